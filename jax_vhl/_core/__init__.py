@@ -1,0 +1,1 @@
+"""Shared ground: input checks, results, small linear algebra and JAX transformations."""

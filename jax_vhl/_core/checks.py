@@ -1,0 +1,133 @@
+"""Checks on shapes and settings. They run at trace time and name the cause."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Shaped
+
+Shape = tuple[int, ...]
+
+
+def as_array(value: Any, name: str) -> Array:
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} is a masked array. Pass its data, and mask=~{name}.mask.")
+    try:
+        return jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+
+
+def check_data(
+    y: ArrayLike, B: ArrayLike, mask: ArrayLike | None = None
+) -> tuple[Shaped[Array, "*grid"], Shaped[Array, "*grid s"], Bool[Array, "*grid"] | None]:
+    """Return y, B and the mask in canonical shapes; row and column vectors become 1-D."""
+    y, B = as_array(y, "y"), as_array(B, "B")
+    given = y.shape
+    if y.ndim == 2 and B.ndim <= 2 and 1 in y.shape:
+        y = y.reshape(-1)
+    if y.ndim not in (1, 2):
+        raise ValueError(
+            f"y must have shape (n,) or (n_a, n_b), not {given}. For a batch, use jax.vmap."
+        )
+    if y.ndim == 1 and B.shape == y.shape:
+        B = B[:, None]
+    if B.shape[:-1] != y.shape:
+        wanted = f"({', '.join(map(str, y.shape))}, s)"
+        hint = ""
+        if B.shape[1:] == y.shape:
+            hint = " B looks transposed: the basis functions go along its last axis."
+        elif y.ndim == 2 and B.ndim == 2:
+            hint = " For a batch of 1-D problems, use jax.vmap."
+        raise ValueError(
+            f"The shapes disagree: y has shape {given}, so B must have shape {wanted}, "
+            f"not {B.shape}.{hint}"
+        )
+    if y.size < 2:
+        raise ValueError(f"y must hold at least 2 samples, not {y.size}.")
+    if not 1 <= B.shape[-1] <= y.size:
+        raise ValueError(f"B has {B.shape[-1]} columns; it needs from 1 to n = {y.size}.")
+    if mask is None:
+        return y, B, None
+    mask = as_array(mask, "mask")
+    if mask.shape not in (given, y.shape):
+        raise ValueError(f"mask must have y's shape {given}, not {mask.shape}.")
+    if mask.dtype != bool:
+        raise TypeError(f"mask must be boolean, True where observed, not {mask.dtype}.")
+    return y, B, mask.reshape(y.shape)
+
+
+def complex_dtype(*arrays: Array) -> np.dtype:
+    """The inputs' precision, at least single; JAX's default if they are all integers."""
+    inexact = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)]
+    if not inexact:
+        return jnp.result_type(complex)
+    double = any(jnp.finfo(dtype).bits > 32 for dtype in inexact)
+    return np.dtype(np.complex128 if double else np.complex64)
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} sets array shapes, so it must be a static integer under jit.")
+    is_integer_scalar = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
+    if not is_integer_scalar:
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def check_shape(n: int | Shape, name: str = "n") -> Shape:
+    sizes = tuple(n) if isinstance(n, tuple | list) else (n,)
+    if len(sizes) not in (1, 2):
+        raise ValueError(f"{name} must be a number of samples or a pair (n_a, n_b), not {n}.")
+    return tuple(check_count(size, name) for size in sizes)
+
+
+def check_number(value: Any, name: str, *, zero_allowed: bool = False) -> None:
+    """Require a finite positive scalar. None passes, and so does a traced value."""
+    if value is None:
+        return
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
+    if isinstance(value, jax.core.Tracer):
+        return
+    if not isinstance(np.asarray(value).item(), numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not math.isfinite(value) or value < 0 or (value == 0 and not zero_allowed):
+        bound = "0 or more" if zero_allowed else "positive"
+        raise ValueError(f"{name} must be finite and {bound}, not {value}.")
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def block_shapes(shape: Shape) -> tuple[Shape, Shape]:
+    """The paper's n1 and n2, along each axis."""
+    n1 = tuple(max(n // 2, 1) for n in shape)
+    return n1, tuple(n + 1 - rows for n, rows in zip(shape, n1, strict=True))
+
+
+def largest_rank(shape: Shape, s: int) -> int:
+    """The lift must keep a noise subspace: r < n2, and r is at most its number of rows."""
+    n1, n2 = block_shapes(shape)
+    return min(s * math.prod(n1), math.prod(n2) - 1)
+
+
+def check_rank(rank: Any, shape: Shape, s: int, name: str = "rank") -> int:
+    rank = check_count(rank, name)
+    largest = largest_rank(shape, s)
+    if rank > largest:
+        raise ValueError(
+            f"{name} {rank} is too large for n = {' x '.join(map(str, shape))} and s = {s}: "
+            f"the largest is {largest}."
+        )
+    return rank

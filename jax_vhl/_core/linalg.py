@@ -1,0 +1,109 @@
+"""Small complex linear algebra, in the forms that XLA's CPU backend runs fastest."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float, Inexact
+
+# A sum of up to this many slices fuses into one loop; a longer one costs more to compile.
+UNROLL_LIMIT = 16
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Full-precision product: accelerators otherwise round single-precision inputs."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def tiny(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).tiny)
+
+
+def is_double(array: Array) -> bool:
+    return jnp.finfo(array.dtype).bits > 32
+
+
+def abs2(z: Array) -> Array:
+    return z.real**2 + z.imag**2
+
+
+def safe_sqrt(x: Array) -> Array:
+    """A square root whose derivative at zero is zero, not NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def norm(z: Array) -> Float[Array, ""]:
+    return safe_sqrt(jnp.sum(abs2(z)))
+
+
+def inner(a: Any, b: Any) -> Float[Array, ""]:
+    """The real inner product of two pytrees of complex arrays."""
+    products = jax.tree.map(lambda u, v: jnp.sum(u.real * v.real + u.imag * v.imag), a, b)
+    return jax.tree.reduce(operator.add, products)
+
+
+def add_scaled(a: Any, t: Array | float, b: Any) -> Any:
+    """a + t·b on pytrees, for real t."""
+    return jax.tree.map(lambda u, v: u + scale(v, t), a, b)
+
+
+def scale(z: Array, t: Array | float) -> Array:
+    """Complex times real, in two multiplications and with no promotion of t to complex."""
+    if jnp.ndim(t):
+        t = jnp.broadcast_to(t, jnp.broadcast_shapes(z.shape, jnp.shape(t)))
+    return lax.complex(z.real * t, z.imag * t)
+
+
+def to_real(tree: Any) -> Any:
+    """Stack the real and imaginary parts of each leaf."""
+    return jax.tree.map(lambda z: jnp.stack([z.real, z.imag]), tree)
+
+
+def to_complex(tree: Any) -> Any:
+    return jax.tree.map(lambda parts: lax.complex(parts[0], parts[1]), tree)
+
+
+def sum_over(array: Array, axis: int = 0) -> Array:
+    """Sum over a short outer axis. XLA's own reduction strides through memory, far slower."""
+    if array.shape[axis] > UNROLL_LIMIT:
+        return array.sum(axis)
+    return functools.reduce(operator.add, jnp.unstack(array, axis=axis))
+
+
+def gram(rows: Complex[Array, "r ..."]) -> Complex[Array, "r r"]:
+    """G[k, m] = Σ conj(rows[k])·rows[m], through one real product."""
+    r = len(rows)
+    parts = jnp.concatenate([rows.real, rows.imag]).reshape(2 * r, -1)
+    G = matmul(parts, parts.T)
+    return lax.complex(G[:r, :r] + G[r:, r:], G[:r, r:] - G[r:, :r])
+
+
+def mix(rows: Inexact[Array, "r ..."], G: Inexact[Array, "r m"]) -> Inexact[Array, "m ..."]:
+    """out[m] = Σ_k rows[k]·G[k, m]: a right product, for a matrix stored column by column."""
+    if len(G) > UNROLL_LIMIT:
+        return jnp.tensordot(G, rows, (0, 0), precision=lax.Precision.HIGHEST)
+    columns = G.reshape(G.shape + (1,) * (rows.ndim - 1))
+    return functools.reduce(operator.add, (columns[k] * rows[k][None] for k in range(len(G))))
+
+
+def with_jitter(G: Inexact[Array, "r r"], relative: Array | float) -> Inexact[Array, "r r"]:
+    """G plus a multiple of the identity, so that a singular Gram matrix can be factored."""
+    shift = relative * jnp.trace(G).real + tiny(G) ** 0.5
+    return G + shift * jnp.eye(len(G), dtype=G.dtype)
+
+
+def inverse(G: Inexact[Array, "r r"]) -> Inexact[Array, "r r"]:
+    """The inverse of a positive definite matrix; NaN if it is not one."""
+    return jax.scipy.linalg.cho_solve((cholesky(G), True), jnp.eye(len(G), dtype=G.dtype))
+
+
+def cholesky(G: Inexact[Array, "*batch r r"]) -> Inexact[Array, "*batch r r"]:
+    return lax.linalg.cholesky(G, symmetrize_input=False)

@@ -1,0 +1,86 @@
+"""The one enumeration of outcomes, shared by the solvers and by `recover`."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+
+class Result(eqx.Enumeration):
+    """Why a computation ended. `Result[result]` is the message, `result_name(result)` the name."""
+
+    converged = "The fit converged."
+    converged_absolute = "The residual fell below the absolute tolerance."
+    stationary = (
+        "The iteration reached a stationary point with some residual left, as it does on noisy "
+        "data. On exact data this is a local minimum: use recover() with noise_std=0."
+    )
+    max_steps = (
+        "The step limit came before convergence. Raise max_steps, check the rank, or use "
+        "recover() with its default route."
+    )
+    diverged = "The iteration diverged. Take smaller steps, or leave the step to the line search."
+    projection_active = (
+        "The iteration stopped on the edge of the incoherence set, which biases the answer. "
+        "Raise mu or sigma, or pass project=False."
+    )
+    solver_failed = "The solver gave no usable X. Loosen its tolerance or try another solver."
+    nonfinite_input = (
+        "The input holds NaN or infinity. Mend it, or mark those samples as missing with mask."
+    )
+    invalid_noise = "noise_std is negative or not finite. Pass a level of 0 or more, or None."
+    zero_data = "Every observed sample of y is zero, so there is nothing to locate. Check y."
+    rank_deficient_basis = (
+        "B is rank-deficient: its columns are linearly dependent on the observed samples. "
+        "Remove the redundant columns."
+    )
+    too_few_samples = (
+        "There are too few samples for this many unknowns, so the answer is not unique. "
+        "Lower the rank, use a smaller basis, or measure more samples."
+    )
+    not_unique = (
+        "The Jacobian is rank-deficient: other amplitudes and point spread functions fit equally "
+        "well, so the answer is not unique. Use a smaller basis, a lower rank or more samples."
+    )
+    shift_absorbed = (
+        "The basis can absorb a shift, so a location is not pinned down. Use a smaller basis, "
+        "or one whose point spread functions are all centred."
+    )
+    ambiguous = (
+        "Clearly different locations fit the data equally well, so the answer is not unique. "
+        "Use a smaller basis or a lower rank, and avoid periodic bases and masks."
+    )
+    merged_sources = (
+        "Two sources have merged: the data do not tell them apart. Lower the rank, or measure a "
+        "wider band with less noise."
+    )
+    weak_source = (
+        "A source is indistinguishable from noise. Lower the rank; select_rank() suggests one."
+    )
+    poor_fit = (
+        "The fit leaves more residual than noise_std allows. Raise the rank or the effort, or "
+        "check the basis, damped and noise_std."
+    )
+    low_precision = (
+        "Single precision is not enough for this problem. Turn on jax_enable_x64 and pass "
+        "complex128 data."
+    )
+
+
+def is_ok(result: Result) -> Bool[Array, "*batch"]:
+    return (
+        (result == Result.converged)
+        | (result == Result.converged_absolute)
+        | (result == Result.stationary)
+    )
+
+
+def first_that_holds(*cases: tuple[Bool[ArrayLike, ""], Result], otherwise: Result) -> Result:
+    for holds, result in reversed(cases):
+        otherwise = Result.where(holds, result, otherwise)
+    return otherwise
+
+
+def result_name(result: Result) -> str | np.ndarray:
+    """The name of a result, such as "converged"; an array of names for a batch."""
+    names = np.array(list(Result._name_to_item))[np.asarray(result._value)]
+    return names if names.ndim else str(names)

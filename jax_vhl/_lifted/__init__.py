@@ -1,0 +1,1 @@
+"""The factored problem: objective, projection, spectral start and the theory's constants."""

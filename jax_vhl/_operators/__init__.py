@@ -1,0 +1,1 @@
+"""Linear operators: the Hankel lift, the measurement, and sampled exponentials."""

@@ -1,0 +1,121 @@
+"""The paper's operators, in the paper's layout.
+
+`hankel`, `hankel_adjoint` and `hankel_pinv` handle the dense lifted matrix, and are for small
+problems and for checking. The others never form it. A 2-D grid gives the two-level lift.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Inexact
+
+from ._core.checks import Shape, block_shapes, check_shape, complex_dtype
+from ._operators import lift, measurement
+from ._operators.fourier import fast_shape, fft
+
+__all__ = [
+    "hankel",
+    "hankel_adjoint",
+    "hankel_adjoint_matmul",
+    "hankel_matmul",
+    "hankel_pinv",
+    "measure",
+    "measure_adjoint",
+    "unlift",
+    "weight",
+]
+
+
+def _columns(shape: Shape) -> np.ndarray:
+    """The flat index of the column of X in each block of the lift."""
+    flat = np.arange(math.prod(shape)).reshape(shape)
+    n2 = block_shapes(shape)[1]
+    return np.lib.stride_tricks.sliding_window_view(flat, n2).reshape(-1, math.prod(n2))
+
+
+def _require_shape(array: Array, name: str, expected: Shape) -> None:
+    if array.shape != expected:
+        raise ValueError(f"{name} must have shape {expected}, not {array.shape}.")
+
+
+def hankel(X: Inexact[Array, "s *grid"]) -> Inexact[Array, "s_n1 n2"]:
+    """H(X), dense."""
+    columns = _columns(check_shape(X.shape[1:], "X's grid"))
+    blocks = jnp.asarray(X).reshape(len(X), -1)[:, columns]
+    return blocks.transpose(1, 0, 2).reshape(-1, columns.shape[1])
+
+
+def hankel_adjoint(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Array, "s *grid"]:
+    """H*(Z): the sums of the blocks of Z along its antidiagonals."""
+    shape = check_shape(n)
+    columns = _columns(shape)
+    n1, n2 = columns.shape
+    s = max(len(Z) // n1, 1)
+    _require_shape(Z, "Z", (s * n1, n2))
+    blocks = jnp.asarray(Z).reshape(n1, s, n2).transpose(1, 0, 2)
+    sums = jnp.zeros((s, math.prod(shape)), blocks.dtype).at[:, columns].add(blocks)
+    return sums.reshape(s, *shape)
+
+
+def hankel_pinv(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Array, "s *grid"]:
+    """H†(Z) = D⁻²H*(Z): the means along the antidiagonals."""
+    return weight(hankel_adjoint(Z, n), power=-2)
+
+
+def weight(X: Inexact[Array, "s *grid"], power: float = 1) -> Inexact[Array, "s *grid"]:
+    """D^power applied to X, where D scales column j by √hankel_weights(n)[j]."""
+    real = jnp.finfo(complex_dtype(jnp.asarray(X))).dtype
+    return X * lift.hankel_weights(X.shape[1:], real)[None] ** (power / 2)
+
+
+def measure(X: Inexact[Array, "s *grid"], B: Inexact[Array, "*grid s"]) -> Inexact[Array, "*grid"]:
+    """A(X)[j] = Σ_l B[j, l]·X[l, j]."""
+    _require_shape(B, "B", (*X.shape[1:], len(X)))
+    return measurement.measure(jnp.asarray(X), jnp.moveaxis(B, -1, 0))
+
+
+def measure_adjoint(
+    y: Inexact[Array, "*grid"], B: Inexact[Array, "*grid s"]
+) -> Inexact[Array, "s *grid"]:
+    """A*(y)[l, j] = conj(B[j, l])·y[j]."""
+    _require_shape(B, "B", (*y.shape, B.shape[-1]))
+    return measurement.measure_adjoint(jnp.asarray(y), jnp.moveaxis(B, -1, 0))
+
+
+def unlift(M: Inexact[Array, "rows r"], n: int | Shape) -> Complex[Array, "s *grid"]:
+    """H†(L·Rᴴ) for M = [L; R], by FFT."""
+    shape = check_shape(n)
+    n1, n2 = map(math.prod, block_shapes(shape))
+    M = jnp.asarray(M)
+    s = max((len(M) - n2) // n1, 1)
+    return lift.unlift(lift.to_factors(M.astype(complex_dtype(M)), shape, s))
+
+
+def _spectra(X: Array, columns: Array, layout: Shape) -> tuple[Array, Array]:
+    X, columns = jnp.asarray(X), jnp.asarray(columns)
+    dtype, size = complex_dtype(X, columns), fast_shape(X.shape[1:])
+    return fft(X.astype(dtype), size), fft(columns.reshape(layout).astype(dtype), size)
+
+
+def hankel_matmul(
+    X: Inexact[Array, "s *grid"], R: Inexact[Array, "n2 r"]
+) -> Complex[Array, "s_n1 r"]:
+    """H(X)·R, by FFT."""
+    shape, r = X.shape[1:], R.shape[-1]
+    n2 = block_shapes(shape)[1]
+    _require_shape(R, "R", (math.prod(n2), r))
+    product = lift.lift_times_R(*_spectra(X, R.T.conj(), (r, *n2)), shape)
+    return product.reshape(r, len(X), -1).transpose(2, 1, 0).reshape(-1, r)
+
+
+def hankel_adjoint_matmul(
+    X: Inexact[Array, "s *grid"], L: Inexact[Array, "s_n1 r"]
+) -> Complex[Array, "n2 r"]:
+    """H(X)ᴴ·L, by FFT."""
+    s, shape, r = len(X), X.shape[1:], L.shape[-1]
+    n1 = block_shapes(shape)[0]
+    _require_shape(L, "L", (s * math.prod(n1), r))
+    columns = L.reshape(-1, s, r).transpose(2, 1, 0)
+    product = lift.lift_adjoint_times_L(*_spectra(X, columns, (r, s, *n1)), shape)
+    return product.reshape(r, -1).T.conj()
