@@ -1,0 +1,1 @@
+"""Solvers that estimate X through the lift."""

@@ -1,0 +1,216 @@
+"""The one loop behind the lifted solvers: checks, stopping rules, history and derivatives."""
+
+import abc
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from .._core.checks import (
+    as_array,
+    check_choice,
+    check_count,
+    check_data,
+    check_number,
+    check_rank,
+    complex_dtype,
+)
+from .._core.linalg import abs2, epsilon, is_double, norm, scale
+from .._core.results import Result, first_that_holds, is_ok
+from .._core.transforms import trial_by_trial, with_derivative_of
+from .._lifted.objective import LiftedProblem, Point
+from .._operators.lift import Factors
+from .._operators.measurement import Whitened, whiten
+from .implicit import readout
+from .setup import Weighting, default_data_weight, lifted_problem, start, user_matrix
+from .solution import History, Solution
+
+
+class Iterate(NamedTuple):
+    point: Point
+    step_size: Float[Array, ""]
+    slope: Float[Array, ""]  # a gradient norm that is zero at a stationary point
+    clipped: Bool[Array, ""]  # whether the projection moved this iterate
+    memory: Any  # the solver's own
+
+
+class LiftedSolver(eqx.Module):
+    """Settings shared by `PGD` and `ScaledCG`. A solver supplies `begin` and `advance`."""
+
+    rank: int = eqx.field(static=True)
+    weighting: str = eqx.field(static=True, default="hankel", kw_only=True)
+    data_weight: float | None = eqx.field(static=True, default=None, kw_only=True)
+    whiten: bool = eqx.field(static=True, default=True, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=2000, kw_only=True)
+    rtol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    atol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    gtol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    history: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    _double_rtol: eqx.AbstractClassVar[float]
+
+    def __check_init__(self) -> None:
+        check_count(self.rank, "rank")
+        check_count(self.max_steps, "max_steps", least=0)
+        check_choice(self.weighting, "weighting", ("hankel", "uniform"))
+        for name in ("rtol", "atol", "gtol"):
+            check_number(getattr(self, name), name, zero_allowed=True)
+        check_number(self.data_weight, "data_weight")
+
+    def _weights(self, s: int, n: int) -> Weighting:
+        factor = self.data_weight
+        if factor is None and self.weighting == "hankel":
+            factor = default_data_weight(self.rank, s, n)
+        return Weighting(self.weighting, factor or 1.0)
+
+    @abc.abstractmethod
+    def _begin(
+        self, problem: LiftedProblem, factors: Factors, sigma: Array, unit: Array
+    ) -> Iterate:
+        """The first iterate. `unit` is the user's σ that counts as 1 in working units."""
+
+    @abc.abstractmethod
+    def _advance(self, problem: LiftedProblem, iterate: Iterate) -> Iterate: ...
+
+    def __call__(
+        self,
+        y: ArrayLike,
+        B: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        init: ArrayLike | None = None,
+        truth: ArrayLike | None = None,
+    ) -> Solution:
+        """Estimate X from y of shape (n,) and B of shape (n, s), or their 2-D forms.
+
+        `mask` is True at observed samples. `init` is a warm start, such as an earlier `M`.
+        `truth` is the true X, for the error in the history.
+        """
+        y, B, mask = check_data(y, B, mask)
+        s = B.shape[-1]
+        check_rank(self.rank, y.shape, s)
+        if init is not None:
+            init = as_array(init, "init")
+            if init.shape[1:] != (self.rank,):
+                raise ValueError(f"init must have rank = {self.rank} columns, not {init.shape}.")
+        if truth is not None:
+            truth = as_array(truth, "truth")
+            if truth.shape != (s, *y.shape):
+                raise ValueError(f"truth must have shape {(s, *y.shape)}, not {truth.shape}.")
+        return _solve(self, y, B, mask, init, truth)
+
+
+@jax.jit
+def _solve(
+    solver: LiftedSolver,
+    y: Array,
+    B: Array,
+    mask: Array | None,
+    init: Array | None,
+    truth: Array | None,
+) -> Solution:
+    dtype = complex_dtype(y, B)
+    y, B = y.astype(dtype), B.astype(dtype)
+    solution, factors, unit = trial_by_trial(_run, solver, y, B, mask, init, truth)
+    X, M, residual = with_derivative_of(
+        functools.partial(readout, solver._weights(B.shape[-1], y.size), solver.whiten),
+        (solution.X, solution.M, solution.residual),
+        solution.ok,
+        (y, B),
+        (factors, unit, mask),
+    )
+    return Solution(X, M, solution.steps, residual, solution.result, solution.history)
+
+
+def _stopping_result(
+    solver: LiftedSolver, problem: LiftedProblem, data: Whitened, iterate: Iterate, unit: Array
+) -> Result:
+    """Why to stop here; `max_steps` if nothing else says so."""
+    double = is_double(problem.y)
+    rtol = (solver._double_rtol if double else 1e-5) if solver.rtol is None else solver.rtol
+    gtol = (1e-7 if double else 1e-4) if solver.gtol is None else solver.gtol
+    residual = _residual(iterate.point, unit)
+    # The data term's pull on the lift. With noise it stays finite while the gradient vanishes.
+    pull = jnp.sqrt(jnp.sum(abs2(iterate.point.misfit) * problem.weights**2 / problem.counts))
+    rounding = 4 * epsilon(problem.y) * (solver.rank * len(problem.basis)) ** 0.5
+    flat = (iterate.slope <= gtol * pull + rounding) & (gtol > 0)
+    absolute = solver.atol is not None and residual * data.y_norm <= solver.atol
+    return first_that_holds(
+        (data.result != Result.converged, data.result),
+        (~jnp.isfinite(residual + iterate.slope), Result.diverged),
+        (absolute, Result.converged_absolute),
+        (residual <= rtol, Result.converged),
+        (flat & iterate.clipped, Result.projection_active),
+        (flat, Result.stationary),
+        otherwise=Result.max_steps,
+    )
+
+
+def _residual(point: Point, unit: Array) -> Float[Array, ""]:
+    return norm(point.misfit) * unit / point.misfit.size**0.5
+
+
+class Descent(NamedTuple):
+    steps: Int[Array, ""]
+    iterate: Iterate
+    history: History | None
+    result: Result
+    unit: Float[Array, ""]
+
+
+def descend(
+    solver: LiftedSolver, data: Whitened, init: Array | None = None, truth: Array | None = None
+) -> Descent:
+    """Run the solver in working units."""
+    factors, sigma, unit = start(data, solver.rank, init)
+    if init is not None:
+        result = Result.where(jnp.isfinite(init).all(), data.result, Result.nonfinite_input)
+        data = data._replace(result=result)
+    problem = lifted_problem(data, solver._weights(len(data.basis), data.y.size), unit)
+
+    def record(history: History | None, steps: Array, iterate: Iterate) -> History | None:
+        if not solver.history:
+            return None
+        point, error = iterate.point, None
+        if truth is not None:
+            error = norm(data.user_units(scale(point.X, unit)) - truth) / norm(truth)
+            error = error.astype(unit.dtype)
+        entry = History(point.value, _residual(point, unit), iterate.step_size, error)
+        if history is None:
+            history = jax.tree.map(lambda a: jnp.full(solver.max_steps + 1, jnp.nan, a.dtype), entry)
+        return jax.tree.map(lambda column, value: column.at[steps].set(value), history, entry)
+
+    def arrive(steps: Array, iterate: Iterate, history: History | None) -> Descent:
+        result = _stopping_result(solver, problem, data, iterate, unit)
+        return Descent(steps, iterate, record(history, steps, iterate), result, unit)
+
+    user_sigma = unit * data.y_norm / data.y.size**0.5
+    return lax.while_loop(
+        lambda at: (at.result == Result.max_steps) & (at.steps < solver.max_steps),
+        lambda at: arrive(at.steps + 1, solver._advance(problem, at.iterate), at.history),
+        arrive(jnp.int32(0), solver._begin(problem, factors, sigma, user_sigma), None),
+    )
+
+
+def _run(
+    solver: LiftedSolver,
+    y: Complex[Array, "*grid"],
+    B: Complex[Array, "*grid s"],
+    mask: Array | None,
+    init: Array | None,
+    truth: Array | None,
+) -> tuple[Solution, Factors, Array]:
+    data = whiten(y, B, mask, solver.whiten)
+    steps, iterate, history, result, unit = descend(solver, data, init, truth)
+    point = iterate.point
+    underdetermined = is_ok(result) & (data.freedom(solver.rank) <= 0)
+    result = Result.where(underdetermined, Result.too_few_samples, result)
+    usable = (data.result == Result.converged) & jnp.isfinite(iterate.slope + norm(point.misfit))
+    X = jnp.where(usable, data.user_units(scale(point.X, unit)), 0)
+    M = jnp.where(usable, user_matrix(point.factors, data, unit), 0)
+    residual = jnp.where(usable, _residual(point, unit), 1)
+    return Solution(X, M, steps, residual, result, history), point.factors, unit

@@ -1,0 +1,135 @@
+"""PGD-VHL: the paper's Algorithm 1."""
+
+import math
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._core.checks import check_choice, check_number
+from .._core.linalg import add_scaled, inner, to_complex, to_real
+from .._lifted.objective import BALANCE, LiftedProblem, Point, autodiff_point, closed_form_point, evaluate
+from .._lifted.projection import clip
+from .._lifted.theory import incoherence_of
+from .._operators.lift import Factors
+from .driver import Iterate, LiftedSolver
+from .line_search import backtrack
+
+if TYPE_CHECKING:
+    import optax
+
+# The theorem takes σ = σ₁/(1 − ε) with ε ≤ 1/3, and any μ above the truth's, which we don't know.
+SIGMA_MARGIN = 1.5
+MU_MARGIN = 2.0
+
+
+def incoherence_bound(
+    factors: Factors,
+    sigma: Float[Array, " r"],
+    mu: ArrayLike | None = None,
+    sigma_bound: ArrayLike | None = None,
+) -> Float[Array, ""]:
+    """μ·r·σ/n in working units. Whichever of μ and σ is not given comes from the start."""
+    mu = MU_MARGIN * incoherence_of(factors, sigma) if mu is None else mu
+    sigma_bound = SIGMA_MARGIN if sigma_bound is None else sigma_bound
+    return jnp.asarray(mu * sigma_bound * len(sigma) / math.prod(factors.shape), sigma.dtype)
+
+
+class PGD(LiftedSolver):
+    """Projected gradient descent on the factored lift. Call it with (y, B) for a `Solution`.
+
+    Args:
+        rank: the number of sources.
+        step_size: a fixed step, in units of 1/σ₁ of the start. None backtracks.
+        optimizer: an Optax optimiser to take the steps instead. It sees M scaled to σ₁ = 1.
+        gradient: "autodiff" or "closed-form".
+        project: whether to project onto the incoherence set at each step.
+        balance: whether f includes ‖LᴴL − RᴴR‖²/16.
+        mu, sigma: the constants of the incoherence set. None takes them from the start.
+        weighting: "hankel" weights sample j by `hankel_weights(n)[j]`; "uniform" is as printed.
+        data_weight: a factor on those weights. None is 1 + 8·r·s/n for "hankel", else 1.
+        whiten: whether to orthonormalise B's columns first.
+        max_steps: the step limit.
+        rtol: stop at ‖y − A(X)‖ ≤ rtol·‖y‖. None is 1e-8, or 1e-5 in single precision.
+        atol: also stop at ‖y − A(X)‖ ≤ atol, the paper's rule.
+        gtol: stop once the gradient is this small beside the data term's share of it.
+            None is 1e-7, or 1e-4 in single precision; 0 turns the rule off.
+        history: whether to record a `History`.
+    """
+
+    step_size: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    optimizer: "optax.GradientTransformation | None" = eqx.field(
+        static=True, default=None, kw_only=True
+    )
+    gradient: str = eqx.field(static=True, default="autodiff", kw_only=True)
+    project: bool = eqx.field(static=True, default=True, kw_only=True)
+    balance: bool = eqx.field(static=True, default=True, kw_only=True)
+    mu: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    sigma: ArrayLike | None = eqx.field(default=None, kw_only=True)
+
+    _double_rtol: ClassVar[float] = 1e-8
+
+    def __check_init__(self) -> None:
+        check_choice(self.gradient, "gradient", ("autodiff", "closed-form"))
+        for name in ("step_size", "mu", "sigma"):
+            check_number(getattr(self, name), name)
+        if self.step_size is not None and self.optimizer is not None:
+            raise ValueError("Give step_size or optimizer, not both.")
+
+    def _visit(
+        self, problem: LiftedProblem, factors: Factors, bound: Array
+    ) -> tuple[Point, Bool[Array, ""]]:
+        clipped = jnp.array(False)
+        if self.project:
+            factors, clipped = clip(factors, bound)
+        point_at = autodiff_point if self.gradient == "autodiff" else closed_form_point
+        return point_at(factors, problem, BALANCE * self.balance), clipped
+
+    def _begin(
+        self, problem: LiftedProblem, factors: Factors, sigma: Array, unit: Array
+    ) -> Iterate:
+        sigma_bound = None if self.sigma is None else self.sigma / unit
+        bound = incoherence_bound(factors, sigma, self.mu, sigma_bound)
+        point, clipped = self._visit(problem, factors, bound)
+        rule_state: Any = jnp.asarray(0.5 / len(problem.basis), sigma.dtype)
+        if self.optimizer is not None:
+            rule_state = self.optimizer.init(to_real(point.factors))
+        slope = jnp.sqrt(inner(point.grad, point.grad))
+        return Iterate(point, jnp.zeros_like(slope), slope, clipped, (bound, rule_state))
+
+    def _advance(self, problem: LiftedProblem, iterate: Iterate) -> Iterate:
+        old, (bound, rule_state) = iterate.point, iterate.memory
+
+        def try_step(step: Array) -> tuple[Point, Array]:
+            return self._visit(problem, add_scaled(old.factors, -step, old.grad), bound)
+
+        if self.optimizer is not None:
+            update, rule_state = self._optax_update(problem, old, rule_state)
+            point, clipped = self._visit(problem, add_scaled(old.factors, 1.0, update), bound)
+            step = jnp.sqrt(inner(update, update) / inner(old.grad, old.grad))
+        elif self.step_size is not None:
+            step = jnp.asarray(self.step_size, bound.dtype)
+            point, clipped = try_step(step)
+        else:
+            point, clipped, step, rule_state = backtrack(try_step, old, rule_state)
+
+        # On the edge of the set the gradient stays large, but the projected step vanishes.
+        move = add_scaled(point.factors, -1.0, old.factors)
+        squared = jnp.where(clipped, inner(move, move) / step**2, inner(point.grad, point.grad))
+        return Iterate(point, step, jnp.sqrt(squared), clipped, (bound, rule_state))
+
+    def _optax_update(
+        self, problem: LiftedProblem, point: Point, state: Any
+    ) -> tuple[Factors, Any]:
+        """Optax gets real and imaginary parts, since not all of it supports complex numbers."""
+        import optax
+
+        def value(parts: Factors) -> Array:
+            return evaluate(to_complex(parts), problem, BALANCE * self.balance)[0]
+
+        grad = to_real(point.grad)
+        update, state = optax.with_extra_args_support(self.optimizer).update(
+            grad, state, to_real(point.factors), value=point.value, grad=grad, value_fn=value
+        )
+        return to_complex(update), state
