@@ -1,5 +1,8 @@
 """The one enumeration of outcomes, shared by the solvers and by `recover`."""
 
+import functools
+import operator
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
@@ -66,12 +69,11 @@ class Result(eqx.Enumeration):
     )
 
 
+OK_NAMES = ("converged", "converged_absolute", "stationary")
+
+
 def is_ok(result: Result) -> Bool[Array, "*batch"]:
-    return (
-        (result == Result.converged)
-        | (result == Result.converged_absolute)
-        | (result == Result.stationary)
-    )
+    return functools.reduce(operator.or_, (result == getattr(Result, name) for name in OK_NAMES))
 
 
 def first_that_holds(*cases: tuple[Bool[ArrayLike, ""], Result], otherwise: Result) -> Result:

@@ -181,7 +181,9 @@ def descend(
             error = error.astype(unit.dtype)
         entry = History(point.value, _residual(point, unit), iterate.step_size, error)
         if history is None:
-            history = jax.tree.map(lambda a: jnp.full(solver.max_steps + 1, jnp.nan, a.dtype), entry)
+            history = jax.tree.map(
+                lambda a: jnp.full(solver.max_steps + 1, jnp.nan, a.dtype), entry
+            )
         return jax.tree.map(lambda column, value: column.at[steps].set(value), history, entry)
 
     def arrive(steps: Array, iterate: Iterate, history: History | None) -> Descent:

@@ -7,7 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core.linalg import epsilon, inverse, is_double, matmul, norm, scale, to_complex, to_real, with_jitter
+from .._core.linalg import (
+    epsilon,
+    inverse,
+    is_double,
+    matmul,
+    norm,
+    scale,
+    to_complex,
+    to_real,
+    with_jitter,
+)
 from .._core.transforms import implicit_root
 from .._lifted.objective import LiftedProblem, closed_form_point
 from .._operators.lift import Factors, unlift

@@ -9,7 +9,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.checks import check_choice, check_number
 from .._core.linalg import add_scaled, inner, to_complex, to_real
-from .._lifted.objective import BALANCE, LiftedProblem, Point, autodiff_point, closed_form_point, evaluate
+from .._lifted.objective import (
+    BALANCE,
+    LiftedProblem,
+    Point,
+    autodiff_point,
+    closed_form_point,
+    evaluate,
+)
 from .._lifted.projection import clip
 from .._lifted.theory import incoherence_of
 from .._operators.lift import Factors

@@ -69,7 +69,9 @@ class ScaledCG(LiftedSolver):
             beta = jnp.maximum(gain / previous.memory.scaled_norm, 0)
             direction = add_scaled(direction, beta, previous.memory.direction)
         slope = jnp.sqrt(jnp.abs(scaled_norm))
-        return Iterate(point, step, slope, jnp.array(False), _Memory(spectra, direction, scaled_norm))
+        return Iterate(
+            point, step, slope, jnp.array(False), _Memory(spectra, direction, scaled_norm)
+        )
 
     def _begin(
         self, problem: LiftedProblem, factors: Factors, sigma: Array, unit: Array

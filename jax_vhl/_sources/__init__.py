@@ -1,0 +1,1 @@
+"""From samples or from X to sources, with error bars and a verdict."""

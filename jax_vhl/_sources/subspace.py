@@ -1,0 +1,138 @@
+"""Locations from the lift's signal subspace, by MUSIC or ESPRIT.
+
+`V` holds, a row each, vectors that span the sources' steering vectors on the n2 grid.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .._core.linalg import abs2, epsilon, inverse, matmul, sum_over, with_jitter
+from .._core.transforms import implicit_root
+from .._operators.exponentials import steering
+from .._operators.fourier import fast_shape, fft
+from .candidates import argmax
+from .varpro import bins_per_unit, line_width, within_bounds
+
+LOCATORS = ("music", "esprit")
+MAX_MUSIC_STEPS = 60
+
+
+def _orthonormal(V: Complex[Array, "r *n2"]) -> Complex[Array, "r *n2"]:
+    return jnp.linalg.qr(V.reshape(len(V), -1).T)[0].T.reshape(V.shape)
+
+
+def esprit(V: Complex[Array, "r *n2"], damped: bool) -> Float[Array, "r p"]:
+    """The eigenvalues of the subspace's shift along each axis, paired by shared eigenvectors."""
+    V, r = _orthonormal(V), len(V)
+
+    def shift_along(axis: int) -> Array:
+        before = lax.slice_in_dim(V, 0, -1, axis=axis).reshape(r, -1)
+        after = lax.slice_in_dim(V, 1, None, axis=axis).reshape(r, -1)
+        G = matmul(before.conj(), before.T)
+        return matmul(inverse(with_jitter(G, epsilon(G))), matmul(before.conj(), after.T))
+
+    shifts = [shift_along(axis) for axis in range(1, V.ndim)]
+    if len(shifts) == 1:
+        poles = jnp.linalg.eigvals(shifts[0])[:, None]
+    else:
+        # A generic mixture keeps the eigenvalues apart when two sources share a coordinate.
+        mixture = shifts[0] + (0.53 + 0.71j) * shifts[1]
+        _, vectors = lax.linalg.eig(
+            mixture, compute_left_eigenvectors=False, enable_eigvec_derivs=True
+        )
+        diagonals = [jnp.diagonal(jnp.linalg.solve(vectors, matmul(S, vectors))) for S in shifts]
+        poles = jnp.stack(diagonals, 1)
+    tau = -jnp.angle(poles) / (2 * np.pi)
+    return jnp.concatenate([tau, -jnp.log(abs2(poles)) / 2], 1) if damped else tau
+
+
+def _outside(rows: Complex[Array, "r m"], a: Complex[Array, " m"]) -> Complex[Array, " m"]:
+    return a - matmul(matmul(rows.conj(), a), rows)
+
+
+def _leak(source: Float[Array, " p"], U: Array, taken: Array) -> Complex[Array, " m"]:
+    """A steering vector's part in the noise subspace, over its distance from those `taken`.
+
+    The division hides the sources found so far, so that a close neighbour needs no finer grid.
+    """
+    a = steering(source[None], U.shape[1:]).reshape(-1)
+    length = jnp.sqrt(jnp.sum(abs2(_outside(taken.reshape(len(U), -1), a))))
+    return _outside(U.reshape(len(U), -1), a) / length
+
+
+def _first(k: Array, theta: Float[Array, "r p"], n2: tuple[int, ...]) -> Complex[Array, "r *n2"]:
+    """Orthonormal rows that span the first k sources, then rows of zeros."""
+    rows = _orthonormal(steering(theta, n2))
+    return jnp.where((jnp.arange(len(theta)) < k).reshape(-1, *[1] * len(n2)), rows, 0)
+
+
+def music(V: Complex[Array, "r *n2"], damped: bool) -> Float[Array, "r p"]:
+    """The zeros of MUSIC's null spectrum, one at a time: a grid search, then Gauss–Newton."""
+    U, r, n2 = _orthonormal(V), len(V), V.shape[1:]
+    real, dims, size = U.real.dtype, len(n2), fast_shape(n2, 4)
+    eps = epsilon(U)
+
+    def off_grid_span(rows: Array) -> Array:
+        return 1 - sum_over(abs2(fft(rows.conj(), size))) / math.prod(n2)
+
+    null_spectrum = off_grid_span(U)
+
+    def find(k: Array, theta: Array) -> Array:
+        taken = _first(k, theta, n2)
+        room = off_grid_span(taken)
+        index = jnp.unravel_index(
+            argmax(jnp.where(room > 1e-3, -null_spectrum / room, -jnp.inf)), size
+        )
+        # Off the grid by a little, since the midpoint of a symmetric pair is a stationary point.
+        tau = (jnp.stack(index).astype(real) + 0.01) / np.array(size, real)
+        source = jnp.pad(tau, (0, theta.shape[1] - dims))
+        bins = bins_per_unit(theta, n2)[0]
+
+        def descend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            steps, source, _ = carry
+            J, leak = jax.jacfwd(lambda x: (_leak(x, U, taken),) * 2, has_aux=True)(source)
+            J = J / bins[None]
+            normal = with_jitter(matmul(J.conj().T, J).real, eps)
+            step = -matmul(inverse(normal), matmul(J.conj().T, leak).real)
+            limit = line_width(source[None], n2)[0] / 8
+            step = jnp.nan_to_num(jnp.clip(step, -limit, limit))
+            return (
+                steps + 1,
+                within_bounds((source + step / bins)[None], n2)[0],
+                jnp.abs(step).max(),
+            )
+
+        _, source, _ = lax.while_loop(
+            lambda carry: (carry[0] < MAX_MUSIC_STEPS) & (carry[2] > eps * (max(n2) + 64)),
+            descend,
+            (jnp.int32(0), source, jnp.ones((), real)),
+        )
+        return theta.at[k].set(source)
+
+    return lax.fori_loop(0, r, find, jnp.zeros((r, dims * (1 + damped)), real))
+
+
+def music_as_function(
+    theta: Float[Array, "r p"], V: Complex[Array, "r *n2"]
+) -> Float[Array, "r p"]:
+    """`music`'s answer, with its derivative with respect to V."""
+
+    def slopes(theta: Array, V: Array) -> Array:
+        U = _orthonormal(V)
+
+        def slope(k: Array) -> Array:
+            taken = _first(k, theta, V.shape[1:])
+            return jax.grad(lambda x: jnp.sum(abs2(_leak(x, U, taken))))(theta[k])
+
+        return lax.map(slope, jnp.arange(len(theta)))
+
+    def solve(theta: Array, V: Array, b: Array) -> Array:
+        jacobian = jax.jacfwd(slopes)(theta, V).reshape(theta.size, theta.size)
+        return jnp.linalg.solve(jacobian, b.reshape(-1)).reshape(theta.shape)
+
+    return implicit_root(slopes, solve, theta, V)
