@@ -1,0 +1,32 @@
+"""A sign of life during one long computation."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Iterator
+
+QUIET_SECONDS = 3
+
+
+@contextlib.contextmanager
+def progress(task: str) -> Iterator[None]:
+    """After a few seconds, show the task and its running time on standard error."""
+    started, finished, on_terminal = time.monotonic(), threading.Event(), sys.stderr.isatty()
+
+    def tick() -> None:
+        pause, line = QUIET_SECONDS, ""
+        while not finished.wait(pause):
+            line = f"{task}... {time.monotonic() - started:.0f} s"
+            print(line, end="\r" if on_terminal else "\n", file=sys.stderr, flush=True)
+            pause = 1 if on_terminal else 30
+        if on_terminal and line:
+            print(" " * len(line), end="\r", file=sys.stderr, flush=True)
+
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        ticker.join()

@@ -1,0 +1,1 @@
+"""Simulated problems, Monte-Carlo sweeps and the paper's figures."""

@@ -1,0 +1,127 @@
+"""A sweep's file: a CSV table under one comment line, appended to a chunk at a time."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._core.atomic import atomic_write
+
+FORMAT_VERSION = 1
+MARKER = "# jax_vhl sweep "
+
+ROW = np.dtype(
+    [
+        ("n", "i8"),
+        ("n_b", "i8"),
+        ("s", "i8"),
+        ("rank", "i8"),
+        ("separation", "f8"),
+        ("snr_db", "f8"),
+        ("basis", "U16"),
+        ("solver", "U32"),
+        ("trial", "i8"),
+        ("success", "?"),
+        ("ok", "?"),
+        ("result", "U24"),
+        ("error", "f8"),
+        ("residual", "f8"),
+        ("tau_error", "f8"),
+        ("tau_std", "f8"),
+        ("steps", "i8"),
+    ]
+)
+COLUMNS: tuple[str, ...] = ROW.names or ()
+
+
+def _lines(rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _read(path: Path) -> tuple[dict[str, Any], np.ndarray, int]:
+    """The settings, the whole rows, and the number of bytes that they fill."""
+    content = path.read_bytes()
+    whole = content[: content.rfind(b"\n") + 1]  # A kill may have cut the last line short.
+    lines = whole.decode(errors="replace").splitlines()
+    try:
+        if len(lines) < 2 or not lines[0].startswith(MARKER):
+            raise ValueError
+        header = json.loads(lines[0].removeprefix(MARKER))
+        version, settings = header["format_version"], header["settings"]
+    except (ValueError, KeyError):
+        raise ValueError(f"{path} is not a jax_vhl sweep file. Choose another path.") from None
+    if version != FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}. Upgrade jax_vhl to read it.")
+    table = np.zeros(len(lines) - 2, ROW)
+    for index, fields in enumerate(csv.reader(lines[2:])):
+        try:
+            table[index] = tuple(
+                {"True": True, "False": False}[field] if ROW[name].kind == "b" else field
+                for name, field in zip(COLUMNS, fields, strict=True)
+            )
+        except (ValueError, KeyError):
+            raise ValueError(
+                f"Line {index + 3} of {path} is damaged. Delete it, and that trial will run again."
+            ) from None
+    return settings, table, len(whole)
+
+
+def load_sweep(path: str | os.PathLike[str]) -> np.ndarray:
+    """The table in a sweep's file, finished or not."""
+    return _read(Path(path))[1]
+
+
+class Journal:
+    """A sweep's file, open for appending and locked against a second sweep."""
+
+    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
+        settings = json.loads(json.dumps(settings))
+        if not path.exists() or not path.stat().st_size:
+            header = json.dumps({"format_version": FORMAT_VERSION, "settings": settings})
+            with atomic_write(path) as file:
+                file.write(f"{MARKER}{header}\n".encode() + _lines([COLUMNS]))
+        self._file = path.open("r+b")
+        try:
+            _lock(self._file, path)
+            saved, self.rows, length = _read(path)
+            changes = [
+                f"{name} was {saved.get(name)}, now {value}"
+                for name, value in settings.items()
+                if saved.get(name) != value
+            ]
+            if changes:
+                raise ValueError(
+                    f"{path} was made with other settings ({'; '.join(changes)}). "
+                    "Use the same settings to resume it, or choose another file."
+                )
+        except BaseException:
+            self.close()
+            raise
+        self._file.truncate(length)
+        self._file.seek(length)
+
+    def append(self, rows: np.ndarray) -> None:
+        self._file.write(_lines(rows.tolist()))
+        self._file.flush()
+        os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _lock(file: io.BufferedRandom, path: Path) -> None:
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise ValueError(f"Another sweep is writing {path}. Wait for it, or stop it.") from None
+    except (ImportError, OSError):
+        pass  # Windows and some network file systems have no such lock.

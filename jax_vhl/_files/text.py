@@ -1,0 +1,238 @@
+"""Finds the table in a text file: its delimiter, decimal mark, header and rows."""
+
+import collections
+import csv
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .decoding import SPREADSHEET_ERRORS, is_number, parse_number, read_text
+from .headers import is_unit, read_name
+from .limits import check_samples
+
+_COMMENT = re.compile(r"\s*\"?(?:[#%!]+|//)")
+_TRAILING_COMMENT = re.compile(r"\s(?:[#!%]\s|//).*")
+_SPLIT_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) *(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
+_LOOKS_NUMERIC = re.compile(r"\s*\"?\(?[+-]?[.,]?\d")
+_SAMPLED_LINES = 200
+WHITESPACE = " "
+
+
+class Table(NamedTuple):
+    names: list[str] | None
+    columns: list[np.ndarray | None]  # None where a column holds text or nothing
+    lines: np.ndarray  # each row's line number
+    empty_rows: np.ndarray  # whether a row has no content, and so may be a mere spacer
+    notes: list[str]
+
+
+def _is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line)) and not line.lstrip().lower().startswith(SPREADSHEET_ERRORS)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if "#" in line or "!" in line or "%" in line or "//" in line:
+        line = _TRAILING_COMMENT.sub("", line)
+    if delimiter == WHITESPACE:
+        return (_SPLIT_COMPLEX.sub(r"\1", line) if "i" in line or "j" in line else line).split()
+    if '"' not in line:
+        return line.split(delimiter)
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def _numeric_share(cells: list[str]) -> float:
+    filled = [cell for cell in cells[:50] if cell.strip()]
+    return sum(map(is_number, filled)) / max(len(filled), 1)
+
+
+def _delimiter(sample: list[str], decimal: str | None, path: Path) -> str:
+    present = [mark for mark in "\t;|," if any(mark in line for line in sample)]
+    shares = {
+        mark: sum(_numeric_share(_split(line, mark)) for line in sample)
+        for mark in (*present, WHITESPACE)
+    }
+    best = max(shares, key=shares.__getitem__)
+    numeric = [line.strip() for line in sample if _LOOKS_NUMERIC.match(line)]
+    if best != "," or not all(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", x) for x in numeric):
+        return best
+    titles = [line for line in sample if not _LOOKS_NUMERIC.match(line)]
+    if decimal is not None:
+        return "," if decimal == "." else ";"
+    if any(re.search(r",0\d", line) for line in numeric):
+        return ";"
+    if not numeric or (titles and titles[-1].count(",") == 1):
+        return ","
+    raise ValueError(
+        f"{path}: {numeric[0]!r} could be two whole numbers or one with a decimal comma. "
+        "Pass --decimal . for two columns, or --decimal , for one."
+    )
+
+
+def _decimal(rows: list[list[str]], delimiter: str, path: Path) -> str:
+    marked = [cell for row in rows for cell in row[:50] if "," in cell or "." in cell]
+    readable = {mark: sum(parse_number(cell, mark) is not None for cell in marked) for mark in ".,"}
+    if readable["."] != readable[","]:
+        return max(readable, key=readable.__getitem__)
+    doubtful = [cell for cell in marked if is_number(cell) and ("," in cell or delimiter == ";")]
+    if doubtful:
+        raise ValueError(
+            f"{path}: the mark in {doubtful[0].strip()!r} could be a decimal mark or could group "
+            "thousands. Pass --decimal . or --decimal , to say which is the decimal mark."
+        )
+    return "."
+
+
+def _header_cells(line: str, delimiter: str, width: int) -> list[str] | None:
+    """The line's names, if it has one for each column."""
+    if _is_comment(line) and not (delimiter != WHITESPACE and line.startswith("#" + delimiter)):
+        line = re.sub(r"^\s*(?:[#%!]+|//) *(?:columns? *:)?", "", line, flags=re.IGNORECASE)
+    spaced = re.findall(r'"[^"]*"|\S+(?: *[(\[][^)\]]*[)\]]| / \S+)?', line)
+    splits = [_split(line, delimiter)] if delimiter != WHITESPACE else []
+    for cells in (*splits, line.split(","), re.split(r"\t| {2,}", line.strip()), spaced):
+        if len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip()):
+            return cells[:width]
+        if splits and cells is splits[0] and len(cells) == width - 1 > 1:
+            return [*cells, ""]  # The rows end with a delimiter, and the header doesn't.
+    return None
+
+
+def _header(above: list[str], delimiter: str, width: int, path: Path) -> list[str] | None:
+    """The nearest line that names the columns, joined with any row of units under it."""
+    above = [line for line in above if line.strip(' \t,;"')][-20:]
+    split = [_header_cells(line, delimiter, width) for line in above]
+    for index in reversed(range(len(above))):
+        cells = split[index]
+        if cells is None or any(map(is_number, cells)) and not all(map(is_unit, cells)):
+            continue
+        upper = split[index - 1] if index else None
+        if upper and all(map(is_unit, cells)):
+            return [
+                f"{name} ({unit.strip('()[] ')})" for name, unit in zip(upper, cells, strict=True)
+            ]
+        known = sum(read_name(cell).role not in ("value", "index") for cell in cells)
+        is_plain = (
+            not _is_comment(above[index]) and delimiter in above[index] and delimiter != WHITESPACE
+        )
+        if 2 * known >= width or (
+            is_plain and all(cell.strip() for cell in cells[1:-1]) and cells[-1].strip()
+        ):
+            return cells
+    for line in above[-2:]:
+        roles = {read_name(word).role for word in re.split(r"[\s,;]+", line)}
+        if {"magnitude", "amplitude"} & roles and "phase" in roles:
+            raise ValueError(
+                f"{path}: {line.strip()!r} speaks of magnitude and phase, but does not give one "
+                f"name to each of the {width} columns. Name them with --columns."
+            )
+    return None
+
+
+def _numbers(cells: list[str], decimal: str, lines: np.ndarray, path: Path) -> np.ndarray:
+    try:
+        if decimal == ".":
+            return np.array([float(cell) for cell in cells])
+    except ValueError:
+        pass
+    values = [parse_number(cell, decimal) for cell in cells]
+    if None in values:
+        row = values.index(None)
+        raise ValueError(
+            f"{path}, line {lines[row]}: {cells[row].strip()[:40]!r} is not a number with the "
+            f"decimal mark {decimal!r}. Mend it, empty it to mark the sample as missing, or pass "
+            "--skip-rows if the table starts below it."
+        )
+    return np.array(values)
+
+
+def read_table(path: Path, decimal: str | None, skip_rows: int, named: bool = False) -> Table:
+    """`named` says that the caller has the columns' names, so that no header is looked for."""
+    lines = read_text(path).split("\n")
+    check_samples(len(lines) - 1000, f"{path}")
+    lines[:skip_rows] = [""] * min(skip_rows, len(lines))
+    content = [i for i, line in enumerate(lines) if line.strip(" \t,;|") and not _is_comment(line)]
+    stride = max(1, len(content) // _SAMPLED_LINES)
+    sample = [lines[i] for i in content[::stride]]
+    delimiter = _delimiter(sample, decimal, path)
+    sampled = [
+        row for row in (_split(line, delimiter) for line in sample) if _numeric_share(row) >= 0.5
+    ]
+    if not sampled:
+        raise ValueError(f"{path} holds no table of numbers.")
+    decimal = decimal or _decimal(sampled, delimiter, path)
+    width = collections.Counter(map(len, sampled)).most_common(1)[0][0]
+    full = [row for row in sampled if len(row) >= width]
+    numeric = [
+        k
+        for k in range(width)
+        if len(full) < 4 and width > 50 or _holds_numbers([row[k] for row in full])
+    ]
+
+    def is_data(index: int) -> bool:
+        """A damaged row counts too, so that it is reported and not taken for a title."""
+        cells = _split(lines[index], delimiter)
+        filled = [cells[k] for k in numeric[:50] if k < len(cells) and cells[k].strip()]
+        starts = bool(filled) and (is_number(filled[0]) or bool(_LOOKS_NUMERIC.match(filled[0])))
+        return (
+            starts
+            and (len(cells) >= width or all(map(is_number, filled)))
+            or (len(filled) > 2 and sum(map(is_number, filled)) >= len(filled) - 1)
+        )
+
+    first = next((i for i in content if is_data(i)), None)
+    if first is None:
+        raise ValueError(f"{path} holds no table of numbers.")
+    last = next(i for i in reversed(content) if is_data(i))
+    # Numbers above a header are settings, not samples.
+    for index in [i for i in content[:100] if first < i < last and not is_data(i)][-1:]:
+        cells = _header_cells(lines[index], delimiter, width)
+        above = [_split(lines[i], delimiter) for i in content[:100] if i < index and is_data(i)]
+        if (
+            cells
+            and not any(map(is_number, cells))
+            and not any(_numeric_share(row) == 1 and len(row) == width for row in above)
+        ):
+            first = next(i for i in content if i > index)
+    names = None if named else _header(lines[:first], delimiter, width, path)
+    notes = [f"Line {i + 1}, below the table, was ignored." for i in content[-5:] if i > last]
+
+    # A blank line is an empty cell only where there is one column.
+    keeps_blanks = width == 1 and not _double_spaced(lines, first, last)
+    wanted = set(content)
+    kept = [
+        i
+        for i in range(first, last + 1)
+        if i in wanted
+        or (
+            not _is_comment(lines[i])
+            and (keeps_blanks or lines[i].strip(" ") and (delimiter != WHITESPACE))
+        )
+    ]
+    rows = [_split(lines[i], delimiter) for i in kept]
+    numbers = np.array(kept) + 1
+    for position, row in enumerate(rows):
+        if len(row) != width:
+            if "".join(row[width:]).strip() or position == 0 and len(row) <= numeric[-1]:
+                raise ValueError(
+                    f"{path}, line {numbers[position]}: the table has {width} columns, but this "
+                    f"line has {len(row)}. Mend it, or pass --skip-rows if the table starts below."
+                )
+            row += [""] * (width - len(row))
+    columns: list[np.ndarray | None] = [None] * width
+    for k in numeric:
+        columns[k] = _numbers([row[k] for row in rows], decimal, numbers, path)
+    return Table(names, columns, numbers, np.array([i not in wanted for i in kept]), notes)
+
+
+def _holds_numbers(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell.strip()]
+    return 2 * sum(map(is_number, filled)) > len(filled)
+
+
+def _double_spaced(lines: list[str], first: int, last: int) -> bool:
+    table = lines[first : last + 1]
+    return all(map(str.strip, table[::2])) and not any(map(str.strip, table[1::2]))
