@@ -152,6 +152,11 @@ def samples_from(table: Table, names: Sequence[str] | None, empty_rows: str | No
                 notes.append("The first column was read as the axis.")
     axis = _only(named, "frequency", "time") or _only(named, "index")
     y = _signal([pair for pair in named if not pair[0].is_axis], notes)
+    if table.counts_columns and (axis is None or len(filled) > 2):
+        raise ValueError(
+            f"Line {table.lines[0]} could be a sample or a header that numbers the columns. Pass "
+            "--skip-rows 1 for a header, or name the columns with --columns for a sample."
+        )
     keep = _without_spacers(table, axis is not None, empty_rows)
     B = _functions(functions)[keep] if functions else None
     column, values = (axis[0], axis[1][keep]) if axis else (None, None)

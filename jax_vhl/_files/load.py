@@ -141,7 +141,7 @@ def _place_rows(contents: Contents, notes: list[str]) -> tuple[np.ndarray, float
     if len(placed) < len(contents.y):
         first = _place(contents, int(np.argmin(np.isfinite(contents.axis))))
         notes.append(
-            f"{len(contents.y) - len(placed)} row(s) with no axis value were left out, from {first}."
+            f"{len(contents.y) - len(placed)} row(s) with no axis value are left out, from {first}."
         )
     grid = even_grid(contents.axis[placed], lambda row: _place(contents, placed[row]))
     if grid.index[0] > 0:

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -10,13 +11,15 @@ import numpy as np
 
 from .decoding import SPREADSHEET_ERRORS, is_number, parse_number, read_text
 from .headers import is_unit, read_name
-from .limits import check_samples
+from .limits import check_entries, check_samples
 
 _COMMENT = re.compile(r"\s*\"?(?:[#%!]+|//)")
 _TRAILING_COMMENT = re.compile(r"\s(?:[#!%]\s|//).*")
 _SPLIT_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) *(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
 _LOOKS_NUMERIC = re.compile(r"\s*\"?\(?[+-]?[.,]?\d")
 _SAMPLED_LINES = 200
+_MOST_TITLE_LINES = 1000
+_BARE = " \t,;|"
 WHITESPACE = " "
 
 
@@ -26,6 +29,7 @@ class Table(NamedTuple):
     lines: np.ndarray  # each row's line number
     empty_rows: np.ndarray  # whether a row has no content, and so may be a mere spacer
     notes: list[str]
+    counts_columns: bool = False  # the first row reads 0, 1, ...: a data frame's header, perhaps
 
 
 def _is_comment(line: str) -> bool:
@@ -149,74 +153,89 @@ def _numbers(cells: list[str], decimal: str, lines: np.ndarray, path: Path) -> n
     return np.array(values)
 
 
-def read_table(path: Path, decimal: str | None, skip_rows: int, named: bool = False) -> Table:
-    """`named` says that the caller has the columns' names, so that no header is looked for."""
-    lines = read_text(path).split("\n")
-    check_samples(len(lines) - 1000, f"{path}")
-    lines[:skip_rows] = [""] * min(skip_rows, len(lines))
-    content = [i for i, line in enumerate(lines) if line.strip(" \t,;|") and not _is_comment(line)]
-    stride = max(1, len(content) // _SAMPLED_LINES)
-    sample = [lines[i] for i in content[::stride]]
-    delimiter = _delimiter(sample, decimal, path)
-    sampled = [
-        row for row in (_split(line, delimiter) for line in sample) if _numeric_share(row) >= 0.5
-    ]
-    if not sampled:
-        raise ValueError(f"{path} holds no table of numbers.")
-    decimal = decimal or _decimal(sampled, delimiter, path)
-    width = collections.Counter(map(len, sampled)).most_common(1)[0][0]
-    full = [row for row in sampled if len(row) >= width]
-    numeric = [
-        k
-        for k in range(width)
-        if len(full) < 4 and width > 50 or _holds_numbers([row[k] for row in full])
-    ]
+class _Layout(NamedTuple):
+    delimiter: str
+    decimal: str
+    width: int
+    numeric: list[int]  # the columns that hold numbers
 
-    def is_data(index: int) -> bool:
+    def is_data(self, line: str) -> bool:
         """A damaged row counts too, so that it is reported and not taken for a title."""
-        cells = _split(lines[index], delimiter)
-        filled = [cells[k] for k in numeric[:50] if k < len(cells) and cells[k].strip()]
-        starts = bool(filled) and (is_number(filled[0]) or bool(_LOOKS_NUMERIC.match(filled[0])))
-        return (
-            starts
-            and (len(cells) >= width or all(map(is_number, filled)))
-            or (len(filled) > 2 and sum(map(is_number, filled)) >= len(filled) - 1)
-        )
+        cells = _split(line, self.delimiter)
+        filled = [cells[k] for k in self.numeric[:50] if k < len(cells) and cells[k].strip()]
+        numbers = sum(map(is_number, filled))
+        if filled and numbers == len(filled):
+            return any(cell.strip(" -") for cell in filled)  # A row of dashes gives units.
+        return len(cells) >= self.width and any(map(_LOOKS_NUMERIC.match, filled))
 
-    first = next((i for i in content if is_data(i)), None)
+
+def _holds_numbers(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell.strip()]
+    return 2 * sum(bool(is_number(cell) or _LOOKS_NUMERIC.match(cell)) for cell in filled) > len(
+        filled
+    )
+
+
+def _layout(lines: list[str], decimal: str | None, path: Path) -> _Layout:
+    sample = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
+    delimiter = _delimiter(sample, decimal, path)
+    rows = [row for row in (_split(line, delimiter) for line in sample) if _numeric_share(row) > 0]
+    if not rows:
+        raise ValueError(f"{path} holds no table of numbers.")
+    width = collections.Counter(map(len, reversed(rows))).most_common(1)[0][0]
+    check_entries((width, len(lines)), f"The table in {path}")
+    full = [row for row in rows if len(row) >= width]
+    numeric = [k for k in range(width) if _holds_numbers([row[k] for row in full])]
+    return _Layout(delimiter, decimal or _decimal(full, delimiter, path), width, numeric)
+
+
+def _extent(lines: list[str], content: list[int], layout: _Layout, path: Path) -> tuple[int, int]:
+    """The first and the last line of samples."""
+    first = next((i for i in content if layout.is_data(lines[i])), None)
     if first is None:
         raise ValueError(f"{path} holds no table of numbers.")
-    last = next(i for i in reversed(content) if is_data(i))
-    # Numbers above a header are settings, not samples.
-    for index in [i for i in content[:100] if first < i < last and not is_data(i)][-1:]:
-        cells = _header_cells(lines[index], delimiter, width)
-        above = [_split(lines[i], delimiter) for i in content[:100] if i < index and is_data(i)]
-        if (
-            cells
-            and not any(map(is_number, cells))
-            and not any(_numeric_share(row) == 1 and len(row) == width for row in above)
-        ):
-            first = next(i for i in content if i > index)
+    last = next(i for i in reversed(content) if layout.is_data(lines[i]))
+    # Numbers above a header are settings, unless they form a row just like the samples.
+    for index, following in itertools.pairwise(i for i in content[:100] if first <= i <= last):
+        cells = _split(lines[index], layout.delimiter)
+        if len(cells) >= layout.width and all(is_number(cells[k]) for k in layout.numeric):
+            break
+        if len(cells) >= layout.width and not _numeric_share(cells):
+            first = following
+    return first, last
+
+
+def _row_lines(lines: list[str], first: int, last: int, width: int) -> list[int]:
+    """A blank line can be an empty cell only where there is one column."""
+    table = lines[first : last + 1]
+    double_spaced = all(map(str.strip, table[::2])) and not any(map(str.strip, table[1::2]))
+    keeps_blanks = width == 1 and not double_spaced
+    return [
+        index
+        for index, line in enumerate(table, first)
+        if (keeps_blanks or line.strip(" ")) and not _is_comment(line)
+    ]
+
+
+def read_table(path: Path, decimal: str | None, skip_rows: int, named: bool = False) -> Table:
+    """`named` says that the caller has the columns' names, so that no header is looked for."""
+    text = read_text(path)
+    check_samples(text.count("\n") - _MOST_TITLE_LINES, f"{path}")
+    lines = text.split("\n")
+    lines[:skip_rows] = [""] * min(skip_rows, len(lines))
+    content = [i for i, line in enumerate(lines) if line.strip(_BARE) and not _is_comment(line)]
+    delimiter, decimal, width, numeric = layout = _layout(
+        [lines[i] for i in content], decimal, path
+    )
+    first, last = _extent(lines, content, layout, path)
     names = None if named else _header(lines[:first], delimiter, width, path)
     notes = [f"Line {i + 1}, below the table, was ignored." for i in content[-5:] if i > last]
 
-    # A blank line is an empty cell only where there is one column.
-    keeps_blanks = width == 1 and not _double_spaced(lines, first, last)
-    wanted = set(content)
-    kept = [
-        i
-        for i in range(first, last + 1)
-        if i in wanted
-        or (
-            not _is_comment(lines[i])
-            and (keeps_blanks or lines[i].strip(" ") and (delimiter != WHITESPACE))
-        )
-    ]
-    rows = [_split(lines[i], delimiter) for i in kept]
-    numbers = np.array(kept) + 1
+    kept = _row_lines(lines, first, last, width)
+    rows, numbers = [_split(lines[i], delimiter) for i in kept], np.array(kept) + 1
     for position, row in enumerate(rows):
         if len(row) != width:
-            if "".join(row[width:]).strip() or position == 0 and len(row) <= numeric[-1]:
+            if "".join(row[width:]).strip() or (position == 0 and len(row) <= numeric[-1]):
                 raise ValueError(
                     f"{path}, line {numbers[position]}: the table has {width} columns, but this "
                     f"line has {len(row)}. Mend it, or pass --skip-rows if the table starts below."
@@ -225,14 +244,8 @@ def read_table(path: Path, decimal: str | None, skip_rows: int, named: bool = Fa
     columns: list[np.ndarray | None] = [None] * width
     for k in numeric:
         columns[k] = _numbers([row[k] for row in rows], decimal, numbers, path)
-    return Table(names, columns, numbers, np.array([i not in wanted for i in kept]), notes)
-
-
-def _holds_numbers(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell.strip()]
-    return 2 * sum(map(is_number, filled)) > len(filled)
-
-
-def _double_spaced(lines: list[str], first: int, last: int) -> bool:
-    table = lines[first : last + 1]
-    return all(map(str.strip, table[::2])) and not any(map(str.strip, table[1::2]))
+    counts_columns = (
+        not named and not names and width > 1 and rows[0] == list(map(str, range(width)))
+    )
+    empty = np.array([not lines[i].strip(_BARE) for i in kept])
+    return Table(names, columns, numbers, empty, notes, counts_columns)

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.checks import Shape
 from .columns import Contents, samples_from
 from .containers import Variable, list_variables
-from .headers import Column, read_name
+from .headers import UNITS, Column, read_name
 from .limits import check_samples
 from .saved import check_version
 from .text import Table
@@ -22,6 +22,10 @@ _NEVER_BY_SHAPE = ("X", "psf", "h", "d", "tau", "mask")
 
 def _squeezed(shape: Shape) -> Shape:
     return tuple(size for size in shape if size != 1)
+
+
+def _names_axis(name: str) -> bool:
+    return read_name(name).role in UNITS and name.lower() not in UNITS["time"]
 
 
 class _Chooser:
@@ -101,9 +105,7 @@ def read_variables(
         basis_var if wants_basis else None, lambda name: name.lower() in _BASIS_NAMES, "--basis-var"
     )
     y_name = file.by_name(y_var, lambda name: name.lower() in _Y_NAMES, "--y-var")
-    axis_name = file.by_name(
-        axis_var, lambda name: read_name(name).role in ("frequency", "time"), "--axis-var"
-    )
+    axis_name = file.by_name(axis_var, _names_axis, "--axis-var")
     mask_name = file.by_name(None, lambda name: name.lower() == "mask", "a single mask")
     is_planar = any(len(_squeezed(v.shape)) == 3 for v in file.variables.values())
     for dims in (2, 1) if is_planar else (1, 2):
