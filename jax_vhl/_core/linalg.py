@@ -71,6 +71,15 @@ def to_complex(tree: Any) -> Any:
     return jax.tree.map(lambda parts: lax.complex(parts[0], parts[1]), tree)
 
 
+def real_form(G: Complex[Array, "m k"]) -> Float[Array, "2m 2k"]:
+    """The real matrix that acts as G does, on real parts stacked above imaginary ones."""
+    return jnp.block([[G.real, -G.imag], [G.imag, G.real]])
+
+
+def join_parts(parts: Float[Array, "2m ..."]) -> Complex[Array, "m ..."]:
+    return lax.complex(parts[: len(parts) // 2], parts[len(parts) // 2 :])
+
+
 def sum_over(array: Array, axis: int = 0) -> Array:
     """Sum over a short outer axis. XLA's own reduction strides through memory, far slower."""
     if array.shape[axis] > UNROLL_LIMIT:

@@ -13,17 +13,8 @@ from jaxtyping import Array, Bool
 T = TypeVar("T")
 
 
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def zeros_like_output(function: Callable[..., T], *args: Any) -> T:
-    """A placeholder carry, so that a do-while loop needs its body compiled only once."""
-    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
 
 
 def value_and_wirtinger_grad(function: Callable[..., Any]) -> Callable[..., Any]:

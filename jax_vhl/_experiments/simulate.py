@@ -1,6 +1,5 @@
 """The paper's random model."""
 
-import functools
 import math
 
 import equinox as eqx
@@ -18,8 +17,8 @@ from .._core.checks import (
     check_number,
     check_shape,
 )
+from .._core.compilation import is_traced, program
 from .._core.linalg import mix, norm
-from .._core.transforms import is_traced
 from .._operators.exponentials import steering
 from .._operators.fourier import wrap, wrapped_difference
 from .._operators.measurement import measure
@@ -113,7 +112,7 @@ def _random_basis(key: PRNGKeyArray, kind: str, shape: Shape, s: int) -> Array:
     return jax.random.normal(key, (*shape, s), complex)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+@program(1, 2, 3, 4)
 def _simulate(
     key: PRNGKeyArray,
     shape: Shape,

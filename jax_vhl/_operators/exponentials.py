@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._core.checks import Shape
-from .._core.linalg import matmul, mix
+from .._core.linalg import matmul, real_form
 
 
 class Folding(NamedTuple):
@@ -76,12 +76,12 @@ def steering(theta: Float[Array, "r p"], shape: Shape) -> Complex[Array, "r *gri
 
 def synthesise(
     coefficients: Complex[Array, "r s"], tables: Complex[Array, "r table"], folding: Folding
-) -> Complex[Array, "s rows columns"]:
-    """X = Σ_k coefficients[k]·a_kᵀ, folded."""
-    r, s = coefficients.shape
-    by_row = coefficients[:, :, None] * tables[:, None, : folding.rows]
-    X = mix(tables[:, folding.rows :], by_row.reshape(r, -1))
-    return X.reshape(s, folding.rows, folding.columns)
+) -> Float[Array, "2s rows columns"]:
+    """X = Σ_k coefficients[k]·a_kᵀ, folded: its real parts, then its imaginary ones."""
+    by_row = (coefficients[:, :, None] * tables[:, None, : folding.rows]).reshape(len(tables), -1)
+    along = tables[:, folding.rows :]
+    X = matmul(real_form(by_row.T), jnp.concatenate([along.real, along.imag]))
+    return X.reshape(-1, folding.rows, folding.columns)
 
 
 def moment_index(dims: int) -> tuple[np.ndarray, np.ndarray]:

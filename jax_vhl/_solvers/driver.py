@@ -19,6 +19,7 @@ from .._core.checks import (
     check_rank,
     complex_dtype,
 )
+from .._core.compilation import program
 from .._core.linalg import abs2, epsilon, is_double, norm, scale
 from .._core.results import Result, first_that_holds, is_ok
 from .._core.transforms import trial_by_trial, with_derivative_of
@@ -104,7 +105,7 @@ class LiftedSolver(eqx.Module):
         return _solve(self, y, B, mask, init, truth)
 
 
-@jax.jit
+@program()
 def _solve(
     solver: LiftedSolver,
     y: Array,

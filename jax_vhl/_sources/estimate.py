@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.linalg import mix, safe_sqrt
+from .._core.linalg import join_parts, mix, safe_sqrt
 from .._core.results import Result, is_ok
 from .._operators.exponentials import exponential_tables, synthesise
 from .._operators.fourier import wrap
@@ -46,7 +46,8 @@ def read_off(samples: Samples, fit: Fit, B: Array) -> dict[str, Array]:
     usable = (data.result == Result.converged) & jnp.isfinite(fit.cost)
     theta = jnp.where(usable, fit.theta, 0)
     coefficients = jnp.where(usable, data.user_units(fit.coefficients.T), 0)
-    X = folding.unfold(synthesise(coefficients.T, exponential_tables(theta, folding), folding))
+    X = synthesise(coefficients.T, exponential_tables(theta, folding), folding)
+    X = folding.unfold(join_parts(X))
 
     variance = samples.variance(fit.cost, data.freedom(r, p > dims))
     spread = safe_sqrt(variance) * jnp.sqrt(jnp.diagonal(unit_covariance(fit)))

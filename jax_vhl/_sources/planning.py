@@ -3,8 +3,8 @@
 import functools
 import math
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -17,6 +17,7 @@ from .._core.checks import (
     complex_dtype,
     largest_rank,
 )
+from .._core.compilation import program
 from .._core.linalg import mix
 from .._core.results import Result
 from .._core.transforms import trial_by_trial
@@ -67,7 +68,7 @@ def cramer_rao_bound(
     return _bound(tau, d, h, B, noise_std, decay, mask)
 
 
-@jax.jit
+@program()
 def _bound(
     tau: Array,
     d: Array,
@@ -117,7 +118,7 @@ def select_rank(
     return _select_rank(max_rank, bool(damped), y, B, mask, noise_std)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(0, 1)
 def _select_rank(max_rank: int, damped: bool, *arrays: Array | None) -> Int[Array, ""]:
     return trial_by_trial(functools.partial(_count_sources, max_rank, damped), *arrays)
 
@@ -126,7 +127,10 @@ def _count_sources(
     max_rank: int, damped: bool, y: Array, B: Array, mask: Array | None, noise_std: Array | None
 ) -> Int[Array, ""]:
     samples = prepare(y, B, mask, noise_std)
-    data, nothing = samples.data, nothing_found(samples, max_rank + 1, damped)
+    data, nothing = (
+        samples.data,
+        nothing_found(max_rank + 1, B.shape[-1], y.ndim * (1 + damped), samples.data.y.dtype),
+    )
 
     def more_to_find(carry: tuple[Array, Array, Array, Array]) -> Array:
         rank, chosen, _, cost = carry
@@ -147,5 +151,5 @@ def _count_sources(
         floor = samples.detection_level(freedom) * samples.resolvable_variance(fit.cost, freedom)
         return rank, jnp.where(previous_cost - fit.cost > floor, rank, chosen), fit.theta, fit.cost
 
-    start = jnp.int32(0), jnp.int32(0), nothing.fit.theta, jnp.ones_like(nothing.fit.cost)
+    start = jnp.int32(0), jnp.int32(0), nothing.fit.theta, np.ones_like(nothing.fit.cost)
     return lax.while_loop(more_to_find, add_one, start)[1]

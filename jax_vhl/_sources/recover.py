@@ -19,11 +19,12 @@ from .._core.checks import (
     check_rank,
     complex_dtype,
 )
+from .._core.compilation import is_staging, is_traced
 from .._core.results import Result, is_ok
-from .._core.transforms import implicit_root, is_traced, trial_by_trial, with_derivative_of
+from .._core.transforms import implicit_root, trial_by_trial, with_derivative_of
 from .._solvers.solution import Solution
 from .estimate import Estimate, read_off
-from .routes import Settings, best_route, signal_subspace, solver_route
+from .routes import Inputs, Settings, best_route, best_route_as_loop, signal_subspace, solver_route
 from .samples import Samples, prepare
 from .subspace import LOCATORS, esprit, music_as_function
 from .varpro import bins_per_unit, evaluate
@@ -74,11 +75,13 @@ def recover(
     y, B = (array if array.dtype == dtype else array.astype(dtype) for array in (y, B))
     noise_std, effort = (float(x) if isinstance(x, int) else x for x in (noise_std, effort))
 
+    inputs = Inputs(y, B, mask, noise_std)
     last = (effort,) if solver is None else _run_solver(solver, settings, y, B, mask)
-    route = best_route if solver is None else solver_route
-    if is_traced(y, B, mask, noise_std, last):
-        return _traced(route, settings, y, B, mask, noise_std, *last)
-    fields, result, _ = route(settings, y, B, mask, noise_std, *last)
+    if is_traced(inputs, last) or is_staging():
+        return _traced(
+            best_route_as_loop if solver is None else solver_route, settings, inputs, *last
+        )
+    fields, result, _ = (best_route if solver is None else solver_route)(settings, inputs, *last)
     return Estimate(**fields, result=result)
 
 
@@ -126,22 +129,14 @@ def _(primals: Any, tangents: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _traced(
-    route: Callable[..., Any],
-    settings: Settings,
-    y: Array,
-    B: Array,
-    mask: Array | None,
-    noise_std: Array | None,
-    *last: Any,
-) -> Estimate:
-    call = functools.partial(route, settings)
-    fields, result, point = trial_by_trial(call, y, B, mask, noise_std, *last)
+def _traced(route: Callable[..., Any], settings: Settings, inputs: Inputs, *last: Any) -> Estimate:
+    fields, result, point = trial_by_trial(functools.partial(route, settings), inputs, *last)
+    y, B, mask, noise_std = inputs
     # A refined fit does not depend on its start, so only an unrefined one needs the subspace.
     noise_std = None if noise_std is None else jnp.asarray(noise_std, y.real.dtype)
-    inputs = y, B, noise_std, None if settings.refine else last[0]
+    varying = y, B, noise_std, None if settings.refine else last[0]
     readout = functools.partial(_readout, settings)
-    fields = with_derivative_of(readout, fields, is_ok(result), inputs, (*point, mask))
+    fields = with_derivative_of(readout, fields, is_ok(result), varying, (*point, mask))
     return Estimate(**fields, result=result)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.linalg import abs2, epsilon, matmul, sum_over
+from .._core.linalg import abs2, epsilon, matmul, sum_over, to_real
 from .._core.results import Result
 from .._operators.exponentials import Folding
 from .._operators.fourier import fast_shape, fft
@@ -22,6 +22,8 @@ FALSE_ALARM = 1e-3
 class Samples(NamedTuple):
     data: Whitened
     products: Float[Array, "ss rows columns"]  # Re + Im of conj(basis[l])·basis[m], folded
+    measurement: Float[Array, "2 2s rows columns"]  # A on real and imaginary parts, folded
+    y_parts: Float[Array, "2 rows columns"]
     noise_variance: Float[Array, ""]  # in working units; NaN if it is to be estimated
 
     @property
@@ -68,15 +70,18 @@ def gamma_quantile(shape: Array | float, z: float) -> Array:
 
 def prepare(y: Array, B: Array, mask: Array | None, noise_std: Array | None) -> Samples:
     data = whiten(y, B, mask)
-    basis = Folding.of(y.shape).fold(data.basis)
+    folding = Folding.of(y.shape)
+    basis, y_parts = folding.fold(data.basis), folding.fold(to_real(data.y))
+    real, imag = basis.real, basis.imag
+    measurement = jnp.stack([real, -imag, imag, real]).reshape(2, -1, *basis.shape[1:])
     products = basis.conj()[:, None] * basis[None]
     products = (products.real + products.imag).reshape(-1, *basis.shape[1:])
     if noise_std is None:
-        return Samples(data, products, jnp.full((), jnp.nan, products.dtype))
+        return Samples(data, products, measurement, y_parts, jnp.full((), jnp.nan, products.dtype))
     noise_std = jnp.asarray(noise_std, products.dtype)
     valid = jnp.isfinite(noise_std) & (noise_std >= 0)
     data = data._replace(result=Result.where(valid, data.result, Result.invalid_noise))
-    return Samples(data, products, (noise_std / data.y_norm) ** 2)
+    return Samples(data, products, measurement, y_parts, (noise_std / data.y_norm) ** 2)
 
 
 def may_hide_rivals(data: Whitened) -> Bool[Array, ""]:

@@ -18,10 +18,10 @@ from .._core.results import Result
 from .._core.transforms import select
 from .._operators.exponentials import exponential_tables
 from .._operators.fourier import wrapped_difference
-from .candidates import best_candidate
+from .candidates import Exclusion, energy_map, peaks
 from .information import significance, unit_covariance
 from .samples import Samples, may_hide_rivals
-from .varpro import Fit, empty_fit, refine, residual_of
+from .varpro import Fit, back_project, empty_fit, refine, residual_of
 
 MAX_REFINE_STEPS = 100
 
@@ -44,8 +44,8 @@ class Found(NamedTuple):
     rival_distance: Float[Array, ""]  # in bins
 
 
-def nothing_found(samples: Samples, slots: int, damped: bool) -> Found:
-    fit, no = empty_fit(samples, slots, damped), jnp.array(False)
+def nothing_found(slots: int, s: int, p: int, dtype: np.dtype) -> Found:
+    fit, no = empty_fit(slots, s, p, dtype), np.array(False)
     return Found(fit, no, no, fit.cost, fit.cost)
 
 
@@ -54,9 +54,7 @@ class _State(NamedTuple):
     fit: Fit
     active: Bool[Array, " slots"]
     goal: Int[Array, ""]  # grow to this many sources, then shrink to the rank
-    avoid: Float[Array, " dims"]
-    radius: Float[Array, ""]
-    side: Float[Array, ""]
+    exclusion: Exclusion
     rounds: Int[Array, ""]
     probes: Int[Array, ""]
     turns: Int[Array, ""]
@@ -81,21 +79,31 @@ def search(
     level = samples.detection_level(freedom)
     roomy = freedom >= 0.85 * data.observed
     probes = jnp.where(may_hide_rivals(data), 2 * plan.rank, 0)
+    nowhere = Exclusion(jnp.zeros(dims, real), jnp.zeros((), real), jnp.zeros((), real))
     final_tolerance = 1e-20 if is_double(theta) else 1e-9
 
     def add(state: _State) -> tuple[Array, Array, Array, Array]:
         fit, active = state.fit, state.active
         coefficients = jnp.where(active[:, None], fit.coefficients, 0)
         tables = exponential_tables(fit.theta, samples.folding)
-        residual = samples.folding.unfold(residual_of(samples, coefficients, tables))
+        pulled = samples.folding.unfold(
+            back_project(samples, residual_of(samples, coefficients, tables))
+        )
         decay = None
         if p > dims:  # Borrow the decay of a source already there.
             donor = jnp.argmax(jnp.where(active, _draws(state.turns, slots, real), -1))
             decay = jnp.maximum(fit.theta[donor, dims:], 0) * (state.turns % 3 > 0)
-        tau, energy = best_candidate(data, residual, decay, state.avoid, state.radius, state.side)
-        row = tau if decay is None else jnp.concatenate([tau, decay])
-        is_new = (slot == jnp.argmin(active))[:, None]
-        return jnp.where(is_new, row[None], fit.theta), coefficients, active | is_new[:, 0], energy
+        energy = energy_map(pulled, decay)
+        most = jnp.where(
+            (state.rounds + state.probes == 0) & (p == dims), state.goal - active.sum(), 1
+        )
+        rows, count = peaks(energy, data.y.shape, len(data.basis), state.exclusion, most, slots)
+        if decay is not None:
+            rows = jnp.concatenate([rows, jnp.broadcast_to(decay[None], rows.shape)], 1)
+        place = (~active[None] & (slot[None] < slot[:, None])).sum(1)  # among the free slots
+        is_new = ~active & (place < count)
+        theta = jnp.where(is_new[:, None], rows[place], fit.theta)
+        return theta, coefficients, active | is_new, energy.max()
 
     def turn(state: _State) -> _State:
         fit, found, count = state.fit, state.found, state.active.sum(dtype=jnp.int32)
@@ -145,8 +153,7 @@ def search(
             fit=fit,
             active=active,
             goal=goal,
-            radius=0 * state.radius,
-            side=0 * state.side,
+            exclusion=nowhere,
             turns=state.turns + 1,
             done=plain,
         )
@@ -171,17 +178,19 @@ def search(
             found.fit,
             (slot < plan.rank) & ~dropped,
             plan.rank + exchange,
-            found.fit.theta[victim, :dims],
-            jnp.where(probe, 0.45, jnp.where(state.rounds == 0, 0, draws[-2] * 1.5)),
-            jnp.where(probe, 1 - 2 * (state.probes % 2), 0).astype(real),
+            Exclusion(
+                found.fit.theta[victim, :dims],
+                jnp.where(probe, 0.45, jnp.where(state.rounds == 0, 0, draws[-2] * 1.5)),
+                jnp.where(probe, 1 - 2 * (state.probes % 2), 0).astype(real),
+            ),
             state.rounds + exchange,
             state.probes + probe,
             state.turns,
             ~exchange & ~probe,
         )
 
-    zero, count = jnp.zeros((), real), jnp.int32(0)
-    start = empty_fit(samples, slots, p > dims)._replace(theta=theta)
+    count = jnp.int32(0)
+    start = empty_fit(slots, len(data.basis), p, data.y.dtype)._replace(theta=theta)
     invalid = data.result != Result.converged
     found = found._replace(settled=found.settled | invalid)
     state = _State(
@@ -189,9 +198,7 @@ def search(
         start,
         slot < given,
         plan.rank,
-        theta[0, :dims],
-        zero,
-        zero,
+        nowhere,
         count,
         count,
         count,

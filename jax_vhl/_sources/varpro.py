@@ -15,7 +15,6 @@ from .._core.checks import Shape
 from .._core.linalg import abs2, cholesky, epsilon, matmul, tiny
 from .._core.transforms import select
 from .._operators.exponentials import exponential_tables, moment_index, moments, synthesise
-from .._operators.measurement import measure, measure_adjoint
 from .samples import Samples
 
 # A source may grow by e^20 over the record, or die within two samples.
@@ -35,17 +34,16 @@ class Fit(NamedTuple):
     gram_root: Complex[Array, "rs rs"]  # Cholesky factor of the atoms' Gram matrix
 
 
-def empty_fit(samples: Samples, slots: int, damped: bool) -> Fit:
-    y, s = samples.data.y, len(samples.data.basis)
-    real, p = samples.products.dtype, y.ndim * (1 + damped)
+def empty_fit(slots: int, s: int, p: int, dtype: np.dtype) -> Fit:
+    real = np.finfo(dtype).dtype
     return Fit(
-        jnp.zeros((slots, p), real),
-        jnp.zeros((slots, s), y.dtype),
-        jnp.full((), jnp.inf, real),
-        jnp.zeros(slots * p, real),
-        jnp.zeros((2, slots * p, slots * p), real),
-        jnp.zeros(slots * p, real),
-        jnp.zeros((slots * s, slots * s), y.dtype),
+        np.zeros((slots, p), real),
+        np.zeros((slots, s), dtype),
+        np.full((), np.inf, real),
+        np.zeros(slots * p, real),
+        np.zeros((2, slots * p, slots * p), real),
+        np.zeros(slots * p, real),
+        np.zeros((slots * s, slots * s), dtype),
     )
 
 
@@ -71,17 +69,26 @@ def within_bounds(theta: Array, shape: Shape) -> Array:
     return jnp.where(is_decay, jnp.clip(theta, least, MOST_DECAY_PER_SAMPLE), theta)
 
 
-def residual_of(samples: Samples, coefficients: Array, tables: Array) -> Complex[Array, "a b"]:
-    """y minus the model, folded."""
-    folding = samples.folding
-    X = synthesise(coefficients, tables, folding)
-    return folding.fold(samples.data.y) - measure(X, folding.fold(samples.data.basis))
+def residual_of(samples: Samples, coefficients: Array, tables: Array) -> Float[Array, "2 a b"]:
+    """y minus the model, folded, as real and imaginary parts."""
+    X = synthesise(coefficients, tables, samples.folding)
+    return samples.y_parts - (samples.measurement * X[None]).sum(1)
 
 
-def _atom_moments(samples: Samples, tables: Array) -> Complex[Array, "moment r s r s"]:
+def back_project(samples: Samples, residual: Float[Array, "2 a b"]) -> Float[Array, "2s a b"]:
+    """A*, on real and imaginary parts."""
+    return samples.measurement[0] * residual[:1] + samples.measurement[1] * residual[1:]
+
+
+def _atom_moments(
+    samples: Samples, tables: Array, damped: bool
+) -> Complex[Array, "moment r s r s"]:
     """The weighted inner products of all atoms, basis[l]·a_k, from the pairs k ≤ k' alone."""
     r, s = len(tables), len(samples.data.basis)
     first, second = np.triu_indices(r)
+    # Undamped, every source's product with itself is the same.
+    needed = damped | (first != second) | (first == 0)
+    first, second = first[needed], second[needed]
     packed = moments(samples.products, tables[first].conj() * tables[second], samples.folding)
     pair = np.zeros((r, r), np.int32)
     pair[first, second] = pair[second, first] = np.arange(len(first))
@@ -97,6 +104,7 @@ def evaluate(
     guess: Complex[Array, "r s"],
     active: Bool[Array, " r"] | None = None,
     ridge: Array | float = 0.0,
+    tables: Complex[Array, "r table"] | None = None,
 ) -> Fit:
     """Fit the coefficients of the active sources at `theta`.
 
@@ -104,14 +112,14 @@ def evaluate(
     correction, and the cost does not cancel against ‖y‖².
     """
     (r, p), s, folding = theta.shape, guess.shape[1], samples.folding
-    tables = exponential_tables(theta, folding)
-    if active is not None:
-        tables, guess = jnp.where(active[:, None], tables, 0), jnp.where(active[:, None], guess, 0)
-    atoms = _atom_moments(samples, tables)
+    tables = exponential_tables(theta, folding) if tables is None else tables
+    active = jnp.ones(r, bool) if active is None else active
+    guess = jnp.where(active[:, None], guess, 0)
+    atoms = _atom_moments(samples, tables, p > len(folding.shape))
+    atoms = jnp.where((active[:, None] & active[None])[None, :, None, :, None], atoms, 0)
     residual = residual_of(samples, guess, tables)
-    pulled = measure_adjoint(residual, folding.fold(samples.data.basis))
-    pulls = moments(jnp.concatenate([pulled.real, pulled.imag]), tables.conj(), folding)
-    pulls = pulls[..., :s] + 1j * pulls[..., s:]
+    pulls = moments(back_project(samples, residual), tables.conj(), folding)
+    pulls = jnp.where(active[None, :, None], pulls[..., :s] + 1j * pulls[..., s:], 0)
 
     G = atoms[0].reshape(r * s, r * s)
     jitter = (8 + r * s / 2) * epsilon(G) * G.real + tiny(G) ** 0.5
@@ -120,7 +128,7 @@ def evaluate(
     correction = cho_solve((root, True), rhs)
     coefficients = guess + correction.reshape(r, s)
     cost = (
-        jnp.sum(abs2(residual))
+        jnp.sum(residual**2)
         + (ridge * abs2(guess).reshape(-1) - (correction.conj() * rhs).real).sum()
     )
     pulls = pulls - matmul(atoms.reshape(-1, r * s), correction).reshape(pulls.shape)
@@ -194,9 +202,13 @@ def refine(
     """
     eps = epsilon(start.cost)
 
+    def with_tables(theta: Array) -> tuple[Array, Array]:
+        # Carried by the loop, or XLA would take the sines and cosines again in every consumer.
+        return theta, exponential_tables(theta, samples.folding)
+
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        steps, fit, theta, damping, _ = carry
-        trial = evaluate(samples, theta, fit.coefficients, active, ridge)
+        steps, fit, (theta, tables), damping, _ = carry
+        trial = evaluate(samples, theta, fit.coefficients, active, ridge, tables)
         # Near the minimum the cost is flat to rounding, while the gradient still shows the way.
         noise = 8 * eps * jnp.sqrt(fit.cost) + 64 * eps * fit.cost
         better = (trial.cost <= fit.cost + noise) | (steps == 0)
@@ -205,11 +217,23 @@ def refine(
         theta, gain = _propose(samples, fit, damping)
         done = (gain <= tolerance * fit.cost + samples.rounding**2) | ~jnp.isfinite(fit.cost)
         done |= (gain < 0.01 * fit.cost) & (fit.cost - 30 * gain > to_beat)
-        return steps + 1, fit, jnp.where(jnp.isnan(theta), fit.theta, theta), damping, done
+        return (
+            steps + 1,
+            fit,
+            with_tables(jnp.where(jnp.isnan(theta), fit.theta, theta)),
+            damping,
+            done,
+        )
 
     _, fit, _, _, done = lax.while_loop(
         lambda carry: ~carry[4] & (carry[0] <= max_steps),
         step,
-        (jnp.int32(0), start, start.theta, jnp.zeros_like(start.cost), jnp.array(False)),
+        (
+            jnp.int32(0),
+            start,
+            with_tables(start.theta),
+            jnp.zeros_like(start.cost),
+            jnp.array(False),
+        ),
     )
     return fit, done
