@@ -10,7 +10,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Our programs are hundreds of small loops. XLA's older emitters compile them in half the time,
 # into code that is as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# Up to this many entries in an argument, waking a second thread costs more than it saves.
+_SMALL = 2**14
 
 _probe = jax.jit(lambda: False)
 
@@ -25,29 +27,33 @@ def is_traced(*trees: Any) -> bool:
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
+def _options(small: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
+    options = _CPU_OPTIONS | ({"xla_cpu_multi_thread_eigen": False} if small else {})
     try:
-        jax.jit(lambda: False, compiler_options=_CPU_OPTIONS)()
-    except jax.errors.JaxRuntimeError:  # This jaxlib has no such option.
+        jax.jit(lambda: False, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:  # This jaxlib lacks one of them.
         return None
-    return _CPU_OPTIONS
+    return options
 
 
-def program(*static_argnums: int) -> Callable[[F], F]:
+def program(*static: int) -> Callable[[F], F]:
     """Like `jax.jit`. Only an outermost program may carry options, and they affect it alone."""
 
     def decorate(function: F) -> F:
-        nested = jax.jit(function, static_argnums=static_argnums)
+        nested = jax.jit(function, static_argnums=static)
 
         @functools.cache
-        def outermost() -> Callable[..., Any]:
-            return jax.jit(function, static_argnums=static_argnums, compiler_options=_options())
+        def outermost(small: bool) -> Callable[..., Any]:
+            return jax.jit(function, static_argnums=static, compiler_options=_options(small))
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            return (nested if is_traced(args) or is_staging() else outermost())(*args)
+            leaves = jax.tree.leaves(args)
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or is_staging():
+                return nested(*args)
+            return outermost(all(getattr(leaf, "size", 1) <= _SMALL for leaf in leaves))(*args)
 
         return cast(F, call)
 

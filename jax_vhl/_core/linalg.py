@@ -46,7 +46,7 @@ def norm(z: Array) -> Float[Array, ""]:
 
 def inner(a: Any, b: Any) -> Float[Array, ""]:
     """The real inner product of two pytrees of complex arrays."""
-    products = jax.tree.map(lambda u, v: jnp.sum(u.real * v.real + u.imag * v.imag), a, b)
+    products = jax.tree.map(lambda u, v: jnp.sum((u.conj() * v).real), a, b)
     return jax.tree.reduce(operator.add, products)
 
 
@@ -87,11 +87,22 @@ def sum_over(array: Array, axis: int = 0) -> Array:
     return functools.reduce(operator.add, jnp.unstack(array, axis=axis))
 
 
+@jax.custom_jvp
+def _times_own_transpose(A: Float[Array, "m k"]) -> Float[Array, "m m"]:
+    return matmul(A, A.T)
+
+
+@_times_own_transpose.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = matmul(tangents[0], primals[0].T)  # By symmetry, one product serves for two.
+    return _times_own_transpose(*primals), half + half.T
+
+
 def gram(rows: Complex[Array, "r ..."]) -> Complex[Array, "r r"]:
     """G[k, m] = Σ conj(rows[k])·rows[m], through one real product."""
     r = len(rows)
     parts = jnp.concatenate([rows.real, rows.imag]).reshape(2 * r, -1)
-    G = matmul(parts, parts.T)
+    G = _times_own_transpose(parts)
     return lax.complex(G[:r, :r] + G[r:, r:], G[:r, r:] - G[r:, :r])
 
 

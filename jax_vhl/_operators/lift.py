@@ -4,6 +4,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
@@ -65,9 +66,18 @@ def hankel_weights(n: int | Shape, dtype: DTypeLike = float) -> Float[Array, "*g
     return functools.reduce(jnp.outer, counts).astype(dtype)
 
 
+@jax.custom_jvp
+def _sum_columns(array: Array) -> Array:
+    return sum_over(array)
+
+
+# Transposed, a plain sum is a broadcast that fuses; `sum_over` would become a stack of copies.
+_sum_columns.defjvps(lambda tangent, _, __: tangent.sum(0))
+
+
 def convolve(L_spectra: Array, V_spectra: Array) -> Complex[Array, "s *size"]:
     """The spectrum of H*(L·Rᴴ)."""
-    return sum_over(L_spectra * V_spectra[:, None])
+    return _sum_columns(L_spectra * V_spectra[:, None])
 
 
 def average_antidiagonals(spectrum: Array, shape: Shape) -> Complex[Array, "s *grid"]:

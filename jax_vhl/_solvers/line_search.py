@@ -1,7 +1,7 @@
 """Step sizes: projected backtracking, and the exact minimum of f along a direction."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,37 +18,55 @@ MAX_BACKTRACKS = 40
 SUFFICIENT_DECREASE = 1e-4
 
 
-def backtrack(
-    try_step: Callable[[Array], tuple[Point, Bool[Array, ""]]], point: Point, first: Array
-) -> tuple[Point, Bool[Array, ""], Array, Array]:
-    """Shrink the step until f falls enough. Also return the next search's first trial.
+class Step(NamedTuple):
+    point: Point
+    clipped: Bool[Array, ""]
+    size: Float[Array, ""]
+    squared_gradient: Float[Array, ""]  # at the new point
+    next_size: Float[Array, ""]
 
-    That trial is Barzilai and Borwein's short step, which is accepted most of the time.
+
+def backtrack(
+    try_step: Callable[[Array], tuple[Point, Bool[Array, ""]]],
+    point: Point,
+    squared_gradient: Float[Array, ""],
+    first: Float[Array, ""],
+) -> Step:
+    """Shrink the step until f falls enough.
+
+    The next search starts from Barzilai and Borwein's short step, which mostly passes at once.
     """
     noise = 1e3 * epsilon(first) * len(point.factors.L)
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        tries, _, _, _, _, step = carry
-        trial, clipped = try_step(step)
-        move = add_scaled(trial.factors, -1.0, point.factors)
-        turn = add_scaled(trial.grad, -1.0, point.grad)
-        predicted, curvature = inner(point.grad, move), inner(turn, move)
+    def attempt(size: Array) -> tuple[Bool[Array, ""], Step]:
+        trial, clipped = try_step(size)
+        squared, overlap = inner(trial.grad, trial.grad), inner(trial.grad, point.grad)
+
+        def measured_slopes() -> tuple[Array, Array]:
+            move = add_scaled(trial.factors, -1.0, point.factors)
+            return inner(point.grad, move), inner(trial.grad, move)
+
+        # Unless it was clipped, the move is −size·∇f, and its products are known already.
+        predicted, final = lax.cond(
+            clipped, measured_slopes, lambda: (-size * squared_gradient, -size * overlap)
+        )
+        curvature, turn = final - predicted, squared - 2 * overlap + squared_gradient
         # Once a difference of two values of f is rounding, integrate the gradient instead.
         change = trial.value - point.value
         change = jnp.where(jnp.abs(change) <= noise, predicted + curvature / 2, change)
         accepted = change <= SUFFICIENT_DECREASE * predicted
-        short_step = jnp.where(curvature > 0, curvature / inner(turn, turn), 2 * step)
-        shrunk = step * jnp.clip(jnp.nan_to_num(predicted / (2 * (predicted - change))), 0.1, 0.5)
-        following = jnp.where(accepted, jnp.minimum(short_step, 1 / epsilon(step)), shrunk)
-        return tries + 1, accepted, trial, clipped, step, following
+        short_step = jnp.where((curvature > 0) & (turn > 0), curvature / turn, 2 * size)
+        shrunk = size * jnp.clip(jnp.nan_to_num(predicted / (2 * (predicted - change))), 0.1, 0.5)
+        following = jnp.where(accepted, jnp.minimum(short_step, 1 / epsilon(size)), shrunk)
+        return accepted, Step(trial, clipped, size, squared, following)
 
     no = jnp.array(False)
-    _, _, trial, clipped, step, following = lax.while_loop(
+    placeholder = Step(jax.tree.map(jnp.zeros_like, point), no, first, first, first)
+    return lax.while_loop(
         lambda carry: ~carry[1] & (carry[0] < MAX_BACKTRACKS),
-        attempt,
-        (0, no, jax.tree.map(jnp.zeros_like, point), no, first, first),
-    )
-    return trial, clipped, step, following
+        lambda carry: (carry[0] + 1, *attempt(carry[2].next_size)),
+        (0, no, placeholder),
+    )[2]
 
 
 def quartic_along(

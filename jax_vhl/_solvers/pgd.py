@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.checks import check_choice, check_number
@@ -102,29 +103,36 @@ class PGD(LiftedSolver):
         rule_state: Any = jnp.asarray(0.5 / len(problem.basis), sigma.dtype)
         if self.optimizer is not None:
             rule_state = self.optimizer.init(to_real(point.factors))
-        slope = jnp.sqrt(inner(point.grad, point.grad))
-        return Iterate(point, jnp.zeros_like(slope), slope, clipped, (bound, rule_state))
+        squared = inner(point.grad, point.grad)
+        return Iterate(point, 0 * bound, jnp.sqrt(squared), clipped, (bound, squared, rule_state))
 
     def _advance(self, problem: LiftedProblem, iterate: Iterate) -> Iterate:
-        old, (bound, rule_state) = iterate.point, iterate.memory
+        old, (bound, squared, rule_state) = iterate.point, iterate.memory
 
         def try_step(step: Array) -> tuple[Point, Array]:
             return self._visit(problem, add_scaled(old.factors, -step, old.grad), bound)
 
-        if self.optimizer is not None:
-            update, rule_state = self._optax_update(problem, old, rule_state)
-            point, clipped = self._visit(problem, add_scaled(old.factors, 1.0, update), bound)
-            step = jnp.sqrt(inner(update, update) / inner(old.grad, old.grad))
-        elif self.step_size is not None:
-            step = jnp.asarray(self.step_size, bound.dtype)
-            point, clipped = try_step(step)
+        if self.optimizer is None and self.step_size is None:
+            point, clipped, step, squared, rule_state = backtrack(
+                try_step, old, squared, rule_state
+            )
         else:
-            point, clipped, step, rule_state = backtrack(try_step, old, rule_state)
+            if self.optimizer is None:
+                step = jnp.asarray(self.step_size, bound.dtype)
+                point, clipped = try_step(step)
+            else:
+                update, rule_state = self._optax_update(problem, old, rule_state)
+                point, clipped = self._visit(problem, add_scaled(old.factors, 1.0, update), bound)
+                step = jnp.sqrt(inner(update, update) / squared)
+            squared = inner(point.grad, point.grad)
 
-        # On the edge of the set the gradient stays large, but the projected step vanishes.
-        move = add_scaled(point.factors, -1.0, old.factors)
-        squared = jnp.where(clipped, inner(move, move) / step**2, inner(point.grad, point.grad))
-        return Iterate(point, step, jnp.sqrt(squared), clipped, (bound, rule_state))
+        def projected_slope() -> Array:
+            # On the edge of the set the gradient stays large, but the projected step vanishes.
+            move = add_scaled(point.factors, -1.0, old.factors)
+            return inner(move, move) / step**2
+
+        slope = jnp.sqrt(lax.cond(clipped, projected_slope, lambda: squared))
+        return Iterate(point, step, slope, clipped, (bound, squared, rule_state))
 
     def _optax_update(
         self, problem: LiftedProblem, point: Point, state: Any

@@ -44,7 +44,10 @@ def start(
     if init is None:
         back_projection = measure_adjoint(scale(data.y, data.y.size), data.basis)
         # The start is only a rough guess, so a short Lanczos run serves as well as a long one.
-        factors, sigma = leading_factors(back_projection, rank, steps=2 * rank + 4)
+        # With many samples for each unknown, the sources stand clear, and it can be shorter still.
+        is_roomy = data.y.size >= 100 * rank * len(data.basis)
+        steps = rank + 4 if is_roomy else 2 * rank + 4
+        factors, sigma = leading_factors(back_projection, rank, steps)
     else:
         given = to_factors(init.astype(data.y.dtype), data.y.shape, len(data.basis))
         factors = _equalise(Factors(jax.vmap(data.working_units)(given.L), given.V))
