@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import plots
 from .._core.atomic import atomic_write
-from .._core.results import Result, result_name
+from .._core.results import result_message, result_name
 from .._files.measurement import Measurement
 from .._files.prefixes import si_prefix
 from .._files.saved import to_json
@@ -40,7 +40,7 @@ def _columns(name: str, values: Any, errors: Any, factor: float = 1.0) -> dict[s
 
 
 def verdict_in_words(estimate: Estimate) -> str:
-    name, message = result_name(estimate.result), Result[estimate.result]
+    name, message = result_name(estimate.result), result_message(estimate.result)
     return f"Verdict: {'ok' if estimate.ok else 'NOT ok'} ({name}). {message}"
 
 
@@ -96,7 +96,7 @@ def as_json(measurement: Measurement, estimate: Estimate) -> dict[str, Any]:
     return {
         "ok": bool(estimate.ok),
         "result": result_name(estimate.result),
-        "message": Result[estimate.result],
+        "message": result_message(estimate.result),
         "residual": to_json(estimate.residual),
         "noise_std": to_json(estimate.noise_std),
         "axis": measurement.axis,

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 # A sum of up to this many slices fuses into one loop; a longer one costs more to compile.
 UNROLL_LIMIT = 16
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """Full-precision product: accelerators otherwise round single-precision inputs."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 

@@ -2,68 +2,82 @@
 
 import functools
 import operator
+from typing import cast
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 
+def _member(message: str) -> "Result":
+    """Equinox turns each message into a member, which a type checker cannot see."""
+    return cast("Result", message)
+
+
 class Result(eqx.Enumeration):
     """Why a computation ended. `Result[result]` is the message, `result_name(result)` the name."""
 
-    converged = "The fit converged."
-    converged_absolute = "The residual fell below the absolute tolerance."
-    stationary = (
+    converged = _member("The fit converged.")
+    converged_absolute = _member("The residual fell below the absolute tolerance.")
+    stationary = _member(
         "The iteration reached a stationary point with some residual left, as it does on noisy "
         "data. On exact data this is a local minimum: use recover() with noise_std=0."
     )
-    max_steps = (
+    max_steps = _member(
         "The step limit came before convergence. Raise max_steps, check the rank, or use "
         "recover() with its default route."
     )
-    diverged = "The iteration diverged. Take smaller steps, or leave the step to the line search."
-    projection_active = (
+    diverged = _member(
+        "The iteration diverged. Take smaller steps, or leave the step to the line search."
+    )
+    projection_active = _member(
         "The iteration stopped on the edge of the incoherence set, which biases the answer. "
         "Raise mu or sigma, or pass project=False."
     )
-    solver_failed = "The solver gave no usable X. Loosen its tolerance or try another solver."
-    nonfinite_input = (
+    solver_failed = _member(
+        "The solver gave no usable X. Loosen its tolerance or try another solver."
+    )
+    nonfinite_input = _member(
         "The input holds NaN or infinity. Mend it, or mark those samples as missing with mask."
     )
-    invalid_noise = "noise_std is negative or not finite. Pass a level of 0 or more, or None."
-    zero_data = "Every observed sample of y is zero, so there is nothing to locate. Check y."
-    rank_deficient_basis = (
+    invalid_noise = _member(
+        "noise_std is negative or not finite. Pass a level of 0 or more, or None."
+    )
+    zero_data = _member(
+        "Every observed sample of y is zero, so there is nothing to locate. Check y."
+    )
+    rank_deficient_basis = _member(
         "B is rank-deficient: its columns are linearly dependent on the observed samples. "
         "Remove the redundant columns."
     )
-    too_few_samples = (
+    too_few_samples = _member(
         "There are too few samples for this many unknowns, so the answer is not unique. "
         "Lower the rank, use a smaller basis, or measure more samples."
     )
-    not_unique = (
+    not_unique = _member(
         "The Jacobian is rank-deficient: other amplitudes and point spread functions fit equally "
         "well, so the answer is not unique. Use a smaller basis, a lower rank or more samples."
     )
-    shift_absorbed = (
+    shift_absorbed = _member(
         "The basis can absorb a shift, so a location is not pinned down. Use a smaller basis, "
         "or one whose point spread functions are all centred."
     )
-    ambiguous = (
+    ambiguous = _member(
         "Clearly different locations fit the data equally well, so the answer is not unique. "
         "Use a smaller basis or a lower rank, and avoid periodic bases and masks."
     )
-    merged_sources = (
+    merged_sources = _member(
         "Two sources have merged: the data do not tell them apart. Lower the rank, or measure a "
         "wider band with less noise."
     )
-    weak_source = (
+    weak_source = _member(
         "A source is indistinguishable from noise. Lower the rank; select_rank() suggests one."
     )
-    poor_fit = (
+    poor_fit = _member(
         "The fit leaves more residual than noise_std allows. Raise the rank or the effort, or "
         "check the basis, damped and noise_std."
     )
-    low_precision = (
+    low_precision = _member(
         "Single precision is not enough for this problem. Turn on jax_enable_x64 and pass "
         "complex128 data."
     )
@@ -86,3 +100,7 @@ def result_name(result: Result) -> str | np.ndarray:
     """The name of a result, such as "converged"; an array of names for a batch."""
     names = np.array(list(Result._name_to_item))[np.asarray(result._value)]
     return names if names.ndim else str(names)
+
+
+def result_message(result: Result) -> str:
+    return str(Result[result])  # type: ignore[misc]

@@ -26,7 +26,7 @@ def _save_table(path: Path, rows: paper.Rows) -> np.ndarray:
         writer.writerow(f"{v:.6g}" if isinstance(v, float) else v for v in row.values())
     with atomic_write(path) as file:
         file.write(text.getvalue().encode())
-    return np.rec.fromrecords([tuple(row.values()) for row in rows], names=list(rows[0]))
+    return np.genfromtxt(path, dtype=None, delimiter=",", names=True, encoding="utf-8", ndmin=1)
 
 
 def half_point(x: np.ndarray, rate: np.ndarray) -> float:

@@ -11,6 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from .._core.compilation import program
 from .._core.results import Result
 from .trials import Cell, Method, draw, outcome
 
@@ -43,7 +44,7 @@ def _chunk_program(cell: Cell, method: Method, mesh: Mesh, x64: bool) -> Callabl
         return lax.map(run_trial, trials, batch_size=batch)
 
     split, whole = PartitionSpec("trials"), PartitionSpec()
-    program = jax.jit(
+    sharded = program()(
         jax.shard_map(
             run_shard,
             mesh=mesh,
@@ -53,23 +54,25 @@ def _chunk_program(cell: Cell, method: Method, mesh: Mesh, x64: bool) -> Callabl
         )
     )
     try:
-        jax.eval_shape(program, np.zeros(mesh.size, np.int32), cell.key_data(0), 0.0, 0.0)
+        jax.eval_shape(sharded, np.zeros(mesh.size, np.int32), cell.key_data(0), 0.0, 0.0)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError):
         # Run on concrete arrays instead, where any real fault will show itself plainly.
         return None
-    return program
+    return sharded
 
 
 def launch(cell: Cell, method: Method, seed: int, trials: range, size: int, mesh: Mesh) -> Pending:
     """Start `trials`, padded to `size`, a multiple of the number of devices."""
     settings = cell.key_data(seed), cell.separation, cell.snr_db
     shapes_only = cell._replace(separation=0.0, snr_db=0.0)
-    program = _chunk_program(shapes_only, method, mesh, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    if program is None:
+    run_chunk = _chunk_program(shapes_only, method, mesh, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    if run_chunk is None:
         return functools.partial(_run_on_host, cell, method, trials, settings)
     padded = np.resize(np.array(trials, np.int32), size)
     sharding = NamedSharding(mesh, PartitionSpec("trials"))
-    output = program(jax.make_array_from_callback((size,), sharding, padded.__getitem__), *settings)
+    output = run_chunk(
+        jax.make_array_from_callback((size,), sharding, padded.__getitem__), *settings
+    )
     return lambda: jax.tree.map(lambda column: column[: len(trials)], _gather(output))
 
 

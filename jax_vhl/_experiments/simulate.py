@@ -1,6 +1,7 @@
 """The paper's random model."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -73,7 +74,7 @@ def simulate(
     B = as_array(basis, "basis")
     if B.shape != (*shape, s):
         raise ValueError(f"basis must have shape {(*shape, s)} for this n and s, not {B.shape}.")
-    return _simulate(key, shape, s, rank, None, B, separation, snr_db)
+    return _simulate(key, shape, s, rank, "given", B, separation, snr_db)
 
 
 def check_separation(separation: ArrayLike, shape: Shape, rank: int) -> None:
@@ -118,10 +119,10 @@ def _simulate(
     shape: Shape,
     s: int,
     rank: int,
-    kind: str | None,
-    B: Array,
-    separation: Array,
-    snr_db: Array,
+    kind: str,
+    B: Array | None,
+    separation: Any,
+    snr_db: Any,
 ) -> Problem:
     keys = jax.random.split(key, 5)
     tau = _locations(keys[0], shape, rank, separation)
@@ -129,7 +130,7 @@ def _simulate(
     h = jax.random.normal(keys[2], (s, rank))
     amplitude = (1 + 10**exponent) * jnp.exp(-2j * np.pi * turn)
     coefficients = h * (amplitude / jnp.linalg.norm(h, axis=0))[None]
-    B = (B if kind is None else _random_basis(keys[3], kind, shape, s)).astype(complex)
+    B = (_random_basis(keys[3], kind, shape, s) if B is None else B).astype(complex)
     X = mix(steering(tau, shape), coefficients.T)
     clean = measure(X, jnp.moveaxis(B, -1, 0))
     noise_std = norm(clean) / clean.size**0.5 * 10 ** (-snr_db / 20)

@@ -75,7 +75,9 @@ def sweep(
     check_number(effort, "effort", zero_allowed=True)
     solvers = _by_name(solver)
     methods = {name: _method(each, effort, noise_known) for name, each in solvers.items()}
-    axes = _axes(n, s, rank, separation, snr_db, basis) | {"solver": list(methods)}
+    axes: dict[str, list[Any]] = _axes(n, s, rank, separation, snr_db, basis) | {
+        "solver": list(methods)
+    }
     # Cells of one shape and solver share a compiled program, so they run in a row.
     cells = [Cell(*values) for values in itertools.product(*axes.values())]
     order = sorted(cells, key=lambda cell: (*cell[:3], *cell[5:]))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core.checks import Shape
 from .._core.linalg import mix, norm
@@ -45,8 +45,10 @@ class Cell(NamedTuple):
         return np.frombuffer(hashlib.sha256(text.encode()).digest()[:8], "<u4")
 
 
-def trial_key(key_data: Array, trial: Array | int) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), trial)
+def trial_key(key_data: ArrayLike, trial: ArrayLike) -> PRNGKeyArray:
+    return jax.random.fold_in(
+        jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32"), trial
+    )
 
 
 def oracle(problem: Problem, rank: int) -> Array:
@@ -80,14 +82,15 @@ def named_method(name: str, effort: float, noise_known: bool) -> Method:
     return methods[name]
 
 
-def callable_method(solver: Callable[..., Any]) -> Method:
-    if isinstance(solver, type) and dataclasses.is_dataclass(solver):
-        return lambda problem, rank: solver(rank=rank)(problem.y, problem.B)
+def callable_method(solver: Any) -> Method:
     if not callable(solver):
         raise TypeError(f"A solver must be a name or a callable, not {solver!r}.")
+    is_module = hasattr(solver, "__dataclass_fields__")
+    if is_module and type in type(solver).__mro__:
+        return lambda problem, rank: solver(rank=rank)(problem.y, problem.B)
     if "rank" in inspect.signature(solver).parameters:
         return lambda problem, rank: solver(problem.y, problem.B, rank=rank)
-    if dataclasses.is_dataclass(solver) and hasattr(solver, "rank"):
+    if is_module and hasattr(solver, "rank"):
         return lambda problem, rank: dataclasses.replace(solver, rank=rank)(problem.y, problem.B)
     if _needs_third_argument(solver):
         return lambda problem, rank: solver(problem.y, problem.B, rank)
@@ -102,7 +105,9 @@ def _needs_third_argument(function: Callable[..., Any]) -> bool:
     return False
 
 
-def draw(cell: Cell, key_data: Array, trial: Array, separation: Array, snr_db: Array) -> Problem:
+def draw(
+    cell: Cell, key_data: ArrayLike, trial: ArrayLike, separation: ArrayLike, snr_db: ArrayLike
+) -> Problem:
     key = trial_key(key_data, trial)
     return simulate(key, cell.n, cell.s, cell.rank, separation, cell.basis, snr_db)
 
@@ -111,7 +116,7 @@ def outcome(problem: Problem, answer: Any) -> tuple[Array, Result]:
     """The row's numbers: error, residual, tau_error, tau_std and steps; and its result."""
     X, result = solver_output(answer, problem.y, problem.B)
     fitted = (jnp.moveaxis(X, 0, -1) * problem.B).sum(-1)
-    tau_error = tau_std = jnp.nan
+    tau_error = tau_std = jnp.array(jnp.nan)
     if hasattr(answer, "tau"):
         r = len(problem.d)
         apart = wrapped_difference(

@@ -14,7 +14,7 @@ LEAST_OBSERVED = 0.1
 
 
 class Grid(NamedTuple):
-    index: np.ndarray  # each row's place, ascending along the axis
+    places: np.ndarray  # each row's place, ascending along the axis
     start: float
     step: float
 
@@ -85,4 +85,4 @@ def even_grid(values: np.ndarray, place: Callable[[int], str]) -> Grid:
     if (steps > 0).sum() >= (steps < 0).sum():
         return _ascending_grid(values, place)
     grid = _ascending_grid(values[::-1], lambda row: place(len(values) - 1 - row))
-    return grid._replace(index=grid.index[::-1])
+    return grid._replace(places=grid.places[::-1])

@@ -109,10 +109,11 @@ def load(
     if isinstance(basis, str) and is_named(basis):
         B = named_basis(basis, y.shape)
     else:
-        B = contents.B
-        if basis is not None:
-            B = _basis_file(Path(basis), basis_var, contents.y.shape, decimal, empty_rows)
-        assert B is not None
+        B = (
+            np.asarray(contents.B)
+            if basis is None
+            else _basis_file(Path(basis), basis_var, contents.y.shape, decimal, empty_rows)
+        )
         shapes = [contents.y.shape] + ([] if rows is None else [(whole,), y.shape])
         B = _oriented(B, shapes, notes)
         if rows is not None and len(B) == len(contents.y):
@@ -144,10 +145,10 @@ def _place_rows(contents: Contents, notes: list[str]) -> tuple[np.ndarray, float
             f"{len(contents.y) - len(placed)} row(s) with no axis value are left out, from {first}."
         )
     grid = even_grid(contents.axis[placed], lambda row: _place(contents, placed[row]))
-    if grid.index[0] > 0:
+    if grid.places[0] > 0:
         notes.append("The axis descends, so the rows were reversed.")
-    rows = np.full(grid.index.max() + 1, -1)
-    rows[grid.index] = placed
+    rows = np.full(grid.places.max() + 1, -1)
+    rows[grid.places] = placed
     return rows, grid.start, grid.step
 
 

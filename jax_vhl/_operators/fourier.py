@@ -40,5 +40,5 @@ def wrap(tau: Array) -> Array:
     return jnp.where(tau >= 1, tau - 1, tau)
 
 
-def wrapped_difference(a: Array, b: Array) -> Array:
+def wrapped_difference(a: Array, b: Array | float) -> Array:
     return (a - b) - jnp.round(a - b)

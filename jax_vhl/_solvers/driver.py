@@ -19,7 +19,6 @@ from .._core.checks import (
     check_rank,
     complex_dtype,
 )
-from .._core.compilation import program
 from .._core.linalg import abs2, epsilon, is_double, norm, scale
 from .._core.results import Result, first_that_holds, is_ok
 from .._core.transforms import trial_by_trial, with_derivative_of
@@ -105,7 +104,8 @@ class LiftedSolver(eqx.Module):
         return _solve(self, y, B, mask, init, truth)
 
 
-@program()
+# A plain jit, so that a trial alone and in a batch runs the same code and takes the same steps.
+@jax.jit
 def _solve(
     solver: LiftedSolver,
     y: Array,

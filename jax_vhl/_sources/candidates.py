@@ -3,7 +3,7 @@
 import functools
 import math
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,7 +86,7 @@ def peaks(
     distance = functools.reduce(jnp.maximum, map(jnp.abs, offsets))
     allowed = (distance >= exclusion.radius) & (exclusion.side * sum(offsets) >= 0)
 
-    def take(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, found, unexplained, _ = carry
         index = argmax(unexplained)
         tau = _peak_near(height, index)

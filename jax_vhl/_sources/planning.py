@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +75,7 @@ def _bound(
     d: Array,
     h: Array,
     B: Array,
-    noise_std: Array,
+    noise_std: ArrayLike,
     decay: Array | None,
     mask: Array | None,
 ) -> Array:
@@ -119,7 +120,7 @@ def select_rank(
 
 
 @program(0, 1)
-def _select_rank(max_rank: int, damped: bool, *arrays: Array | None) -> Int[Array, ""]:
+def _select_rank(max_rank: int, damped: bool, *arrays: ArrayLike | None) -> Int[Array, ""]:
     return trial_by_trial(functools.partial(_count_sources, max_rank, damped), *arrays)
 
 
@@ -132,7 +133,7 @@ def _count_sources(
         nothing_found(max_rank + 1, B.shape[-1], y.ndim * (1 + damped), samples.data.y.dtype),
     )
 
-    def more_to_find(carry: tuple[Array, Array, Array, Array]) -> Array:
+    def more_to_find(carry: tuple[Any, ...]) -> Array:
         rank, chosen, _, cost = carry
         room = (rank < max_rank) & (data.freedom(rank + 1, damped) > 0)
         return (
@@ -142,7 +143,7 @@ def _count_sources(
             & (data.result == Result.converged)
         )
 
-    def add_one(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def add_one(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         previous, chosen, theta, previous_cost = carry
         rank = previous + 1
         rounds = jnp.minimum(exchange_rounds(data, rank, damped, 0.5), MAX_SELECTION_ROUNDS)

@@ -73,7 +73,9 @@ def recover(
     settings = Settings(rank, bool(damped), bool(refine), locator or LOCATORS[bool(damped)])
     dtype = complex_dtype(y, B)
     y, B = (array if array.dtype == dtype else array.astype(dtype) for array in (y, B))
-    noise_std, effort = (float(x) if isinstance(x, int) else x for x in (noise_std, effort))
+    # 0 and 0.0 should share a compiled program.
+    noise_std = float(noise_std) if isinstance(noise_std, int) else noise_std
+    effort = float(effort) if isinstance(effort, int) else effort
 
     inputs = Inputs(y, B, mask, noise_std)
     last = (effort,) if solver is None else _run_solver(solver, settings, y, B, mask)

@@ -5,13 +5,13 @@ needs it, and both searches are one program. Under a trace the same order become
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from .._core.checks import Shape
 from .._core.compilation import program
@@ -41,13 +41,13 @@ class Inputs(NamedTuple):
     y: Complex[Array, "*grid"]
     B: Complex[Array, "*grid s"]
     mask: Bool[Array, "*grid"] | None
-    noise_std: Float[Array, ""] | None
+    noise_std: Float[ArrayLike, ""] | None
 
 
 class Start(NamedTuple):
     """Where a search begins: from `theta` if `seeded`, else from no sources."""
 
-    seeded: Bool[Array, ""]
+    seeded: Bool[Array | np.ndarray, ""]
     theta: Float[Array, "slots p"]
     incumbent: Found
     solver_result: Result
@@ -73,7 +73,7 @@ def _fresh_start(settings: Settings, dims: int, s: int, dtype: np.dtype) -> Star
 
 
 @functools.lru_cache(maxsize=64)
-def _fresh_start_on_device(*description: object) -> Start:
+def _fresh_start_on_device(*description: Any) -> Start:
     return jax.device_put(_fresh_start(*description))
 
 

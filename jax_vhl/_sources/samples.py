@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.linalg import abs2, epsilon, matmul, sum_over, to_real
 from .._core.results import Result
@@ -68,7 +68,7 @@ def gamma_quantile(shape: Array | float, z: float) -> Array:
     return shape * (1 - 1 / (9 * shape) + z / (3 * shape**0.5)) ** 3
 
 
-def prepare(y: Array, B: Array, mask: Array | None, noise_std: Array | None) -> Samples:
+def prepare(y: Array, B: Array, mask: Array | None, noise_std: ArrayLike | None) -> Samples:
     data = whiten(y, B, mask)
     folding = Folding.of(y.shape)
     basis, y_parts = folding.fold(data.basis), folding.fold(to_real(data.y))

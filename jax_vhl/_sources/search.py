@@ -46,7 +46,7 @@ class Found(NamedTuple):
 
 def nothing_found(slots: int, s: int, p: int, dtype: np.dtype) -> Found:
     fit, no = empty_fit(slots, s, p, dtype), np.array(False)
-    return Found(fit, no, no, fit.cost, fit.cost)
+    return Found._make((fit, no, no, fit.cost, fit.cost))
 
 
 class _State(NamedTuple):

@@ -36,14 +36,16 @@ class Fit(NamedTuple):
 
 def empty_fit(slots: int, s: int, p: int, dtype: np.dtype) -> Fit:
     real = np.finfo(dtype).dtype
-    return Fit(
-        np.zeros((slots, p), real),
-        np.zeros((slots, s), dtype),
-        np.full((), np.inf, real),
-        np.zeros(slots * p, real),
-        np.zeros((2, slots * p, slots * p), real),
-        np.zeros(slots * p, real),
-        np.zeros((slots * s, slots * s), dtype),
+    return Fit._make(
+        (
+            np.zeros((slots, p), real),
+            np.zeros((slots, s), dtype),
+            np.full((), np.inf, real),
+            np.zeros(slots * p, real),
+            np.zeros((2, slots * p, slots * p), real),
+            np.zeros(slots * p, real),
+            np.zeros((slots * s, slots * s), dtype),
+        )
     )
 
 

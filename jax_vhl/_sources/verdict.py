@@ -15,6 +15,8 @@ from .varpro import bins_per_unit, line_width
 RIVAL_MARGIN = 4.0
 # The relative error of X that rounding may cause before we call the precision too low.
 ROUNDING_LIMIT = 1e-3
+# In bins.
+TOUCHING = 0.02
 
 
 def verdict(samples: Samples, found: Found, solver_result: Result) -> Result:
@@ -46,6 +48,9 @@ def verdict(samples: Samples, found: Found, solver_result: Result) -> Result:
     told_apart = (apart**2 > 4 * variance * (own[:, None] + own[None] - 2 * shared)).any(-1)
     merged = (distance < 0.5) & (~told_apart | weak[:, None] & weak[None])
 
+    # On exact data a spare source creeps up on a real one, and the cost falls ever more slowly.
+    creeping = (distance.min(1) < TOUCHING) & ((worth < samples.exact**2) | jnp.logical_not(found.converged))
+
     rivalled = found.rival_cost <= fit.cost + RIVAL_MARGIN * variance
     rounding_error = samples.rounding / 2 * jnp.sqrt(inflation / fit.coefficients.size)
     noise_error = jnp.sqrt(inflation * fit.cost / jnp.maximum(freedom, 0.5))
@@ -57,14 +62,14 @@ def verdict(samples: Samples, found: Found, solver_result: Result) -> Result:
         (~is_ok(solver_result) & ~explained, solver_result),
         (imprecise & (samples.rounding / 2 > ROUNDING_LIMIT), Result.low_precision),
         (jnp.isfinite(fit.cost) & (fit.cost > samples.allowed_cost(freedom)), Result.poor_fit),
-        (singular & (distance.min() < 0.02), Result.merged_sources),
+        (singular & (distance.min() < TOUCHING), Result.merged_sources),
         (singular, Result.not_unique),
-        (merged.any(), Result.merged_sources),
+        (merged.any() | creeping.any(), Result.merged_sources),
         (weak.any(), Result.weak_source),
         (~pinned.all(), Result.shift_absorbed),
         (rivalled & (found.rival_distance < 0.75), Result.shift_absorbed),
         (rivalled, Result.ambiguous),
         (imprecise, Result.low_precision),
-        (~found.converged, Result.max_steps),
+        (jnp.logical_not(found.converged), Result.max_steps),
         otherwise=Result.converged,
     )

@@ -1,0 +1,132 @@
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jax_vhl as vhl
+
+CELL = {"n": 24, "s": 2, "rank": 2, "snr_db": 30, "progress": False}
+COMMAND = [sys.executable, "-m", "jax_vhl", "sweep", *"--n 24 --s 2 --rank 2 --snr-db 30".split()]
+
+
+def assert_same_table(a, b):
+    assert len(a) == len(b)
+    for name in a.dtype.names:
+        if a.dtype[name].kind == "f":
+            assert_allclose(a[name], b[name], rtol=1e-6)
+        else:
+            assert_array_equal(a[name], b[name])
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return vhl.sweep(**CELL, trials=11, devices=jax.devices()[:1])
+
+
+def test_rows_depend_on_seed_cell_and_trial_alone(on_one_device, capsys):
+    assert len(jax.devices()) == 2
+    settings = CELL | {"snr_db": [None, 30], "progress": True}
+    wider = vhl.sweep(**settings, separation=[0, 1], trials=12)
+    assert "48/48" in capsys.readouterr().err
+    same = (wider.snr_db == 30) & (wider.separation == 1) & (wider.trial < 11)
+    assert_same_table(wider[same], on_one_device)
+    assert wider.success[np.isinf(wider.snr_db)].all() and not on_one_device.success.any()
+    assert len(set(on_one_device.error)) == 11
+    assert not set(vhl.sweep(**CELL, trials=11, seed=1).error) & set(on_one_device.error)
+
+
+def test_any_callable_is_a_solver():
+    def back_projection(y, B):
+        return np.asarray(B).conj().T * np.asarray(y) / 2
+
+    solvers = {"numpy": back_projection, "jax": lambda y, B: B.conj().T * y[None] / 2, "anm": "anm"}
+    table = vhl.sweep(24, 2, 1, solver=solvers, trials=3, progress=False).reshape(3, 3)
+    assert_allclose(table.error[0], table.error[1])
+    assert table.success.tolist() == [[False] * 3, [False] * 3, [True] * 3]
+
+
+def test_a_file_cut_anywhere_resumes_to_the_same_table(tmp_path):
+    path, calls = tmp_path / "sweep.csv", []
+
+    def counted(y, B):
+        calls.append(np.asarray(y))
+        return np.asarray(B).conj().T * np.asarray(y)
+
+    settings = CELL | {"solver": counted, "trials": 8, "chunk_size": 2, "path": path}
+    whole, content = vhl.sweep(**settings), path.read_bytes()
+    for cut, redone in [(0, 0), (1, 2), (len(content.splitlines()[-1]) * 5 // 2, 4)]:
+        path.write_bytes(content[: len(content) - cut])
+        calls.clear()
+        assert_same_table(vhl.sweep(**settings), whole)
+        assert path.read_bytes() == content and len(calls) == redone
+
+    with pytest.raises(ValueError, match="seed was 0, now 1"):
+        vhl.sweep(**settings, seed=1)
+    assert path.read_bytes() == content
+    path.write_bytes(content.replace(b'"format_version": 1', b'"format_version": 2'))
+    with pytest.raises(ValueError, match="format version 2"):
+        vhl.load_sweep(path)
+    path.write_text("precious\n")
+    with pytest.raises(ValueError, match="not a jax_vhl sweep file"):
+        vhl.sweep(**settings)
+    assert path.read_text() == "precious\n"
+
+
+def test_a_killed_command_keeps_its_finished_chunks(tmp_path):
+    path = tmp_path / "sweep.csv"
+    command = [*COMMAND, *"--solver oracle --trials 6000 --chunk-size 2 --out".split(), path]
+    with subprocess.Popen([*command, "--quiet"]) as process:
+        deadline = time.monotonic() + 200
+        while time.monotonic() < deadline and (not path.exists() or path.stat().st_size < 3000):
+            time.sleep(0.002)
+        process.kill()
+    kept = vhl.load_sweep(path)
+    assert 0 < len(kept) < 6000
+    subprocess.run([*command, "--chunk-size", "500"], check=True, capture_output=True, timeout=200)
+    table = vhl.load_sweep(path)
+    assert_same_table(table[: len(kept)], kept)
+    assert_array_equal(table["trial"], np.arange(6000))
+
+
+def test_two_processes_on_loopback_equal_one_device(tmp_path, on_one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    path = tmp_path / "sweep.csv"
+    command = [
+        *COMMAND,
+        *"--trials 11 --cpu-devices 1 --processes 2 --coordinator".split(),
+        address,
+    ]
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    processes = [
+        subprocess.Popen([*command, "--out", path, "--process-id", k], env=environment)
+        for k in "01"
+    ]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    assert_same_table(vhl.load_sweep(path), on_one_device)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"rank": [2, 40]}, "the largest is 12"),
+        ({"solver": "music"}, "Unknown solver"),
+        ({"s": []}, "s is empty"),
+        ({"trials": 0}, "trials must be at least 1"),
+    ],
+)
+def test_bad_settings_stop_the_sweep_before_it_starts(settings, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        vhl.sweep(**CELL | settings, path=tmp_path / "sweep.csv")
+    assert not list(tmp_path.iterdir())
