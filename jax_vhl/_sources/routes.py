@@ -63,7 +63,7 @@ def exchange_rounds(
     """The search's budget. Local minima multiply as the unknowns use up the samples."""
     freedom = data.freedom(rank, damped)
     load = 1 - freedom / data.observed.astype(freedom.dtype)
-    rounds = jnp.minimum(effort * (8 + 600 * load**3), 1e6)
+    rounds = jnp.minimum(effort * (8 + 2000 * load**4), 1e6)
     return jnp.where(freedom > 0, jnp.ceil(rounds), 0).astype(jnp.int32)
 
 

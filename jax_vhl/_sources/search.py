@@ -24,6 +24,14 @@ from .samples import Samples, may_hide_rivals
 from .varpro import Fit, back_project, empty_fit, refine, residual_of
 
 MAX_REFINE_STEPS = 100
+# With this share of the samples to spare, a source left out would show as a peak in the residual.
+ROOMY_SHARE = 0.7
+# While sources are being added, a small ridge keeps the fit stable and a rough one is enough.
+LARGEST_RIDGE = 1e-3
+ROUGH_TOLERANCE, ROUGH_STEPS = 2e-2, 6
+# An exchange round drops up to this share of the sources, and bars up to so many bins about one.
+MOST_DROPPED, WIDEST_BAR = 0.6, 1.5
+PROBE_BAR = 0.45
 
 
 class Plan(NamedTuple):
@@ -77,7 +85,7 @@ def search(
     slot = jnp.arange(slots, dtype=jnp.int32)
     freedom = data.freedom(plan.rank, p > dims)
     level = samples.detection_level(freedom)
-    roomy = freedom >= 0.85 * data.observed
+    roomy = freedom >= ROOMY_SHARE * data.observed
     probes = jnp.where(may_hide_rivals(data), 2 * plan.rank, 0)
     nowhere = Exclusion(jnp.zeros(dims, real), jnp.zeros((), real), jnp.zeros((), real))
     final_tolerance = 1e-20 if is_double(theta) else 1e-9
@@ -134,7 +142,7 @@ def search(
         closing = (active.sum() == plan.rank) & (goal == plan.rank)
 
         first = (state.rounds == 0) & (state.probes == 0)
-        ridge = jnp.minimum(1e-3, 1e-2 * fit.cost)
+        ridge = jnp.minimum(LARGEST_RIDGE, fit.cost / 100)
         fit, converged = lax.cond(
             plain,
             lambda: (fit, found.converged),
@@ -143,8 +151,10 @@ def search(
                 fit._replace(theta=theta, coefficients=coefficients),
                 active,
                 jnp.where(closing, 0, ridge),
-                jnp.where(closing, final_tolerance, 2e-2).astype(real),
-                jnp.where(closing, jnp.where(plan.refine | ~first, MAX_REFINE_STEPS, 0), 6),
+                jnp.where(closing, final_tolerance, ROUGH_TOLERANCE).astype(real),
+                jnp.where(
+                    closing, jnp.where(plan.refine | ~first, MAX_REFINE_STEPS, 0), ROUGH_STEPS
+                ),
                 jnp.where(first | (state.probes > 0), jnp.inf, found.fit.cost),
             ),
         )
@@ -168,7 +178,7 @@ def search(
         draws = _draws(state.rounds + 1, slots + 2, real)
         # Sources in the spare slot or beyond never count.
         order = jnp.where(slot < plan.rank, draws[:slots], 2)
-        share = jnp.where(state.rounds == 0, -1, draws[-1] * 0.6)
+        share = jnp.where(state.rounds == 0, -1, draws[-1] * MOST_DROPPED)
         victim = jnp.where(probe, state.probes // 2, jnp.argmin(order))
         dropped = jnp.where(
             probe, slot == victim, (order < share) | (slot == victim) & (share >= 0)
@@ -180,7 +190,9 @@ def search(
             plan.rank + exchange,
             Exclusion(
                 found.fit.theta[victim, :dims],
-                jnp.where(probe, 0.45, jnp.where(state.rounds == 0, 0, draws[-2] * 1.5)),
+                jnp.where(
+                    probe, PROBE_BAR, jnp.where(state.rounds == 0, 0, draws[-2] * WIDEST_BAR)
+                ),
                 jnp.where(probe, 1 - 2 * (state.probes % 2), 0).astype(real),
             ),
             state.rounds + exchange,

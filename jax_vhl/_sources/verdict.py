@@ -49,7 +49,9 @@ def verdict(samples: Samples, found: Found, solver_result: Result) -> Result:
     merged = (distance < 0.5) & (~told_apart | weak[:, None] & weak[None])
 
     # On exact data a spare source creeps up on a real one, and the cost falls ever more slowly.
-    creeping = (distance.min(1) < TOUCHING) & ((worth < samples.exact**2) | jnp.logical_not(found.converged))
+    creeping = (distance.min(1) < TOUCHING) & (
+        (worth < samples.exact**2) | jnp.logical_not(found.converged)
+    )
 
     rivalled = found.rival_cost <= fit.cost + RIVAL_MARGIN * variance
     rounding_error = samples.rounding / 2 * jnp.sqrt(inflation / fit.coefficients.size)
