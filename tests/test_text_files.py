@@ -103,17 +103,37 @@ def test_files_with_no_physical_axis(load, content, expected):
 @pytest.mark.parametrize(
     ("content", "message", "options"),
     [
-        (table("f_hz,mag,phase", F, np.abs(Y), DEGREES), "degrees or radians.*--columns", {"columns": "f_hz,mag,phase_deg"}),
+        (
+            table("f_hz,mag,phase", F, np.abs(Y), DEGREES),
+            "degrees or radians.*--columns",
+            {"columns": "f_hz,mag,phase_deg"},
+        ),
         (table("f_hz,mag,deg", F, DB, DEGREES), "decibels.*--columns", {"columns": "f_hz,db,deg"}),
-        (table("f_hz,ch1,ch2", F, Y.real, Y.imag), "'ch1', 'ch2'.*--columns", {"columns": "f_hz,re,im"}),
-        (table("f_hz,re,im,re,im", F, Y.real, Y.imag, F, F), "More than one.*--columns", {"columns": "f_hz,re,im,-,-"}),
-        (table("f (ppm),re,im", F, Y.real, Y.imag), "Unknown unit 'ppm'.*--spacing", {"spacing": "10MHz"}),
+        (
+            table("f_hz,ch1,ch2", F, Y.real, Y.imag),
+            "'ch1', 'ch2'.*--columns",
+            {"columns": "f_hz,re,im"},
+        ),
+        (
+            table("f_hz,re,im,re,im", F, Y.real, Y.imag, F, F),
+            "More than one.*--columns",
+            {"columns": "f_hz,re,im,-,-"},
+        ),
+        (
+            table("f (ppm),re,im", F, Y.real, Y.imag),
+            "Unknown unit 'ppm'.*--spacing",
+            {"spacing": "10MHz"},
+        ),
         (table("0,1", Y.real, Y.imag), "numbers the columns.*--skip-rows", {"skip_rows": 1}),
         ("30\n" + table("", Y.real, Y.imag), "line 1.*--skip-rows", {"skip_rows": 1}),
-        (table("", Y.real[:9], Y.imag[:9]) + ",\n" + table("", Y.real[9:], Y.imag[9:]), "Line 10.*--empty-rows", {"empty_rows": "skip"}),
+        (
+            table("", Y.real[:9], Y.imag[:9]) + ",\n" + table("", Y.real[9:], Y.imag[9:]),
+            "Line 10.*--empty-rows",
+            {"empty_rows": "skip"},
+        ),
     ],
     ids=range(8),
-)  # fmt: skip
+)
 def test_an_ambiguity_names_the_flag_that_settles_it(load, content, message, options):
     with pytest.raises(ValueError, match=message):
         load(content)

@@ -1,0 +1,92 @@
+"""What the benchmarks share. Importing it turns on double precision."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jax_vhl as vhl
+
+jax.config.update("jax_enable_x64", True)
+
+SUCCESS = 1e-3
+
+
+def problems(count: int, *shape: Any, seed: int = 0, **settings: Any) -> list[vhl.Problem]:
+    """Simulated problems, as NumPy arrays."""
+    keys = jax.random.split(jax.random.key(seed), count)
+    return [jax.device_get(vhl.simulate(key, *shape, **settings)) for key in keys]
+
+
+def error(X: Any, truth: Any) -> float:
+    return float(np.linalg.norm(np.asarray(X) - truth) / np.linalg.norm(truth))
+
+
+def atoms(tau: np.ndarray, shape: tuple[int, ...], decay: Any = 0.0) -> np.ndarray:
+    """The steering vector of each source."""
+    rates = np.reshape(2j * np.pi * tau + decay, (len(tau), -1))
+    return np.exp(-np.tensordot(rates, np.indices(shape), 1))
+
+
+def planted(
+    tau: np.ndarray, coefficients: np.ndarray, B: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """y and X for sources at the given places."""
+    X = np.tensordot(coefficients, atoms(tau, B.shape[:-1]), 1)
+    return (np.moveaxis(X, 0, -1) * B).sum(-1), X
+
+
+def misses(found: Any, true: np.ndarray) -> np.ndarray:
+    """From each true source to the nearest one found, around the circle: shape (r, dims)."""
+    found, true = (np.reshape(x, (len(x), -1)) for x in (np.asarray(found), true))
+    apart = (found[None] - true[:, None] + 0.5) % 1 - 0.5
+    return apart[np.arange(len(true)), (apart**2).sum(-1).argmin(1)]
+
+
+def rms(values: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def seconds(function: Callable[..., Any], *arguments: Any, repeats: int = 1) -> float:
+    """The median time of a call. The first call of a JAX function includes its compilation."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(function(*arguments))
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def show(*cells: Any) -> None:
+    """One row of a Markdown table."""
+    text = (f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(text), "|", flush=True)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any, cores: int | None = None) -> Any:
+    """Call a function of the running script with nothing compiled, on so many cores."""
+    module = os.path.splitext(os.path.basename(function.__code__.co_filename))[0]
+    pin = f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}]); " * bool(cores)
+    script = (
+        f"import json, os, sys; {pin}sys.path.insert(0, {os.path.dirname(__file__)!r}); "
+        f"import {module}; print(json.dumps({module}.{function.__name__}(*{arguments!r})))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def run_sections(sections: Iterable[Callable[[], None]]) -> None:
+    """Run those named on the command line, or all."""
+    by_name = {section.__name__: section for section in sections}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"No section {', '.join(unknown)}. There are: {', '.join(by_name)}.")
+    for name in sys.argv[1:] or by_name:
+        print(f"\n## {name}: {by_name[name].__doc__}\n", flush=True)
+        by_name[name]()
+        jax.clear_caches()

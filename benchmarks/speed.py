@@ -1,0 +1,233 @@
+"""Times as ratios within one run: python benchmarks/speed.py [SECTION ...]"""
+
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from baseline import scaled_gd
+from common import error, in_new_process, problems, run_sections, seconds, show
+from matplotlib.figure import Figure
+
+import jax_vhl as vhl
+
+SIZES = (64, 256, 1024, 4096, 65536)
+PROBLEMS = 11
+np.seterr(all="ignore")  # The baseline overflows where it diverges.
+
+
+def _median_times(
+    methods: dict[str, Callable[..., Any]], drawn: list[vhl.Problem], accuracy: float
+) -> dict[str, tuple[float, int]]:
+    """Each method's median time in ms over the problems that it solves, and how many those are."""
+    medians = {}
+    for name, method in methods.items():
+        time.sleep(0.3)  # Lets the last library's idle threads stop spinning.
+        times = []
+        for p in drawn:
+            data = (p.y, p.B) if name == "baseline" else jax.device_put((p.y, p.B))
+            if error(method(*data), p.X) <= accuracy:
+                times.append(1e3 * seconds(method, *data, repeats=7 if len(p.y) <= 4096 else 1))
+        medians[name] = float(np.median(times)) if times else np.nan, len(times)
+    return medians
+
+
+def _methods(rank: int) -> dict[str, Callable[..., Any]]:
+    return {
+        "baseline": lambda y, B: scaled_gd(y, B, rank)[0],
+        "recover": lambda y, B: vhl.recover(y, B, rank).X,
+        "ScaledCG": lambda y, B, solver=vhl.ScaledCG(rank): solver(y, B).X,  # noqa: B008
+        "PGD": lambda y, B, solver=vhl.PGD(rank, rtol=1e-6): solver(y, B).X,  # noqa: B008
+    }
+
+
+def _show_times(label: Any, medians: dict[str, tuple[float, int]]) -> None:
+    cells = []
+    for name, (ms, solved) in medians.items():
+        ratio = "" if name == "baseline" else f" ({medians['baseline'][0] / ms:.1f}×)"
+        cells.append(f"{ms:,.1f}{ratio}" + f", {solved} solved" * (solved < PROBLEMS))
+    show(label, *cells)
+
+
+def sizes() -> None:
+    """ms to an X within 1e-5, and the speed-up, at s = r = 4; draws figures/speed.png"""
+    show("n", *_methods(4))
+    rows = []
+    for n in SIZES:
+        rows.append(_median_times(_methods(4), problems(PROBLEMS, n), 1e-5))
+        _show_times(n, rows[-1])
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    ax = figure.subplots()
+    for name in rows[0]:
+        ax.loglog(SIZES, [row[name][0] for row in rows], "o-", label=name)
+    ax.set(xlabel="samples n", ylabel="median time (ms)", title="To an X within 1e-5, s = r = 4")
+    ax.legend()
+    Path("figures").mkdir(exist_ok=True)
+    figure.savefig("figures/speed.png", dpi=110)
+
+
+def variants() -> None:
+    """ms at n = 1024 for other problems"""
+    show("problem", *_methods(4))
+    for s, rank in ((8, 8), (2, 16)):
+        drawn = problems(PROBLEMS, 1024, s, rank)
+        _show_times(f"s = {s}, r = {rank}", _median_times(_methods(rank), drawn, 1e-5))
+    # The baseline has no rule for noisy data, so it gets the steps that exact data take.
+    steps = int(np.median([scaled_gd(p.y, p.B, 4)[1] for p in problems(PROBLEMS, 1024)]))
+    methods = _methods(4) | {"baseline": lambda y, B: scaled_gd(y, B, 4, max_steps=steps)[0]}
+    _show_times("20 dB, to 0.1", _median_times(methods, problems(PROBLEMS, 1024, snr_db=20), 0.1))
+    single = jax.tree.map(
+        lambda a: a.astype("c8") if a.dtype == complex else a, problems(PROBLEMS, 1024)
+    )
+    methods = _methods(4) | {
+        "baseline": lambda y, B: scaled_gd(y, B, 4, rtol=1e-5)[0],
+        "PGD": lambda y, B: vhl.PGD(4)(y, B).X,
+    }
+    _show_times("complex64, to 1e-3", _median_times(methods, single, 1e-3))
+
+
+def _ratio(first: Callable[[], float], second: Callable[[], float], rounds: int) -> float:
+    """Taken in turns, so that a drift in the machine's speed touches both."""
+    first(), second()
+    return float(np.median([first() / second() for _ in range(rounds)]))
+
+
+def _step_over_ffts(n: int) -> float:
+    p, steps = jax.device_put(problems(1, n)[0]), 12
+    solvers = [vhl.PGD(4, rtol=0, gtol=0, max_steps=count) for count in (steps + 2, 2)]
+
+    @jax.jit
+    def transforms(blocks: list[Any]) -> list[Any]:
+        return jax.lax.fori_loop(0, steps, lambda _, xs: [jnp.fft.fft(x) for x in xs], blocks)
+
+    # L and its gradient; R and its gradient; X and its weighted misfit.
+    blocks = [jnp.ones((rows, n), complex) for rows in (16, 16, 4, 4, 4, 4)]
+    return _ratio(
+        lambda: seconds(solvers[0], p.y, p.B) - seconds(solvers[1], p.y, p.B),
+        functools.partial(seconds, transforms, blocks),
+        15 if n <= 4096 else 3,
+    )
+
+
+def step() -> None:
+    """the cost of a PGD step, and of the autodiff gradient"""
+    show("n", "step / its FFTs", "autodiff / closed form")
+    for n in SIZES[2:]:
+        p = problems(1, n)[0]
+        M = np.random.default_rng(0).normal(size=(5 * n // 2 + 1, 4, 2)) @ [1, 1j]
+        data = jax.device_put((M, p.y, p.B))
+        both = (jax.jit(f) for f in (vhl.gradient, vhl.closed_form_gradient))
+        timers = (functools.partial(seconds, f, *data, repeats=3) for f in both)
+        show(n, _step_over_ffts(n), _ratio(*timers, 30 if n <= 4096 else 7))
+
+
+def prime() -> None:
+    """recover at a prime length"""
+    ours = {"recover": _methods(4)["recover"]}
+    times = [_median_times(ours, problems(PROBLEMS, n), 1e-5)["recover"][0] for n in (4099, 4096)]
+    print(f"n = 4099 takes {times[0] / times[1]:.2f} times as long as n = 4096.")
+
+
+def first_call(name: str, n: int) -> float:
+    p = problems(1, n)[0]
+
+    @jax.jit
+    def plain_loop(M: Any, y: Any, B: Any) -> Any:
+        def descend(_: int, M: Any) -> Any:
+            return vhl.project(M - 1e-4 * vhl.gradient(M, y, B), n, 4, 2.0, 1e3)
+
+        return jax.lax.fori_loop(0, 10, descend, M)
+
+    if name == "recover":
+        return seconds(vhl.recover, p.y, p.B, 4)
+    return seconds(plain_loop, np.ones((5 * n // 2 + 1, 4), complex), p.y, p.B)
+
+
+def compilation() -> None:
+    """seconds for a first call in a new process"""
+    show("n", "recover", "a plain jitted loop of projected steps", "ratio")
+    for n in (64, 4096):
+        ours, plain = (in_new_process(first_call, name, n) for name in ("recover", "plain"))
+        show(n, ours, plain, ours / plain)
+
+
+def command_line() -> None:
+    """seconds for a second run on the microstrip file, which JAX_VHL_DATA must hold"""
+    if not os.environ.get("JAX_VHL_DATA"):
+        print("Skipped: JAX_VHL_DATA is not set.")
+        return
+    file = os.path.join(os.environ["JAX_VHL_DATA"], "microstrip_200mm_s11.csv")
+    show("solver", "jax-vhl recover", "importing jax, equinox and optax", "ratio")
+    with tempfile.TemporaryDirectory() as cache:
+
+        def run(*words: str) -> None:
+            environment = os.environ | {"XDG_CACHE_HOME": cache}
+            subprocess.run(
+                [sys.executable, *words], env=environment, check=True, capture_output=True
+            )
+
+        for solver in ("auto", "pgd"):
+            command = (
+                "-m",
+                "jax_vhl",
+                "recover",
+                file,
+                "--rank=2",
+                "--basis=legendre:2",
+                f"--solver={solver}",
+            )
+            run(*command)
+            ours = seconds(run, *command, repeats=3)
+            imports = seconds(run, "-c", "import jax, equinox, optax", repeats=3)
+            show(solver, ours, imports, ours / imports)
+
+
+def sweep_seconds(devices: int, settings: dict[str, Any]) -> tuple[float, float]:
+    """A sweep's time after compilation, and its success rate."""
+    jax.config.update("jax_num_cpu_devices", devices)
+    run = functools.partial(vhl.sweep, **settings, progress=False)
+    rate = run().success.mean()
+    return seconds(run, repeats=3), float(rate)
+
+
+def one_by_one(settings: dict[str, Any]) -> float:
+    """The summed time of solving a sweep's own problems alone."""
+    drawn = []
+
+    def collect(y: Any, B: Any) -> Any:
+        drawn.append(jax.device_put((np.asarray(y), np.asarray(B))))
+        return B.T
+
+    vhl.sweep(**settings | {"solver": collect}, progress=False)
+    solver = vhl.PGD(settings["rank"])
+    solver(*drawn[0])
+    return sum(seconds(solver, *data) for data in drawn)
+
+
+def sweeps() -> None:
+    """the sweep runner at n = 64"""
+    easy = {"trials": 1000}
+    (two, rate), (one, _) = (in_new_process(sweep_seconds, k, easy, cores=k) for k in (2, 1))
+    drawn = problems(1000, 64)
+    start = time.perf_counter()
+    solved = np.mean([error(scaled_gd(p.y, p.B, 4)[0], p.X) <= 1e-3 for p in drawn])
+    loop = time.perf_counter() - start
+    print(f"1,000 trials on two devices: {two:.2f} s, {rate:.1%} solved.")
+    print(f"The baseline in a loop: {loop:.1f} s, {solved:.1%} solved. Ratio {loop / two:.0f}.")
+    print(f"Two devices have {one / two:.2f} times the throughput of one core.")
+    mixed = {"s": 4, "rank": 9, "solver": "pgd", "trials": 50}
+    runner, rate = in_new_process(sweep_seconds, 1, mixed, cores=1)
+    ratio = runner / in_new_process(one_by_one, mixed, cores=1)
+    print(f"Where {1 - rate:.0%} of trials fail, it takes {ratio:.2f} times their summed time.")
+
+
+if __name__ == "__main__":
+    run_sections([sizes, variants, step, prime, compilation, command_line, sweeps])
