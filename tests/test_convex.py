@@ -29,6 +29,12 @@ def test_the_noise_tolerant_form_uses_its_allowance(rival):
     assert ref.relative_error(X, p.X) < 0.1
 
 
+@RIVALS
+def test_an_answer_with_too_many_sources_is_not_ok(rival):
+    p = ref.planted(0, np.linspace(0, 0.9, 9), B)
+    assert vhl.result_name(rival(2)(p.y, B).result) == "rank_exceeded"
+
+
 def test_vhl_reaches_the_least_nuclear_norm_of_the_dense_lift():
     import cvxpy
 

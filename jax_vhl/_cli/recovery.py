@@ -131,7 +131,7 @@ def _choose_rank(data: Measurement, arguments: argparse.Namespace) -> tuple[int,
     shape, s = data.y.shape, data.B.shape[-1]
     most = arguments.max_rank
     most = default_max_rank(shape, s, arguments.damped) if most is None else most
-    check_memory(data.y.size, s, min(check_rank(most, shape, s, "--max-rank"), 4))
+    check_memory(data.y.size, s, check_rank(most, shape, s, "--max-rank"))
     with progress("Counting the sources"):
         rank = int(
             select_rank(data.y, data.B, most, arguments.noise_std, data.mask, arguments.damped)

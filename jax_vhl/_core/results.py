@@ -37,6 +37,10 @@ class Result(eqx.Enumeration):
     solver_failed = _member(
         "The solver gave no usable X. Loosen its tolerance or try another solver."
     )
+    rank_exceeded = _member(
+        "The convex program's X holds more sources than the rank, so it is not the answer sought. "
+        "On noisy data give the solver noise_std; else use recover() with its default route."
+    )
     nonfinite_input = _member(
         "The input holds NaN or infinity. Mend it, or mark those samples as missing with mask."
     )

@@ -65,7 +65,7 @@ def named_method(name: str, effort: float, noise_known: bool) -> Method:
         return problem.noise_std if noise_known else None
 
     def convex(solver: Any) -> Method:
-        return lambda p, rank: solver(noise_std=float(p.noise_std))(p.y, p.B)
+        return lambda p, rank: solver(rank, noise_std=float(p.noise_std))(p.y, p.B)
 
     methods: dict[str, Method] = {
         "auto": lambda p, rank: recover(p.y, p.B, rank, noise_std=noise(p), effort=effort),

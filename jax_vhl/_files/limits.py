@@ -51,5 +51,5 @@ def check_memory(n: int, s: int, rank: int) -> None:
         raise ValueError(
             f"n = {n:,}, s = {s} and rank {rank} need about {needed / GIB:,.0f} GiB of memory, "
             f"over the limit of {MAX_MEMORY_BYTES // GIB} GiB. Use --band or --stride, a smaller "
-            "basis or a lower rank."
+            "basis, or a lower --rank or --max-rank."
         )

@@ -24,6 +24,8 @@ from .solution import Solution
 
 # The programs hold dense n × n matrices, and a solve already takes minutes at this size.
 MAX_SAMPLES = 512
+# The most that σ_{r+1}/σ₁ of the lift may be for X to count as r sources.
+SURPLUS_LIMIT = 1e-3
 SOLVED, INACCURATE, FAILED = range(3)
 
 
@@ -67,7 +69,7 @@ class ConvexSolver(eqx.Module):
             answer = jax.pure_callback(solve, shapes, *arguments, vmap_method="sequential")
         else:
             answer = _solve_on_host(self, *arguments)
-        return _solution(rank, data, *answer)
+        return _solution(rank, self.rank is not None and not self.noise_std, data, *answer)
 
 
 _whiten = jax.jit(whiten)
@@ -98,12 +100,16 @@ def _solve_on_host(
     return X.value.astype(y.dtype), np.int32(problem.solver_stats.num_iters), np.int32(status)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _solution(rank: int, data: Whitened, X: Array, steps: Array, status: Array) -> Solution:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solution(
+    rank: int, checks_rank: bool, data: Whitened, X: Array, steps: Array, status: Array
+) -> Solution:
+    sigma = leading_factors(X, rank + 1)[1] if checks_rank else jnp.array([1.0, 0.0])
     result = first_that_holds(
         (data.result != Result.converged, data.result),
         (status == FAILED, Result.solver_failed),
         (status == INACCURATE, Result.max_steps),
+        (sigma[-1] > SURPLUS_LIMIT * sigma[0], Result.rank_exceeded),
         otherwise=Result.converged,
     )
     usable = status != FAILED
@@ -116,10 +122,11 @@ def _solution(rank: int, data: Whitened, X: Array, steps: Array, status: Array) 
 class VHL(ConvexSolver):
     """The least nuclear norm of H(X) subject to A(X) = y (Chen, Gao, Mao and Wei).
 
-    `ok` says that the program was solved, not that its solution is the truth.
+    `ok` says that the program was solved and, given a rank and exact data, that its X has no more
+    sources than that.
 
     Args:
-        rank: only sets how many columns the solution's `M` has; s if None.
+        rank: the columns of the solution's `M`; s if None. The program itself does not use it.
         noise_std: if positive, require ‖y − A(X)‖ ≤ noise_std·√n instead.
         tolerance, max_steps: SCS's accuracy and iteration limit.
     """

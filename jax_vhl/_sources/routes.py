@@ -28,6 +28,8 @@ from .varpro import Fit, within_bounds
 from .verdict import verdict
 
 LIFT_STEPS = 150
+# At effort 1, so that a hopeless problem gives up within seconds.
+MOST_ROUNDS = 300
 
 
 class Settings(NamedTuple):
@@ -63,7 +65,7 @@ def exchange_rounds(
     """The search's budget. Local minima multiply as the unknowns use up the samples."""
     freedom = data.freedom(rank, damped)
     load = 1 - freedom / data.observed.astype(freedom.dtype)
-    rounds = jnp.minimum(effort * (8 + 2000 * load**4), 1e6)
+    rounds = jnp.minimum(effort * jnp.minimum(8 + 2000 * load**4, MOST_ROUNDS), 1e6)
     return jnp.where(freedom > 0, jnp.ceil(rounds), 0).astype(jnp.int32)
 
 

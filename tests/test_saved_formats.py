@@ -1,0 +1,31 @@
+"""Files of every released format version must keep opening. Add new ones; never rewrite these."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jax_vhl as vhl
+
+VERSION_1 = Path(__file__).parent / "saved_v1"
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
+def test_results_of_version_1(suffix):
+    record = vhl.load_result(VERSION_1 / f"result.{suffix}")
+    assert record["ok"] and record["axis"] == "frequency"
+    assert_allclose(record["location"], [25e-9, 62.5e-9])
+    assert_allclose(record["d"], [2, 1j])
+    if suffix != "csv":
+        y = [2, 1j] @ np.exp(-2j * np.pi * np.outer([0.25, 0.625], range(6)))
+        assert_allclose(vhl.load(VERSION_1 / f"result.{suffix}").y, y)
+
+
+def test_a_sweep_of_version_1_opens_and_resumes(tmp_path):
+    path = shutil.copy(VERSION_1 / "sweep.csv", tmp_path)
+    saved = vhl.load_sweep(path)
+    assert saved["trial"].tolist() == [0, 1] and saved["success"].all()
+    resumed = vhl.sweep(16, 1, 1, solver="oracle", trials=2, path=path, progress=False)
+    assert resumed.error.tolist() == saved["error"].tolist()
