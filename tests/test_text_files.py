@@ -54,6 +54,7 @@ SAME_AS_CLEAN = {
     "titles": "Sweep 3, port 1\nPoints,30\n,,\n\n" + CLEAN + ",,\nEND\n",
     "comments": with_line(9, LINES[8] + " # odd\n# paused\n\n,,"),
     "commented header": "# made by savetxt\n# " + CLEAN.replace(",", " "),
+    "bare units": table("Freq MHz Real Imag", F / 1e6, Y.real, Y.imag, delimiter=" "),
     "unit row": table("Freq,Re,Im\nMHz,V,V", F / 1e6, Y.real, Y.imag),
     "reordered": table("Im(S11),freqGHz,Re(S11)", Y.imag, F / 1e9, Y.real),
     "row numbers": table(",f [kHz],I,Q", range(30), F / 1e3, Y.real, Y.imag),
@@ -86,13 +87,14 @@ def test_variants_read_as_the_clean_file(load, name):
         (table("", F, Y.real), Y.real),
         (table("", Y.real), Y.real),
         (table("volts", Y.real), Y.real),
+        (table("omega (rad/s),re,im", F[::-1], Y.real[::-1], Y.imag[::-1]), Y),
         (table("re,im\n-,-", Y.real, Y.imag), Y),
         (table("", Y), Y),
         (",".join(map(str, Y.tolist())), Y),
         (table("real,imag", Y.real, Y.imag), Y),
         (table("", Y.real).replace("\n", "\n\n"), Y.real),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_files_with_no_physical_axis(load, content, expected):
     data = load(content)
@@ -125,6 +127,11 @@ def test_files_with_no_physical_axis(load, content, expected):
             {"spacing": "10MHz"},
         ),
         (table("0,1", Y.real, Y.imag), "numbers the columns.*--skip-rows", {"skip_rows": 1}),
+        (
+            table("f S11 Im S11 Re", F, Y.imag, Y.real, delimiter=" "),
+            "looks like a header.*--columns",
+            {"columns": "f,im,re"},
+        ),
         ("30\n" + table("", Y.real, Y.imag), "line 1.*--skip-rows", {"skip_rows": 1}),
         (
             table("", Y.real[:9], Y.imag[:9]) + ",\n" + table("", Y.real[9:], Y.imag[9:]),
@@ -132,7 +139,7 @@ def test_files_with_no_physical_axis(load, content, expected):
             {"empty_rows": "skip"},
         ),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_an_ambiguity_names_the_flag_that_settles_it(load, content, message, options):
     with pytest.raises(ValueError, match=message):

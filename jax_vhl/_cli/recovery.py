@@ -14,7 +14,7 @@ import numpy as np
 
 from .._core.checks import check_rank
 from .._experiments.simulate import simulate
-from .._files.basis_spec import USAGE
+from .._files.basis import USAGE
 from .._files.limits import check_memory
 from .._files.load import AXES, load
 from .._files.measurement import Measurement

@@ -39,7 +39,9 @@ def _fit(index: np.ndarray, values: np.ndarray, slack: np.ndarray) -> tuple[Grid
     """The best line through the values, and each one's distance from it in units of `slack`."""
     step, offset = np.polyfit(index, values - values[0], 1, w=slack.min() / slack)
     excess = np.abs(values - values[0] - offset - step * index) / slack
-    return Grid(index, float(values[0] + offset), float(step)), excess
+    # The fit's own rounding should not show in an axis that was exact.
+    offset = offset if abs(offset) > 1e-9 * step else 0.0
+    return Grid(index, float(values[0] + offset), float(f"{step:.13g}")), excess
 
 
 def _ascending_grid(values: np.ndarray, place: Callable[[int], str]) -> Grid:

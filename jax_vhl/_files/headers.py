@@ -110,7 +110,7 @@ def read_name(name: str) -> Column:
         return Column(name, role, basis_index=index)
     if role == "value" and not seen & _DECIBELS and (axis := _axis(name, spelt)):
         return axis
-    if role == "phase" or seen & (_DEGREES | _RADIANS):
+    if role == "phase" or (seen & (_DEGREES | _RADIANS) and words[-1] != "s"):
         scale = 0.017453292519943295 if seen & _DEGREES else 1.0 if seen & _RADIANS else None
         return Column(name, "phase", scale)
     if seen & _DECIBELS or name.startswith("|"):

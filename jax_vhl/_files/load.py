@@ -1,27 +1,25 @@
 """The public loader: any supported file to a `Measurement`."""
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .._core.checks import Shape, check_choice, check_count, check_number
+from .._core.checks import check_choice, check_count
 from .axis import even_grid
-from .basis_spec import USAGE, is_named, named_basis
-from .columns import Contents, basis_from, samples_from
+from .basis import basis_from_file, is_named, named_basis, oriented
+from .columns import Contents, samples_from
 from .containers import SUFFIXES
-from .headers import unit_scale
 from .limits import check_file, check_memory
 from .measurement import Measurement
 from .saved import refuse_saved_table
 from .text import read_table
 from .touchstone import is_touchstone, read_touchstone
-from .variables import read_basis_variable, read_variables
+from .units import Quantity, choose_samples, physical_axis
+from .variables import read_variables
 
 AXES = ("frequency", "time", "index")
-Quantity = float | str
 
 
 def load(
@@ -93,8 +91,8 @@ def load(
         y = contents.y.astype(complex)
     else:
         rows, start, step = _place_rows(contents, notes)
-        kind, start, step = _units(contents, axis, spacing, start, step, notes)
-        chosen = _choose(len(rows), kind, start, step, band, stride)
+        kind, start, step = physical_axis(contents, axis, spacing, start, step, notes)
+        chosen = choose_samples(len(rows), kind, start, step, band, stride)
         start, step = start + step * chosen.start, step * stride
         whole, rows = len(rows), rows[chosen]
         y = np.where(rows >= 0, contents.y[rows], np.nan).astype(complex)
@@ -112,10 +110,10 @@ def load(
         B = (
             np.asarray(contents.B)
             if basis is None
-            else _basis_file(Path(basis), basis_var, contents.y.shape, decimal, empty_rows)
+            else basis_from_file(Path(basis), basis_var, contents.y.shape, decimal, empty_rows)
         )
         shapes = [contents.y.shape] + ([] if rows is None else [(whole,), y.shape])
-        B = _oriented(B, shapes, notes)
+        B = oriented(B, shapes, notes)
         if rows is not None and len(B) == len(contents.y):
             B = np.where(rows[:, None] >= 0, B[rows], 0)
         elif rows is not None and len(B) == whole:
@@ -150,111 +148,6 @@ def _place_rows(contents: Contents, notes: list[str]) -> tuple[np.ndarray, float
     rows = np.full(grid.places.max() + 1, -1)
     rows[grid.places] = placed
     return rows, grid.start, grid.step
-
-
-def _quantity(value: Quantity, name: str) -> tuple[float, str | None]:
-    """A number in Hz or s, and the kind of axis that its unit implies."""
-    if not isinstance(value, str):
-        return float(value), None
-    match = re.fullmatch(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\S*)\s*", value)
-    unit = unit_scale(match[2]) if match and match[2] else (None, 1.0)
-    if not match or unit is None:
-        raise ValueError(f"Cannot read {value!r} in {name}. Write it like 5e9, 5GHz or 50us.")
-    return float(match[1]) * unit[1], unit[0]
-
-
-def _units(
-    contents: Contents,
-    axis: str | None,
-    spacing: Quantity | None,
-    start: float,
-    step: float,
-    notes: list[str],
-) -> tuple[str, float, float]:
-    """The axis kind, start and step, in Hz or s."""
-    column = contents.axis_column
-    stated, implied = (None, None) if spacing is None else _quantity(spacing, "--spacing")
-    check_number(stated, "spacing")
-    kind = axis or implied or (column.role if column else "index")
-    if implied not in (None, kind):
-        raise ValueError(f"--spacing {spacing} does not suit a {kind} axis.")
-    if kind == "index":
-        if stated is not None:
-            raise ValueError("--spacing needs a unit, or --axis frequency or --axis time.")
-        if column is not None and axis is None:
-            notes.append("The axis has no unit, so locations are τ. --axis gives it one.")
-        return kind, start, step
-    if column is not None and column.scale is not None and column.role != kind and stated is None:
-        raise ValueError(
-            f"{column.name!r} is a {column.role} axis. To override it, give --spacing too."
-        )
-    if stated is not None:
-        if column is not None and column.scale and abs(step * column.scale / stated - 1) > 1e-3:
-            notes.append(f"--spacing overrides the file's step of {step * column.scale:.6g}.")
-        return kind, start * stated / step, stated
-    if column is None:
-        raise ValueError(f"The file has no axis, so --axis {kind} needs --spacing.")
-    if column.strange_unit:
-        raise ValueError(
-            f"Unknown unit {column.strange_unit!r} in {column.name!r}. Give the step with "
-            "--spacing, such as 50us or 10MHz."
-        )
-    if column.scale is None:
-        unit = "Hz" if kind == "frequency" else "seconds"
-        notes.append(f"The axis names no unit, so it was read in {unit}. --spacing overrides that.")
-    return kind, start * (column.scale or 1), step * (column.scale or 1)
-
-
-def _choose(
-    n: int,
-    kind: str,
-    start: float,
-    step: float,
-    band: tuple[Quantity | None, Quantity | None] | None,
-    stride: int,
-) -> slice:
-    edges = [-np.inf, np.inf]
-    for side, edge in enumerate(band or ()):
-        if edge is not None:
-            value, implied = _quantity(edge, "--band")
-            if implied not in (None, kind):
-                raise ValueError(f"--band {edge} does not suit this file's {kind} axis.")
-            edges[side] = (value - start) / step
-    # An edge that names a sample keeps it, whatever the rounding.
-    first, last = np.clip([np.ceil(edges[0] - 0.01), np.floor(edges[1] + 0.01) + 1], 0, n).astype(
-        int
-    )
-    if len(range(first, last, stride)) < 2:
-        raise ValueError(
-            f"Fewer than 2 samples are left. The axis has {n}, from {start:.6g} to "
-            f"{start + step * (n - 1):.6g}; check --band and --stride."
-        )
-    return slice(int(first), int(last), stride)
-
-
-def _basis_file(
-    path: Path, name: str | None, grid: Shape, decimal: str | None, empty_rows: str | None
-) -> np.ndarray:
-    if not path.exists():
-        raise FileNotFoundError(f"The basis {str(path)!r} is neither a file nor one of {USAGE}.")
-    if path.suffix.lower() in SUFFIXES:
-        return read_basis_variable(path, name, grid)
-    return basis_from(read_table(path, decimal, 0), empty_rows)
-
-
-def _oriented(B: np.ndarray, grids: list[Shape], notes: list[str]) -> np.ndarray:
-    """B with its functions along the last axis, on one of the acceptable grids."""
-    for grid in grids:
-        if np.squeeze(B).shape == grid:
-            return B.reshape(*grid, 1)
-        if B.shape[:-1] == grid:
-            return B
-    if B.shape[1:] in grids:
-        notes.append(f"B has shape {B.shape}, so it was transposed, with no conjugate.")
-        return np.moveaxis(B, 0, -1)
-    raise ValueError(
-        f"The basis has shape {B.shape}, but y has shape {grids[0]}: it needs a row a sample."
-    )
 
 
 def _observed(y: np.ndarray, B: np.ndarray, notes: list[str]) -> np.ndarray:

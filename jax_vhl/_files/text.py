@@ -96,8 +96,9 @@ def _header_cells(line: str, delimiter: str, width: int) -> list[str] | None:
     if _is_comment(line) and not (delimiter != WHITESPACE and line.startswith("#" + delimiter)):
         line = re.sub(r"^\s*(?:[#%!]+|//) *(?:columns? *:)?", "", line, flags=re.IGNORECASE)
     spaced = re.findall(r'"[^"]*"|\S+(?: *[(\[][^)\]]*[)\]]| / \S+)?', line)
+    glued = re.findall(r"\S+(?: +(?:[kmgt]?hz|[mμunp]?s|db|deg|rad)\b)?", line, re.IGNORECASE)
     splits = [_split(line, delimiter)] if delimiter != WHITESPACE else []
-    for cells in (*splits, line.split(","), re.split(r"\t| {2,}", line.strip()), spaced):
+    for cells in (*splits, line.split(","), re.split(r"\t| {2,}", line.strip()), spaced, glued):
         if len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip()):
             return cells[:width]
         if splits and cells is splits[0] and len(cells) == width - 1 > 1:
@@ -128,9 +129,9 @@ def _header(above: list[str], delimiter: str, width: int, path: Path) -> list[st
             return cells
     for line in above[-2:]:
         roles = {read_name(word).role for word in re.split(r"[\s,;]+", line)}
-        if {"magnitude", "amplitude"} & roles and "phase" in roles:
+        if {"real", "imag"} <= roles or ({"magnitude", "amplitude"} & roles and "phase" in roles):
             raise ValueError(
-                f"{path}: {line.strip()!r} speaks of magnitude and phase, but does not give one "
+                f"{path}: {line.strip()!r} looks like a header, but does not give one "
                 f"name to each of the {width} columns. Name them with --columns."
             )
     return None

@@ -1,10 +1,16 @@
-"""Bases by name, such as legendre:3 or gaussian:3:0.2:1."""
+"""The basis that --basis names: one such as legendre:3, or a file."""
+
+from pathlib import Path
 
 import numpy as np
 
 from .. import bases
 from .._core.checks import Shape
+from .columns import basis_from
+from .containers import SUFFIXES
 from .limits import check_memory
+from .text import read_table
+from .variables import read_basis_variable
 
 USAGE = "constant, legendre:S, dpss:S[:HALF_WIDTH], gaussian:S:LOW:HIGH or decay:S:LOW:HIGH"
 _NUMBERS = {"constant": (0,), "legendre": (1,), "dpss": (1, 2), "gaussian": (3,), "decay": (3,)}
@@ -36,3 +42,28 @@ def named_basis(spec: str, shape: Shape) -> np.ndarray:
     if len(shape) > 1:
         raise ValueError("The decay basis is for 1-D data. In 2-D, pass --damped.")
     return bases.learn(bases.decay_family(shape[0], values), s)
+
+
+def basis_from_file(
+    path: Path, name: str | None, grid: Shape, decimal: str | None, empty_rows: str | None
+) -> np.ndarray:
+    if not path.exists():
+        raise FileNotFoundError(f"The basis {str(path)!r} is neither a file nor one of {USAGE}.")
+    if path.suffix.lower() in SUFFIXES:
+        return read_basis_variable(path, name, grid)
+    return basis_from(read_table(path, decimal, 0), empty_rows)
+
+
+def oriented(B: np.ndarray, grids: list[Shape], notes: list[str]) -> np.ndarray:
+    """B with its functions along the last axis, on one of the acceptable grids."""
+    for grid in grids:
+        if np.squeeze(B).shape == grid:
+            return B.reshape(*grid, 1)
+        if B.shape[:-1] == grid:
+            return B
+    if B.shape[1:] in grids:
+        notes.append(f"B has shape {B.shape}, so it was transposed, with no conjugate.")
+        return np.moveaxis(B, 0, -1)
+    raise ValueError(
+        f"The basis has shape {B.shape}, but y has shape {grids[0]}: it needs a row a sample."
+    )
