@@ -27,8 +27,12 @@ check-install: $(VENV)/.dev
 benchmarks: $(VENV)/.dev
 	for name in speed scale recovery accuracy; do $(BIN)/python benchmarks/$$name.py || exit; done
 
+# SCS uses one core, so the convex panels run beside the rest. The last run only draws.
+REPRODUCE = $(BIN)/jax-vhl reproduce --out figures --cpu-devices 1
 figures: $(VENV)/.dev
-	$(BIN)/jax-vhl reproduce --out figures
+	$(REPRODUCE) --figure 1 --panel vhl anm --quiet & \
+		$(REPRODUCE) --panel pgd-printed pgd auto oracle; status=$$?; wait; exit $$status
+	$(REPRODUCE) --figure 1
 	cp figures/*.png figures/*.csv docs/figures/
 
 $(VENV)/.base: pyproject.toml

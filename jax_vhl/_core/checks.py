@@ -65,18 +65,17 @@ def check_data(
 
 def complex_dtype(*arrays: Array) -> np.dtype:
     """The inputs' precision, at least single; JAX's default if they are all integers."""
-    inexact = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)]
+    inexact = [array.dtype for array in arrays if array.dtype.kind not in "biu"]
     if not inexact:
         return jnp.result_type(complex)
-    double = any(jnp.finfo(dtype).bits > 32 for dtype in inexact)
+    double = any(dtype.char in "dD" for dtype in inexact)
     return np.dtype(np.complex128 if double else np.complex64)
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets array shapes, so it must be a static integer under jit.")
-    is_integer_scalar = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
-    if not is_integer_scalar:
+    if type(value) is not int and (np.ndim(value) or np.asarray(value).dtype.kind not in "iu"):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
@@ -94,12 +93,13 @@ def check_number(value: Any, name: str, *, zero_allowed: bool = False) -> None:
     """Require a finite positive scalar. None passes, and so does a traced value."""
     if value is None:
         return
-    if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
-    if isinstance(value, jax.core.Tracer):
-        return
-    if not isinstance(np.asarray(value).item(), numbers.Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not isinstance(value, int | float):
+        if np.ndim(value) != 0:
+            raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
+        if isinstance(value, jax.core.Tracer):
+            return
+        if not isinstance(np.asarray(value).item(), numbers.Real):
+            raise TypeError(f"{name} must be a real number, not {value!r}.")
     if not math.isfinite(value) or value < 0 or (value == 0 and not zero_allowed):
         bound = "0 or more" if zero_allowed else "positive"
         raise ValueError(f"{name} must be finite and {bound}, not {value}.")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -14,16 +15,17 @@ _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_wid
 # Up to this many entries in an argument, waking a second thread costs more than it saves.
 _SMALL = 2**14
 
-_probe = jax.jit(lambda: False)
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
-def is_staging() -> bool:
-    """Whether an outer jit or loop is being traced, which concrete arguments do not reveal."""
-    return isinstance(_probe(), jax.core.Tracer)
+def is_tracing() -> bool:
+    """Whether the call is inside jit, vmap, grad or a loop, even with concrete arguments."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
 
 
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
 
 
 @functools.cache
@@ -50,9 +52,9 @@ def program(*static: int) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            leaves = jax.tree.leaves(args)
-            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or is_staging():
+            if is_tracing():
                 return nested(*args)
+            leaves = jax.tree.leaves(args)
             return outermost(all(getattr(leaf, "size", 1) <= _SMALL for leaf in leaves))(*args)
 
         return cast(F, call)

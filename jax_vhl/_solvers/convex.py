@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._core.checks import check_count, check_data, check_number, check_rank, largest_rank
-from .._core.compilation import is_staging, is_traced
+from .._core.compilation import is_tracing
 from .._core.extras import require
 from .._core.linalg import norm
 from .._core.results import Result, first_that_holds
@@ -62,7 +62,7 @@ class ConvexSolver(eqx.Module):
         data = _whiten(*lax.stop_gradient((y, B)), mask)
         radius = self.noise_std * jnp.sqrt(data.observed) / data.y_norm
         arguments = data.y, data.basis, radius, data.result == Result.converged
-        if is_traced(arguments) or is_staging():
+        if is_tracing():
             count = jax.ShapeDtypeStruct((), np.int32)
             shapes = jax.ShapeDtypeStruct(data.basis.shape, data.y.dtype), count, count
             solve = functools.partial(_solve_on_host, self)

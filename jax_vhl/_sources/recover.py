@@ -1,5 +1,6 @@
 """The front door: from samples to sources."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from .._core.checks import (
     check_rank,
     complex_dtype,
 )
-from .._core.compilation import is_staging, is_traced
+from .._core.compilation import is_tracing
 from .._core.results import Result, is_ok
 from .._core.transforms import implicit_root, trial_by_trial, with_derivative_of
 from .._solvers.solution import Solution
@@ -79,12 +80,11 @@ def recover(
 
     inputs = Inputs(y, B, mask, noise_std)
     last = (effort,) if solver is None else _run_solver(solver, settings, y, B, mask)
-    if is_traced(inputs, last) or is_staging():
+    if is_tracing():
         return _traced(
             best_route_as_loop if solver is None else solver_route, settings, inputs, *last
         )
-    fields, result, _ = (best_route if solver is None else solver_route)(settings, inputs, *last)
-    return Estimate(**fields, result=result)
+    return (best_route if solver is None else solver_route)(settings, inputs, *last)[0]
 
 
 def _run_solver(
@@ -132,7 +132,9 @@ def _(primals: Any, tangents: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _traced(route: Callable[..., Any], settings: Settings, inputs: Inputs, *last: Any) -> Estimate:
-    fields, result, point = trial_by_trial(functools.partial(route, settings), inputs, *last)
+    estimate, point = trial_by_trial(functools.partial(route, settings), inputs, *last)
+    fields = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
+    result = fields.pop("result")
     y, B, mask, noise_std = inputs
     # A refined fit does not depend on its start, so only an unrefined one needs the subspace.
     noise_std = None if noise_std is None else jnp.asarray(noise_std, y.real.dtype)

@@ -20,7 +20,7 @@ from .._lifted.spectral import leading_factors
 from .._operators.measurement import Whitened, whiten
 from .._solvers.driver import descend
 from .._solvers.scaled_cg import ScaledCG
-from .estimate import read_off
+from .estimate import Estimate, read_off
 from .samples import Samples, prepare
 from .search import Found, Plan, nothing_found, search
 from .subspace import esprit, music
@@ -55,8 +55,8 @@ class Start(NamedTuple):
     solver_result: Result
 
 
-Report = tuple[dict[str, Array], Result, tuple[Array, Array]]
-"""The estimate's fields, its verdict, and the point at which to take derivatives."""
+Report = tuple[Estimate, tuple[Array, Array]]
+"""The estimate, and the point at which to take derivatives."""
 
 
 def exchange_rounds(
@@ -107,7 +107,7 @@ def _report(
     fit = _without_spare(found.fit)
     found = found._replace(fit=fit, converged=found.converged | (not settings.refine))
     result = verdict(samples, found, solver_result)
-    return read_off(samples, fit, B), result, (fit.theta, fit.coefficients)
+    return Estimate(**read_off(samples, fit, B), result=result), (fit.theta, fit.coefficients)
 
 
 @program(0)
