@@ -69,7 +69,7 @@ def sweep(
         chunk_size: the trials launched at once. The default is 25 a device at most.
         devices: the devices to shard over. The default is all, in all processes.
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm  # tqdm.auto warns in a notebook without widgets.
 
     trials, seed = check_count(trials, "trials"), check_count(seed, "seed", least=0)
     check_number(effort, "effort", zero_allowed=True)
