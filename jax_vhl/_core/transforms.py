@@ -42,8 +42,20 @@ def trial_by_trial(function: Callable[..., T], *args: Any) -> T:
 
     arrays = lax.stop_gradient(arrays)
     if jax.default_backend() == "cpu":
-        return jax.custom_batching.sequential_vmap(call)(arrays)
+        return jax.custom_batching.sequential_vmap(functools.partial(_sealed, call))(arrays)
     return call(arrays)
+
+
+def _sealed(function: Callable[[Any], T], arrays: Any) -> T:
+    """Call it in a branch that is always taken, which compiles alike whatever surrounds it.
+
+    Else a loop over trials hoists parts out, rounding changes, and a line search amplifies that.
+    """
+    function = jax.jit(function)  # so that it is traced once
+    shapes = function.eval_shape(arrays)
+    numbers = filter(eqx.is_inexact_array, jax.tree.leaves(arrays))
+    never = jnp.concatenate([jnp.abs(array.ravel()[:1]) < 0 for array in numbers]).any()
+    return lax.cond(never, lambda _: jax.tree.map(jnp.zeros_like, shapes), function, arrays)
 
 
 def with_derivative_of(
