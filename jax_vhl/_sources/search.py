@@ -86,7 +86,7 @@ def search(
     freedom = data.freedom(plan.rank, p > dims)
     level = samples.detection_level(freedom)
     roomy = freedom >= ROOMY_SHARE * data.observed
-    probes = jnp.where(may_hide_rivals(data), 2 * plan.rank, 0)
+    probes = jnp.where(may_hide_rivals(data) & (freedom > 0), 2 * plan.rank, 0)
     nowhere = Exclusion(jnp.zeros(dims, real), jnp.zeros((), real), jnp.zeros((), real))
     final_tolerance = 1e-20 if is_double(theta) else 1e-9
 
