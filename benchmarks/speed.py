@@ -223,7 +223,7 @@ def sweeps() -> None:
     print(f"1,000 trials on two devices: {two:.2f} s, {rate:.1%} solved.")
     print(f"The baseline in a loop: {loop:.1f} s, {solved:.1%} solved. Ratio {loop / two:.0f}.")
     print(f"Two devices have {one / two:.2f} times the throughput of one core.")
-    mixed = {"s": 4, "rank": 9, "solver": "pgd", "trials": 50}
+    mixed = {"s": 3, "rank": 10, "solver": "pgd", "trials": 50}
     runner, rate = in_new_process(sweep_seconds, 1, mixed, cores=1)
     ratio = runner / in_new_process(one_by_one, mixed, cores=1)
     print(f"Where {1 - rate:.0%} of trials fail, it takes {ratio:.2f} times their summed time.")
