@@ -60,5 +60,8 @@ def scaled_gd(
         np.conjugate(of_L, out=of_L)
         of_L *= of_W
         pull_V = scipy.fft.ifft(of_L.sum(1), overwrite_x=True)[:, :n2]
-        inverse_L, inverse_V = np.linalg.inv([L.conj() @ L.T, V.conj() @ V.T])
+        try:
+            inverse_L, inverse_V = np.linalg.inv([L.conj() @ L.T, V.conj() @ V.T])
+        except np.linalg.LinAlgError:  # It has diverged.
+            return Z, steps
         L, V, steps = 0.5 * (L - inverse_V @ pull_L), 0.5 * (V - inverse_L @ pull_V), steps + 1

@@ -1,6 +1,7 @@
 """Times as ratios within one run: python benchmarks/speed.py [SECTION ...]"""
 
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -28,16 +29,22 @@ def _median_times(
     methods: dict[str, Callable[..., Any]], drawn: list[vhl.Problem], accuracy: float
 ) -> dict[str, tuple[float, int]]:
     """Each method's median time in ms over the problems that it solves, and how many those are."""
-    medians = {}
+    solved: dict[str, list[Any]] = {}
     for name, method in methods.items():
+        place = np.asarray if name == "baseline" else jax.device_put
+        cases = [(place(p.y), place(p.B), p.X) for p in drawn]
+        solved[name] = [(y, B) for y, B, X in cases if error(method(y, B), X) <= accuracy]
+    # The methods take turns, so that a drift in the machine's speed touches all of them.
+    n = len(drawn[0].y)
+    turns, repeats = (7, 3) if n <= 1024 else (3, 3) if n <= 2**13 else (1, 1)
+    times: dict[str, list[list[float]]] = {name: [] for name in methods}
+    for _, (name, method) in itertools.product(range(turns), methods.items()):
         time.sleep(0.3)  # Lets the last library's idle threads stop spinning.
-        times = []
-        for p in drawn:
-            data = (p.y, p.B) if name == "baseline" else jax.device_put((p.y, p.B))
-            if error(method(*data), p.X) <= accuracy:
-                times.append(1e3 * seconds(method, *data, repeats=7 if len(p.y) <= 4096 else 1))
-        medians[name] = float(np.median(times)) if times else np.nan, len(times)
-    return medians
+        times[name].append([seconds(method, *data, repeats=repeats) for data in solved[name]])
+    return {
+        name: (1e3 * float(np.median(np.median(times[name], 0))), len(solved[name]))
+        for name in methods
+    }
 
 
 def _methods(rank: int) -> dict[str, Callable[..., Any]]:

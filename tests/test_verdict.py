@@ -5,6 +5,8 @@ import pytest
 import reference as ref
 
 import jax_vhl as vhl
+from jax_vhl._operators.measurement import whiten
+from jax_vhl._sources.samples import may_hide_rivals
 
 TAU = [0.1, 0.35, 0.6, 0.85]
 B = ref.complex_normal(np.random.default_rng(0), 64, 4)
@@ -51,6 +53,14 @@ def test_a_basis_that_absorbs_a_shift():
     flat = ref.planted(0, [0.3], vhl.bases.legendre(64, 4), noise=0.05, coefficients=np.eye(4, 1))
     assert verdict(flat, 1) == "shift_absorbed"
     assert verdict(ref.planted(0, [0.3], B, noise=0.05), 1) == "converged"
+
+
+@pytest.mark.parametrize("missing", [0, 0.5])
+def test_only_a_smooth_basis_is_probed_for_rivals(missing):
+    rng = np.random.default_rng(0)
+    mask, signs = rng.random(512) >= missing, rng.choice([-1, 1], 512)
+    for basis, expected in [(vhl.bases.legendre(512, 2), True), (np.c_[signs**2, signs], False)]:
+        assert may_hide_rivals(whiten(np.ones(512), np.asarray(basis, float), mask)) == expected
 
 
 def test_a_periodic_mask_aliases():

@@ -107,5 +107,7 @@ def may_hide_rivals(data: Whitened) -> Bool[Array, ""]:
         return periodic
     stride = max(1, math.prod(shape) // 256)
     here, there = basis[:, :-1:stride], basis[:, 1::stride]
-    likeness = jnp.sum(abs2(matmul(here.conj(), there.T))) * stride**2 / s
-    return periodic | (likeness > 0.4)
+    paired = jnp.sum(jnp.sqrt(sum_over(abs2(here)) * sum_over(abs2(there)))) / s
+    smooth_dimensions = jnp.sum(abs2(matmul(here.conj(), there.T))) / paired**2
+    # One alone, such as a constant column, mimics no shift. NaN means that no neighbours are left.
+    return periodic | ~(smooth_dimensions < max(1.3, 0.4 * s))
