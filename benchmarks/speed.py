@@ -221,20 +221,27 @@ def one_by_one(settings: dict[str, Any]) -> float:
 
 def sweeps() -> None:
     """the sweep runner at n = 64"""
-    easy = {"trials": 1000}
-    (two, rate), (one, _) = (in_new_process(sweep_seconds, k, easy, cores=k) for k in (2, 1))
+    two, rate = in_new_process(sweep_seconds, 2, {"trials": 1000}, cores=2)
     drawn = problems(1000, 64)
     start = time.perf_counter()
     solved = np.mean([error(scaled_gd(p.y, p.B, 4)[0], p.X) <= 1e-3 for p in drawn])
     loop = time.perf_counter() - start
     print(f"1,000 trials on two devices: {two:.2f} s, {rate:.1%} solved.")
     print(f"The baseline in a loop: {loop:.1f} s, {solved:.1%} solved. Ratio {loop / two:.0f}.")
-    print(f"Two devices have {one / two:.2f} times the throughput of one core.")
-    mixed = {"s": 3, "rank": 10, "solver": "pgd", "trials": 50}
+
+
+def devices() -> None:
+    """the sweep runner on two cores, and on a cell where about half the trials fail"""
+    show("solver", "n", "throughput of two devices / one core")
+    for solver, n, trials in (("auto", 64, 2000), ("auto", 4096, 400), ("pgd", 64, 400)):
+        cell = {"solver": solver, "n": n, "trials": trials}
+        two, one = (in_new_process(sweep_seconds, k, cell, cores=k)[0] for k in (2, 1))
+        show(solver, n, one / two)
+    mixed = {"s": 2, "rank": 14, "solver": "pgd", "trials": 30}
     runner, rate = in_new_process(sweep_seconds, 1, mixed, cores=1)
     ratio = runner / in_new_process(one_by_one, mixed, cores=1)
     print(f"Where {1 - rate:.0%} of trials fail, it takes {ratio:.2f} times their summed time.")
 
 
 if __name__ == "__main__":
-    run_sections([sizes, variants, step, prime, compilation, command_line, sweeps])
+    run_sections([sizes, variants, step, prime, compilation, command_line, sweeps, devices])
