@@ -63,6 +63,15 @@ def test_only_a_smooth_basis_is_probed_for_rivals(missing):
         assert may_hide_rivals(whiten(np.ones(512), np.asarray(basis, float), mask)) == expected
 
 
+def test_a_crowded_inexact_fit_needs_the_noise_level():
+    exact, noisy = (ref.planted(0, TAU, B, noise=level) for level in (0, 1e-6))
+    few = {"mask": j < 26, "effort": 30}
+    assert verdict(exact, **few) == "converged"
+    assert verdict(noisy, **few) == "unconfirmed"
+    assert verdict(noisy, noise_std=2e-6, **few) == "converged"
+    assert verdict(noisy, mask=j < 40) == "converged"
+
+
 def test_a_periodic_mask_aliases():
     p = ref.planted(0, TAU[:1], B)
     assert verdict(p, 1, mask=j % 2 == 0) == "ambiguous"

@@ -85,6 +85,10 @@ class Result(eqx.Enumeration):
         "Single precision is not enough for this problem. Turn on jax_enable_x64 and pass "
         "complex128 data."
     )
+    unconfirmed = _member(
+        "The unknowns use up most of the samples, so the residual may be a local minimum and not "
+        "noise. Give noise_std (0 for exact data), raise the effort, or measure more samples."
+    )
 
 
 OK_NAMES = ("converged", "converged_absolute", "stationary")

@@ -17,6 +17,8 @@ RIVAL_MARGIN = 4.0
 ROUNDING_LIMIT = 1e-3
 # In bins.
 TOUCHING = 0.02
+# With under this share of the samples to spare, wrong sources can leave a noise-like residual.
+CROWDED_SHARE = 1 / 3
 
 
 def verdict(samples: Samples, found: Found, solver_result: Result) -> Result:
@@ -58,6 +60,7 @@ def verdict(samples: Samples, found: Found, solver_result: Result) -> Result:
     noise_error = jnp.sqrt(inflation * fit.cost / jnp.maximum(freedom, 0.5))
     imprecise = (rounding_error > jnp.maximum(ROUNDING_LIMIT, noise_error)) & (not is_double(own))
     explained = (fit.cost <= samples.exact**2) | (fit.cost <= samples.allowed_cost(freedom))
+    crowded = freedom < CROWDED_SHARE * data.observed
     return first_that_holds(
         (data.result != Result.converged, data.result),
         (freedom <= 0, Result.too_few_samples),
@@ -73,5 +76,6 @@ def verdict(samples: Samples, found: Found, solver_result: Result) -> Result:
         (rivalled, Result.ambiguous),
         (imprecise, Result.low_precision),
         (jnp.logical_not(found.converged), Result.max_steps),
+        (crowded & ~explained, Result.unconfirmed),
         otherwise=Result.converged,
     )
