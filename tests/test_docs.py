@@ -1,13 +1,13 @@
 """The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
 import re
-import shlex
 from pathlib import Path
 
 import pytest
+from manual import run_examples
 
 import jax_vhl as vhl
-from jax_vhl._cli import main, parser
+from jax_vhl._cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,15 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(), {}
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-        for line in re.findall(r"^jax-vhl (.*)", code.replace("\\\n", ""), re.M):
-            words = shlex.split(line, comments=True)
-            parser().parse_args(words)
-            if words[0] == "recover" and Path(words[1]).exists():
-                assert main(words) == 0
+    text = page.read_text()
+    run_examples(text, page.name)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
 

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -29,3 +30,23 @@ def test_a_sweep_of_version_1_opens_and_resumes(tmp_path):
     assert saved["trial"].tolist() == [0, 1] and saved["success"].all()
     resumed = vhl.sweep(16, 1, 1, solver="oracle", trials=2, path=path, progress=False)
     assert resumed.error.tolist() == saved["error"].tolist()
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
+def test_planar_damped_and_failed_results_of_version_1(suffix):
+    record = vhl.load_result(VERSION_1 / f"planar.{suffix}")
+    assert_allclose([record["tau"], record["decay"]], [[[0.25, 0.5]], [[0.1, 0.05]]])
+    assert record["h"].shape == (2, 1)
+    if suffix != "csv":
+        assert vhl.load(VERSION_1 / f"planar.{suffix}").B.shape == (4, 5, 2)
+    failed = vhl.load_result(VERSION_1 / f"failed.{suffix}")
+    assert failed["result"] == "zero_data" and np.isinf(failed["tau_std"]).all()
+
+
+def test_a_sweep_of_version_1_with_an_optimiser_resumes(tmp_path):
+    path = shutil.copy(VERSION_1 / "sweep_optax.csv", tmp_path)
+    saved = vhl.load_sweep(path)
+    solver = {"=adam": vhl.PGD(1, optimizer=optax.adam(0.01), max_steps=3)}
+    resumed = vhl.sweep(16, 1, 1, solver=solver, trials=2, path=path, progress=False)
+    assert resumed.error.tolist() == saved["error"].tolist()
+    assert saved["solver"].tolist() == ["=adam"] * 2
