@@ -2,20 +2,24 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.signal
 
 import jax_vhl as vhl
 
 jax.config.update("jax_enable_x64", True)
 
 SUCCESS = 1e-3
+RELEASE = "f14263a"
 
 
 def problems(count: int, *shape: Any, seed: int = 0, **settings: Any) -> list[vhl.Problem]:
@@ -69,16 +73,52 @@ def show(*cells: Any) -> None:
     print("|", " | ".join(text), "|", flush=True)
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any, cores: int | None = None) -> Any:
-    """Call a function of the running script with nothing compiled, on so many cores."""
+def in_new_process(
+    function: Callable[..., Any], *arguments: Any, cores: int | None = None, released: bool = False
+) -> Any:
+    """Call a function of the running script with nothing compiled, on so many cores.
+
+    With `released` it runs on version 0.1.0, which is taken from this repository's history.
+    """
+    here = os.path.dirname(os.path.abspath(__file__))
     module = os.path.splitext(os.path.basename(function.__code__.co_filename))[0]
     pin = f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}]); " * bool(cores)
-    script = (
-        f"import json, os, sys; {pin}sys.path.insert(0, {os.path.dirname(__file__)!r}); "
-        f"import {module}; print(json.dumps({module}.{function.__name__}(*{arguments!r})))"
-    )
-    done = subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    with tempfile.TemporaryDirectory() as folder:
+        if released:
+            archive = ["git", "-C", os.path.dirname(here), "archive", RELEASE, "jax_vhl"]
+            subprocess.run(["tar", "-x", "-C", folder], input=subprocess.check_output(archive))
+        script = (
+            f"import json, os, sys; {pin}sys.path[:0] = {[folder, here]!r}; import {module}; "
+            f"print(json.dumps({module}.{function.__name__}(*{arguments!r})))"
+        )
+        output = subprocess.check_output([sys.executable, "-c", script], env=environment)
+    return json.loads(output.splitlines()[-1])
+
+
+def peak_gib() -> float:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 2**30
+
+
+def complex_noise(rng: np.random.Generator, *shape: int, colour: float = 0.0) -> np.ndarray:
+    """Of unit power; with `colour`, AR(1) along the last axis, loudest at τ = 0."""
+    white = rng.normal(size=(*shape[:-1], shape[-1] + 100, 2)) @ [1, 1j] / 2**0.5
+    return scipy.signal.lfilter([(1 - colour**2) ** 0.5], [1, -colour], white)[..., 100:]
+
+
+def measured(name: str) -> str:
+    """The path of a measured file. Without JAX_VHL_DATA the section is skipped."""
+    if not os.environ.get("JAX_VHL_DATA"):
+        raise FileNotFoundError("Skipped: JAX_VHL_DATA does not name the folder of measured files.")
+    return os.path.join(os.environ["JAX_VHL_DATA"], name)
+
+
+def command(*words: Any) -> dict[str, Any]:
+    """What `jax-vhl WORDS --json` prints."""
+    line = [sys.executable, "-m", "jax_vhl", *map(str, words), "--json"]
+    return json.loads(subprocess.run(line, capture_output=True).stdout)
 
 
 def run_sections(sections: Iterable[Callable[[], None]]) -> None:
@@ -88,5 +128,7 @@ def run_sections(sections: Iterable[Callable[[], None]]) -> None:
         sys.exit(f"No section {', '.join(unknown)}. There are: {', '.join(by_name)}.")
     for name in sys.argv[1:] or by_name:
         print(f"\n## {name}: {by_name[name].__doc__}\n", flush=True)
-        by_name[name]()
-        jax.clear_caches()
+        try:
+            by_name[name]()
+        except FileNotFoundError as error:
+            print(error)

@@ -1,14 +1,12 @@
 """Large problems and large files: python benchmarks/scale.py [SECTION ...]"""
 
-import resource
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from common import error, in_new_process, problems, run_sections, seconds, show
+from common import error, in_new_process, peak_gib, problems, run_sections, seconds, show
 
 import jax_vhl as vhl
 
@@ -22,10 +20,7 @@ def solve_large(name: str, n: Any, s: int, rank: int, snr_db: float | None) -> t
     data = jax.device_put((p.y, p.B))
     miss = error(solver(*data).X, p.X)
     time = seconds(solver, *data, repeats=5 if name == "recover" else 1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return time, peak / 1e9, miss
+    return time, peak_gib() * 2**30 / 1e9, miss
 
 
 def memory() -> None:

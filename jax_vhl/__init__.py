@@ -1,6 +1,6 @@
 """Blind super-resolution of point sources in JAX. Start with `recover`."""
 
-from . import bases, imaging, operators, plots
+from . import bases, families, imaging, operators, plots
 from ._core.results import Result, result_name
 from ._experiments.journal import load_sweep
 from ._experiments.simulate import Problem, simulate
@@ -18,7 +18,9 @@ from ._solvers.pgd import PGD
 from ._solvers.scaled_cg import ScaledCG
 from ._solvers.solution import History, Solution
 from ._solvers.unrolled import UnrolledPGD
+from ._sources.demix import demix
 from ._sources.estimate import Estimate
+from ._sources.models.family import Family
 from ._sources.planning import cramer_rao_bound, select_rank
 from ._sources.recover import recover
 
@@ -29,6 +31,7 @@ __all__ = [
     "PGD",
     "VHL",
     "Estimate",
+    "Family",
     "History",
     "Measurement",
     "Problem",
@@ -40,8 +43,10 @@ __all__ = [
     "closed_form_gradient",
     "condition_number",
     "cramer_rao_bound",
+    "demix",
     "dist",
     "factorize",
+    "families",
     "gradient",
     "hankel_weights",
     "imaging",

@@ -6,7 +6,7 @@ import reference as ref
 
 import jax_vhl as vhl
 from jax_vhl._operators.measurement import whiten
-from jax_vhl._sources.samples import may_hide_rivals
+from jax_vhl._sources.models.spectra import basis_traits
 
 TAU = [0.1, 0.35, 0.6, 0.85]
 B = ref.complex_normal(np.random.default_rng(0), 64, 4)
@@ -60,7 +60,8 @@ def test_only_a_smooth_basis_is_probed_for_rivals(missing):
     rng = np.random.default_rng(0)
     mask, signs = rng.random(512) >= missing, rng.choice([-1, 1], 512)
     for basis, expected in [(vhl.bases.legendre(512, 2), True), (np.c_[signs**2, signs], False)]:
-        assert may_hide_rivals(whiten(np.ones(512), np.asarray(basis, float), mask)) == expected
+        traits = basis_traits(whiten(np.ones(512), np.asarray(basis, float), mask).basis, np.ones(1))
+        assert (traits.mimics_shift | traits.aliases) == expected
 
 
 def test_a_crowded_inexact_fit_needs_the_noise_level():

@@ -130,7 +130,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
 def _choose_rank(data: Measurement, arguments: argparse.Namespace) -> tuple[int, str]:
     shape, s = data.y.shape, data.B.shape[-1]
     most = arguments.max_rank
-    most = default_max_rank(shape, s, arguments.damped) if most is None else most
+    most = default_max_rank(shape, s, len(shape) * (1 + arguments.damped)) if most is None else most
     check_memory(data.y.size, s, check_rank(most, shape, s, "--max-rank"))
     with progress("Counting the sources"):
         rank = int(

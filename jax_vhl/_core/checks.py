@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Shaped
 
+from .compilation import is_traced
+
 Shape = tuple[int, ...]
 
 
@@ -25,7 +27,7 @@ def as_array(value: Any, name: str) -> Array:
 
 
 def check_data(
-    y: ArrayLike, B: ArrayLike, mask: ArrayLike | None = None
+    y: ArrayLike, B: ArrayLike, mask: ArrayLike | None = None, of_channel: bool = False
 ) -> tuple[Shaped[Array, "*grid"], Shaped[Array, "*grid s"], Bool[Array, "*grid"] | None]:
     """Return y, B and the mask in canonical shapes; row and column vectors become 1-D."""
     y, B = as_array(y, "y"), as_array(B, "B")
@@ -44,23 +46,25 @@ def check_data(
         if B.shape[1:] == y.shape:
             hint = " B looks transposed: the basis functions go along its last axis."
         elif y.ndim == 2 and B.ndim == 2:
-            hint = " For a batch of 1-D problems, use jax.vmap."
+            hint = " For a batch of 1-D problems, use jax.vmap; for shared sources, channels=True."
         raise ValueError(
-            f"The shapes disagree: y has shape {given}, so B must have shape {wanted}, "
-            f"not {B.shape}.{hint}"
+            f"The shapes disagree: {'a channel of ' * of_channel}y has shape {given}, so B must "
+            f"have shape {wanted}, not {B.shape}.{hint}"
         )
     if y.size < 2:
         raise ValueError(f"y must hold at least 2 samples, not {y.size}.")
     if not 1 <= B.shape[-1] <= y.size:
         raise ValueError(f"B has {B.shape[-1]} columns; it needs from 1 to n = {y.size}.")
-    if mask is None:
-        return y, B, None
+    return y, B, None if mask is None else check_mask(mask, y.shape)
+
+
+def check_mask(mask: ArrayLike, shape: Shape) -> Bool[Array, "*grid"]:
     mask = as_array(mask, "mask")
-    if mask.shape not in (given, y.shape):
-        raise ValueError(f"mask must have y's shape {given}, not {mask.shape}.")
+    if mask.shape not in (shape, *([(*shape, 1), (1, *shape)] if len(shape) == 1 else [])):
+        raise ValueError(f"mask must have y's shape {shape}, not {mask.shape}.")
     if mask.dtype != bool:
         raise TypeError(f"mask must be boolean, True where observed, not {mask.dtype}.")
-    return y, B, mask.reshape(y.shape)
+    return mask if mask.shape == shape else mask.reshape(shape)
 
 
 def complex_dtype(*arrays: Array) -> np.dtype:
@@ -73,7 +77,7 @@ def complex_dtype(*arrays: Array) -> np.dtype:
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         raise TypeError(f"{name} sets array shapes, so it must be a static integer under jit.")
     if type(value) is not int and (np.ndim(value) or np.asarray(value).dtype.kind not in "iu"):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
@@ -96,7 +100,7 @@ def check_number(value: Any, name: str, *, zero_allowed: bool = False) -> None:
     if not isinstance(value, int | float):
         if np.ndim(value) != 0:
             raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
-        if isinstance(value, jax.core.Tracer):
+        if is_traced(value):
             return
         if not isinstance(np.asarray(value).item(), numbers.Real):
             raise TypeError(f"{name} must be a real number, not {value!r}.")

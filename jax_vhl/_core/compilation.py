@@ -28,6 +28,20 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def own_promotion(function: F) -> F:
+    """Run under JAX's default promotion rules, which our arithmetic is written for.
+
+    The caller's stricter rules are back in force on return. Outputs have definite dtypes.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return cast(F, call)
+
+
 @functools.cache
 def _options(small: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
@@ -57,6 +71,6 @@ def program(*static: int) -> Callable[[F], F]:
             leaves = jax.tree.leaves(args)
             return outermost(all(getattr(leaf, "size", 1) <= _SMALL for leaf in leaves))(*args)
 
-        return cast(F, call)
+        return cast(F, own_promotion(call))
 
     return decorate

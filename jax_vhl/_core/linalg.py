@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,12 +19,21 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def einsum(subscripts: str, *operands: ArrayLike) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
 def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
 def tiny(array: Array) -> float:
     return float(jnp.finfo(array.dtype).tiny)
+
+
+def huge(array: Array) -> float:
+    """Stands for infinity in what a program returns, where `jax_debug_infs` would object."""
+    return float(jnp.finfo(array.dtype).max) ** 0.5
 
 
 def is_double(array: Array) -> bool:
@@ -44,6 +54,12 @@ def norm(z: Array) -> Float[Array, ""]:
     return safe_sqrt(jnp.sum(abs2(z)))
 
 
+def argmax(values: Array) -> Array:
+    """The flat index of the largest value. Two vectorised passes beat XLA's argmax."""
+    flat = values.reshape(-1)
+    return jnp.where(flat == flat.max(), jnp.arange(flat.size, dtype=jnp.int32), 0).max()
+
+
 def inner(a: Any, b: Any) -> Float[Array, ""]:
     """The real inner product of two pytrees of complex arrays."""
     products = jax.tree.map(lambda u, v: jnp.sum((u.conj() * v).real), a, b)
@@ -57,6 +73,8 @@ def add_scaled(a: Any, t: Array | float, b: Any) -> Any:
 
 def scale(z: Array, t: Array | float) -> Array:
     """Complex times real, in two multiplications and with no promotion of t to complex."""
+    if not jnp.iscomplexobj(z):
+        return z * t
     if jnp.ndim(t):
         t = jnp.broadcast_to(t, jnp.broadcast_shapes(z.shape, jnp.shape(t)))
     return lax.complex(z.real * t, z.imag * t)
@@ -127,3 +145,40 @@ def inverse(G: Inexact[Array, "r r"]) -> Inexact[Array, "r r"]:
 
 def cholesky(G: Inexact[Array, "*batch r r"]) -> Inexact[Array, "*batch r r"]:
     return lax.linalg.cholesky(G, symmetrize_input=False)
+
+
+def conjugate_gradients(
+    apply: Callable[[Any], Any],
+    rhs: Any,
+    precondition: Callable[[Any], Any],
+    tolerance: float,
+    most: int,
+) -> Any:
+    """Solve on pytrees, for an operator that need be linear over the reals only.
+
+    Unlike JAX's own, it stops by the preconditioned residual, which units do not change, and
+    traces the operator once.
+    """
+    # Cotangents come in the user's units, and their squares may leave the float range.
+    size = sum(jnp.abs(leaf).max() for leaf in jax.tree.leaves(rhs))
+    size = jnp.where(size > 0, size, 1)
+    rhs = jax.tree.map(lambda leaf: leaf / size, rhs)
+    direction = precondition(rhs)
+    first = inner(rhs, direction)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, x, left, direction, squared = carry
+        pushed = apply(direction)
+        length = squared / inner(direction, pushed)
+        left = add_scaled(left, -length, pushed)
+        scaled = precondition(left)
+        following = inner(left, scaled)
+        x = add_scaled(x, length, direction)
+        return count + 1, x, left, add_scaled(scaled, following / squared, direction), following
+
+    x = lax.while_loop(
+        lambda carry: (carry[0] < most) & (carry[4] > tolerance**2 * first),
+        step,
+        (jnp.int32(0), jax.tree.map(lambda leaf: 0 * leaf, direction), rhs, direction, first),
+    )[1]
+    return jax.tree.map(lambda leaf: leaf * size, x)

@@ -45,14 +45,15 @@ class Result(eqx.Enumeration):
         "The input holds NaN or infinity. Mend it, or mark those samples as missing with mask."
     )
     invalid_noise = _member(
-        "noise_std is negative or not finite. Pass a level of 0 or more, or None."
+        "noise_std is negative, not finite, or zero at only some samples. Pass a level of 0 or "
+        "more, positive levels, or None."
     )
     zero_data = _member(
         "Every observed sample of y is zero, so there is nothing to locate. Check y."
     )
     rank_deficient_basis = _member(
-        "B is rank-deficient: its columns are linearly dependent on the observed samples. "
-        "Remove the redundant columns."
+        "B or the background is rank-deficient: its columns are linearly dependent on the observed "
+        "samples. Remove the redundant columns."
     )
     too_few_samples = _member(
         "There are too few samples for this many unknowns, so the answer is not unique. "
@@ -88,6 +89,13 @@ class Result(eqx.Enumeration):
     unconfirmed = _member(
         "The unknowns use up most of the samples, so the residual may be a local minimum and not "
         "noise. Give noise_std (0 for exact data), raise the effort, or measure more samples."
+    )
+    unexplained = _member(
+        "Most of the signal is left as structure that the sources do not explain. Raise the rank, "
+        "or check the basis, damped and background."
+    )
+    too_many_sources = _member(
+        "Every slot is filled, and more sources are left in the residual. Raise max_rank."
     )
 
 

@@ -1,20 +1,57 @@
-"""How our loops meet jit, vmap and autodiff."""
+"""How our loops meet autodiff, and loops that run in Python when nothing is traced."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
+
+from .compilation import is_tracing, own_promotion
 
 T = TypeVar("T")
+Output = TypeVar("Output")
 
 
-def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
+def select(condition: Bool[ArrayLike, ""], if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def zeros_from(function: Callable[..., T], *args: Any) -> T:
+    """Zeros in the shape of `function(*args)`, which is not run."""
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
+
+
+def branch(
+    condition: Bool[ArrayLike, ""], if_true: Callable[[], T], if_false: Callable[[], T]
+) -> T:
+    """`lax.cond`; on concrete values, the branch not taken is never compiled."""
+    if is_tracing() and not isinstance(condition, bool):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def repeat(step: Callable[[T], tuple[Output, T, Any]], state: T, most: int) -> Output:
+    """Call `step`, which gives (output, next state, whether to go on), from 1 to `most` times.
+
+    Under a trace it is one loop, so that the step is compiled once.
+    """
+    if most == 1:
+        return step(state)[0]
+    if not is_tracing():
+        for _ in range(most):
+            output, state, again = step(state)
+            if not again:
+                break
+        return output
+    blank = zeros_from(step, state)[0]
+    return lax.while_loop(
+        lambda carry: carry[3] & (carry[0] < most),
+        lambda carry: (carry[0] + 1, *step(carry[2])),
+        (jnp.int32(0), blank, state, jnp.array(True)),
+    )[1]
 
 
 def value_and_wirtinger_grad(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,41 +67,13 @@ def value_and_wirtinger_grad(function: Callable[..., Any]) -> Callable[..., Any]
     return conjugated
 
 
-def trial_by_trial(function: Callable[..., T], *args: Any) -> T:
-    """Call a search loop, undifferentiated, so that on a CPU `vmap` runs one trial at a time.
-
-    A vectorised loop gains nothing there, and makes every trial wait for the slowest.
-    """
-    arrays, static = eqx.partition(args, eqx.is_array)
-
-    def call(arrays: Any) -> T:
-        return function(*eqx.combine(arrays, static))
-
-    arrays = lax.stop_gradient(arrays)
-    if jax.default_backend() == "cpu":
-        return jax.custom_batching.sequential_vmap(functools.partial(_sealed, call))(arrays)
-    return call(arrays)
-
-
-def _sealed(function: Callable[[Any], T], arrays: Any) -> T:
-    """Call it in a branch that is always taken, which compiles alike whatever surrounds it.
-
-    Else a loop over trials hoists parts out, rounding changes, and a line search amplifies that.
-    """
-    function = jax.jit(function)  # so that it is traced once
-    shapes = function.eval_shape(arrays)
-    numbers = filter(eqx.is_inexact_array, jax.tree.leaves(arrays))
-    never = jnp.concatenate([jnp.abs(array.ravel()[:1]) < 0 for array in numbers]).any()
-    return lax.cond(never, lambda _: jax.tree.map(jnp.zeros_like, shapes), function, arrays)
-
-
 def with_derivative_of(
     readout: Callable[..., T], values: T, ok: Bool[Array, ""], inputs: Any, found: Any
 ) -> T:
     """Return `values`, with the derivative of `readout(*inputs, found)` with respect to inputs.
 
-    Where `ok` is false the derivative is zero. Tangents are gated on the way in and on the way
-    out, so that no NaN crosses a failed trial in either mode of differentiation.
+    Where `ok` is false every derivative is zero. Inputs and tangents are gated on the way in, and
+    tangents on the way out, so that no NaN crosses a failed trial in any mode or order.
     """
 
     @jax.custom_jvp
@@ -72,11 +81,17 @@ def with_derivative_of(
         return values
 
     @attach.defjvp
+    @own_promotion
     def _(primals: Any, tangents: Any) -> tuple[T, T]:
         _, ok, inputs, found = primals
-        gate = functools.partial(jax.tree.map, lambda t: jnp.where(ok, t, 0))
-        _, tangent = jax.jvp(lambda x: readout(*x, found), (inputs,), (gate(tangents[2]),))
-        return attach(*primals), gate(tangent)
+
+        def gate(tangent: Array) -> Array:
+            return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(ok, tangent, 0)
+
+        gated = functools.partial(jax.tree.map, gate)
+        inputs = select(ok, inputs, lax.stop_gradient(inputs))
+        _, tangent = jax.jvp(lambda x: readout(*x, found), (inputs,), (gated(tangents[2]),))
+        return attach(*primals), gated(tangent)
 
     return attach(values, ok, inputs, found)
 
@@ -94,6 +109,7 @@ def implicit_root(
         return root
 
     @attach.defjvp
+    @own_promotion
     def _(primals: Any, tangents: Any) -> tuple[T, T]:
         root, data = attach(*primals), primals[1]
         _, change = jax.jvp(lambda data: stationarity(root, data), (data,), (tangents[1],))

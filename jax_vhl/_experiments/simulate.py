@@ -1,6 +1,8 @@
 """The paper's random model."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -18,63 +20,83 @@ from .._core.checks import (
     check_number,
     check_shape,
 )
-from .._core.compilation import is_traced, program
-from .._core.linalg import mix, norm
-from .._operators.exponentials import steering
+from .._core.compilation import is_traced, own_promotion, program
+from .._core.linalg import UNROLL_LIMIT, join_parts, mix, norm
+from .._operators.exponentials import Folding, exponential_tables, steering, synthesise
 from .._operators.fourier import wrap, wrapped_difference
 from .._operators.measurement import measure
 from .._sources.conventions import split_amplitudes
+from .._sources.models.family import Family
 
 RANDOM_BASES = ("dft", "rademacher", "gaussian")
 PLACEMENT_CANDIDATES = 64
 
 
 class Problem(eqx.Module):
-    """Data with their truth, in `recover`'s conventions: τ ascends, and h has unit columns."""
+    """Data with their truth, in `recover`'s conventions: τ ascends, and h has unit columns.
+
+    For a family, `B` is the family, and `parameters` holds each source's.
+    """
 
     y: Complex[Array, "*grid"]
-    B: Complex[Array, "*grid s"]
+    B: Complex[Array, "*grid s"] | Family
     X: Complex[Array, "s *grid"]
     tau: Float[Array, "r *dims"]
     d: Complex[Array, " r"]
     h: Complex[Array, "s r"]
     noise_std: Float[Array, ""]
+    parameters: Float[Array, "r q"] | None = None
 
 
+@own_promotion
 def simulate(
     key: PRNGKeyArray,
     n: int | Shape = 64,
     s: int = 4,
-    rank: int = 4,
+    rank: int | Sequence[int] = 4,
     separation: ArrayLike | None = 1.0,
-    basis: str | ArrayLike = "dft",
+    basis: str | ArrayLike | Family = "dft",
     snr_db: ArrayLike | None = None,
-) -> Problem:
-    """Draw a problem, in JAX's default precision. It vmaps over keys.
+    *,
+    channels: int | None = None,
+) -> Any:
+    """Draw a `Problem`, in JAX's default precision. It vmaps over keys.
 
     Amplitudes are (1 + 10^c)·e^{−iφ} with c and φ uniform; each h is a Gaussian unit vector.
 
     Args:
         n: the number of samples, or (n_a, n_b).
+        rank: the number of sources. A list, with an entry for each user, gives a list of problems
+            for `demix`, which share y and have random bases of their own.
         separation: the least wrap-around distance between sources, in units of 1/n; in 2-D, along
-            at least one axis. None or 0 for none.
+            at least one axis. None or 0 for none. It does not hold between users.
         basis: "dft" (each row a random row of the s × s DFT matrix), "rademacher", "gaussian"
-            (complex), or a basis of your own, of shape (n, s).
+            (complex), or a basis of your own, of shape (n, s). Or a `Family`: then s is ignored,
+            and parameters are uniform over the middle 80% of their ranges.
         snr_db: mean signal power over noise power, for complex white noise. None for exact data.
+        channels: the number of channels, which share τ and draw their own d and h.
     """
-    shape, s, rank = check_shape(n), check_count(s, "s"), check_count(rank, "rank")
+    shape, s = check_shape(n), 1 if isinstance(basis, Family) else check_count(s, "s")
     separation = 0.0 if separation is None else separation
-    check_separation(separation, shape, rank)
     if snr_db is not None and not is_traced(snr_db) and not snr_db > -np.inf:  # type: ignore[operator]
         raise ValueError(f"snr_db must be a number of decibels or None, not {snr_db}.")
     snr_db = np.inf if snr_db is None else snr_db
+    if isinstance(rank, list | tuple):
+        if not (rank and isinstance(basis, str) and channels is None):
+            raise ValueError("A list of ranks needs an entry, a random basis, and one channel.")
+        keys = jax.random.split(key, len(rank) + 1)
+        users = [simulate(k, n, s, r, separation, basis) for k, r in zip(keys, rank, strict=False)]
+        return _mix_users(keys[-1], users, snr_db)
+    rank = check_count(rank, "rank")
+    check_separation(separation, shape, rank)
+    leading = () if channels is None else (check_count(channels, "channels"),)
     if isinstance(basis, str):
         check_choice(basis, "basis", RANDOM_BASES)
-        return _simulate(key, shape, s, rank, basis, None, separation, snr_db)
-    B = as_array(basis, "basis")
-    if B.shape != (*shape, s):
-        raise ValueError(f"basis must have shape {(*shape, s)} for this n and s, not {B.shape}.")
-    return _simulate(key, shape, s, rank, "given", B, separation, snr_db)
+        return _simulate(key, (leading, shape, s, rank, basis), None, separation, snr_db)
+    B = basis if isinstance(basis, Family) else as_array(basis, "basis")
+    if B.shape != (wanted := shape if isinstance(B, Family) else (*shape, s)):
+        raise ValueError(f"basis must have shape {wanted} for this n and s, not {B.shape}.")
+    return _simulate(key, (leading, shape, s, rank, "given"), B, separation, snr_db)
 
 
 def check_separation(separation: ArrayLike, shape: Shape, rank: int) -> None:
@@ -113,27 +135,48 @@ def _random_basis(key: PRNGKeyArray, kind: str, shape: Shape, s: int) -> Array:
     return jax.random.normal(key, (*shape, s), complex)
 
 
-@program(1, 2, 3, 4)
+def _with_noise(key: PRNGKeyArray, clean: Array, snr_db: Any) -> tuple[Array, Array]:
+    noise_std = norm(clean) / clean.size**0.5 * 10 ** (-snr_db / 20)
+    return clean + noise_std * jax.random.normal(key, clean.shape, complex), noise_std
+
+
+@program()
+def _mix_users(key: PRNGKeyArray, users: list[Problem], snr_db: Any) -> list[Problem]:
+    y, noise_std = _with_noise(key, jnp.stack([user.y for user in users]).sum(0), snr_db)
+    return [dataclasses.replace(user, y=y, noise_std=noise_std) for user in users]
+
+
+@program(1)
 def _simulate(
-    key: PRNGKeyArray,
-    shape: Shape,
-    s: int,
-    rank: int,
-    kind: str,
-    B: Array | None,
-    separation: Any,
-    snr_db: Any,
+    key: PRNGKeyArray, sizes: tuple[Any, ...], B: Any, separation: Any, snr_db: Any
 ) -> Problem:
+    leading, shape, s, rank, kind = sizes
     keys = jax.random.split(key, 5)
     tau = _locations(keys[0], shape, rank, separation)
-    exponent, turn = jax.random.uniform(keys[1], (2, rank))
-    h = jax.random.normal(keys[2], (s, rank))
+    exponent, turn = jax.random.uniform(keys[1], (2, *leading, rank))
+    h = jax.random.normal(keys[2], (*leading, s, rank))
     amplitude = (1 + 10**exponent) * jnp.exp(-2j * np.pi * turn)
-    coefficients = h * (amplitude / jnp.linalg.norm(h, axis=0))[None]
-    B = (_random_basis(keys[3], kind, shape, s) if B is None else B).astype(complex)
-    X = mix(steering(tau, shape), coefficients.T)
-    clean = measure(X, jnp.moveaxis(B, -1, 0))
-    noise_std = norm(clean) / clean.size**0.5 * 10 ** (-snr_db / 20)
-    y = clean + noise_std * jax.random.normal(keys[4], shape, complex)
+    coefficients = h * (amplitude / jnp.linalg.norm(h, axis=-2))[..., None, :]
+    atoms, parameters = steering(tau, shape), None
+    if isinstance(B, Family):
+        share = jax.random.uniform(keys[3], (rank, len(B.low)), minval=0.1, maxval=0.9)
+        parameters = B.low + (B.high - B.low) * share
+        atoms, basis = atoms * jax.vmap(B.function)(parameters), jnp.ones((1, *shape))
+    else:
+        B = (_random_basis(keys[3], kind, shape, s) if B is None else B).astype(complex)
+        basis = jnp.moveaxis(B, -1, 0)
+
+    def signal(coefficients: Array) -> tuple[Array, Array]:
+        # Past a few sources, their table would be the largest array by far.
+        X = mix(atoms, coefficients.T) if parameters is not None or rank <= UNROLL_LIMIT else _sum_of(tau, coefficients, shape)
+        return X, measure(X, basis)
+
+    X, clean = (jax.vmap(signal) if leading else signal)(coefficients)
+    y, noise_std = _with_noise(keys[4], clean, snr_db)
     d, h = split_amplitudes(coefficients)
-    return Problem(y, B, X, tau[:, 0] if len(shape) == 1 else tau, d, h, noise_std)
+    return Problem(y, B, X, tau[:, 0] if len(shape) == 1 else tau, d, h, noise_std, parameters)
+
+
+def _sum_of(tau: Array, coefficients: Array, shape: Shape) -> Complex[Array, "s *grid"]:
+    folding = Folding.of(shape)
+    return folding.unfold(join_parts(synthesise(coefficients.T, exponential_tables(tau, folding), folding)))

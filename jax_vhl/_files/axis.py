@@ -13,6 +13,14 @@ JITTER = 1e-3
 LEAST_OBSERVED = 0.1
 
 
+# A segment has at least this many rows, and segments may share a grid this much finer than theirs.
+LEAST_SEGMENT, FINEST_DIVISION = 8, 10
+
+
+class Uneven(ValueError):
+    """The axis fits no grid."""
+
+
 class Grid(NamedTuple):
     places: np.ndarray  # each row's place, ascending along the axis
     start: float
@@ -44,6 +52,39 @@ def _fit(index: np.ndarray, values: np.ndarray, slack: np.ndarray) -> tuple[Grid
     return Grid(index, float(values[0] + offset), float(f"{step:.13g}")), excess
 
 
+def segments(values: np.ndarray) -> list[slice]:
+    """The longest runs of rows with one step. Neighbours may share a row."""
+    steps = np.diff(values)
+    slack = 2 * np.maximum(_resolution(values)[1:-1], JITTER * np.abs(steps[1:]))
+    changes = np.abs(np.diff(steps)) > np.minimum(slack, np.abs(steps[1:]) / 4)
+    edges = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(steps)]])
+    runs = [slice(a, b + 1) for a, b in zip(edges, edges[1:], strict=False) if b - a >= LEAST_SEGMENT - 1]
+
+    def is_straight(run: slice) -> bool:
+        line = np.linspace(values[run][0], values[run][-1], run.stop - run.start)
+        return bool(np.abs(values[run] - line).max() < abs(line[1] - line[0]) / 4)
+
+    return list(filter(is_straight, runs))
+
+
+def _shared_grid(values: np.ndarray, resolution: np.ndarray) -> Grid | None:
+    """A grid that holds every segment of a segmented sweep."""
+    runs, steps = segments(values), np.diff(values)
+    if len(runs) < 2 or steps.min() <= 0:
+        return None
+    shortest = min(np.diff(values[run]).mean() for run in runs)
+    for division in range(1, FINEST_DIVISION + 1):
+        step = shortest / division
+        counts = np.round(steps / step)
+        if counts.min() >= 1 and len(values) >= LEAST_OBSERVED * counts.sum():
+            check_samples(int(counts.sum()) + 1, "With its gaps, the axis")
+            slack = np.clip(0.75 * resolution, JITTER * step, step / 50)
+            grid, excess = _fit(np.concatenate([[0], np.cumsum(counts)]).astype(int), values, slack)
+            if excess.max() <= 1:
+                return grid
+    return None
+
+
 def _ascending_grid(values: np.ndarray, place: Callable[[int], str]) -> Grid:
     steps, resolution = np.diff(values), _resolution(values)
     shortest = np.quantile(steps[steps > 0], 0.1, method="lower")
@@ -72,7 +113,9 @@ def _ascending_grid(values: np.ndarray, place: Callable[[int], str]) -> Grid:
         if excess.max() <= 1:
             return grid
         culprit = culprit if strays.any() else int(np.argmax(excess))
-    raise ValueError(
+    if shared := _shared_grid(values, resolution):
+        return shared
+    raise Uneven(
         f"The axis is uneven at {place(culprit)}: it moves by {steps[max(culprit - 1, 0)]:.6g} "
         f"where the usual step is {step:.6g}. The model needs even samples. If this is no axis, "
         "name the columns with --columns."
@@ -80,10 +123,8 @@ def _ascending_grid(values: np.ndarray, place: Callable[[int], str]) -> Grid:
 
 
 def even_grid(values: np.ndarray, place: Callable[[int], str]) -> Grid:
-    """`place` names a row for messages. The values are finite, and may descend."""
+    """`place` names a row for messages. The values are finite and not all equal, and may descend."""
     steps = np.diff(values)
-    if not steps.any():
-        raise ValueError("The axis has one value only. If it is no axis, say so with --columns.")
     if (steps > 0).sum() >= (steps < 0).sum():
         return _ascending_grid(values, place)
     grid = _ascending_grid(values[::-1], lambda row: place(len(values) - 1 - row))

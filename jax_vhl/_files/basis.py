@@ -4,21 +4,36 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import bases
+from .. import bases, families
 from .._core.checks import Shape
+from .._sources.models.family import Family
 from .columns import basis_from
-from .containers import SUFFIXES
-from .limits import check_memory
+from .containers import has_variables
+from .limits import check_memory, head_of
 from .text import read_table
+from .units import quantity
 from .variables import read_basis_variable
 
-USAGE = "constant, legendre:S, dpss:S[:HALF_WIDTH], gaussian:S:LOW:HIGH or decay:S:LOW:HIGH"
+USAGE = (
+    "constant, legendre:S, dpss:S[:HALF_WIDTH], gaussian:S:LOW:HIGH, decay:S:LOW:HIGH or "
+    "voigt[:WIDEST]"
+)
 _NUMBERS = {"constant": (0,), "legendre": (1,), "dpss": (1, 2), "gaussian": (3,), "decay": (3,)}
 _FAMILY_SIZE = 24
 
 
 def is_named(spec: str) -> bool:
-    return spec.split(":")[0].lower() in _NUMBERS
+    return spec.split(":")[0].lower() in (*_NUMBERS, "voigt")
+
+
+def voigt_family(spec: str, shape: Shape, bin_width: float) -> Family:
+    """`bin_width` is in Hz on a time axis, and so is the widest line, if the name gives one."""
+    if len(shape) > 1:
+        raise ValueError("The Voigt family is for 1-D data. In 2-D, pass --damped.")
+    if ":" not in spec:
+        return families.voigt(shape[0])
+    widest = quantity(spec.partition(":")[2], "--basis")[0] / bin_width
+    return families.voigt(shape[0], (0, widest), (0, widest))
 
 
 def named_basis(spec: str, shape: Shape) -> np.ndarray:
@@ -49,7 +64,7 @@ def basis_from_file(
 ) -> np.ndarray:
     if not path.exists():
         raise FileNotFoundError(f"The basis {str(path)!r} is neither a file nor one of {USAGE}.")
-    if path.suffix.lower() in SUFFIXES:
+    if has_variables(path, head_of(path)):
         return read_basis_variable(path, name, grid)
     return basis_from(read_table(path, decimal, 0), empty_rows)
 

@@ -5,32 +5,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .contents import Contents
 from .headers import Column, read_name
+from .signals import HOW, Named, complex_from, only, signals_in
 from .text import Table
 
-_HOW = "Name the columns with --columns, such as frequency_ghz,real,imag or time_ms,value,skip."
+
+class Choices(NamedTuple):
+    """What the user has said about a table."""
+
+    names: Sequence[str] | None = None
+    empty_rows: str | None = None
+    parameter: str | None = None
+    all_signals: bool = False
+    has_spacing: bool = False
 
 
-class Contents(NamedTuple):
-    """What a file holds, row for row, before its axis is made even."""
-
-    y: np.ndarray
-    B: np.ndarray | None = None
-    axis: np.ndarray | None = None
-    axis_column: Column | None = None
-    lines: np.ndarray | None = None  # a text file's line numbers
-    notes: Sequence[str] = ()
-
-
-Named = list[tuple[Column, np.ndarray]]
-
-
-def _looks_like_axis(values: np.ndarray) -> bool:
+def _looks_like_axis(values: np.ndarray, has_spacing: bool) -> bool:
     """Nearly monotonic. A flawed axis must be refused as one, not be read as a real part."""
     if np.iscomplexobj(values):
         return False
-    steps = np.diff(values[np.isfinite(values)])
-    return bool(steps.any()) and max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9
+    values = values[np.isfinite(values)]
+    steps = np.diff(values)
+    if not steps.any() or max(np.mean(steps >= 0), np.mean(steps <= 0)) < 0.9:
+        return False
+    # Told that the samples are even, a column that bends smoothly cannot be their axis.
+    usual, index = np.abs(np.median(steps)), np.arange(len(values))
+    bend = np.abs(values - np.polyval(np.polyfit(index, values, 1), index)).max()
+    is_piecewise = np.mean(np.abs(np.diff(steps)) <= 1e-5 * usual) > 0.5 if len(steps) > 1 else True
+    return not (has_spacing and bend > 0.6 * usual and not is_piecewise)
 
 
 def _named(table: Table, names: Sequence[str] | None, notes: list[str]) -> Named:
@@ -44,68 +47,12 @@ def _named(table: Table, names: Sequence[str] | None, notes: list[str]) -> Named
         column = read_name(names[position]) if names else Column("", "value")
         if values is None and (column.is_axis or column.role in ("real", "imag", "phase")):
             if column.role != "index":
-                raise ValueError(f"The column {column.name!r} holds no numbers. {_HOW}")
+                raise ValueError(f"The column {column.name!r} holds no numbers. {HOW}")
         elif values is None and (column.name or position < len(table.columns) - 1):
             notes.append(f"Column {position + 1} holds no numbers, and was ignored.")
         elif values is not None and column.role != "skip":
             named.append((column, values))
     return named
-
-
-def _only(named: Named, *roles: str) -> tuple[Column, np.ndarray] | None:
-    found = [pair for pair in named if pair[0].role in roles]
-    if len(found) > 1:
-        listed = ", ".join(repr(column.name) for column, _ in found)
-        raise ValueError(f"More than one column could be the {roles[0]} one: {listed}. {_HOW}")
-    if found and np.iscomplexobj(found[0][1]):
-        raise ValueError(f"The column {found[0][0].name!r} holds complex numbers. {_HOW}")
-    return found[0] if found else None
-
-
-def _complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
-    values = real.astype(complex)
-    values.imag = imag
-    return values
-
-
-def _polar(magnitude: tuple[Column, np.ndarray], phase: tuple[Column, np.ndarray]) -> np.ndarray:
-    (size_column, size), (angle_column, angle) = magnitude, phase
-    if angle_column.scale is None:
-        raise ValueError(
-            f"The header does not say whether {angle_column.name!r} is in degrees or radians. "
-            "Name it phase_deg or phase_rad with --columns."
-        )
-    if not size_column.decibels and (size < 0).any():
-        raise ValueError(
-            f"{size_column.name!r} has negative values. If they are decibels, name it "
-            "magnitude_db with --columns."
-        )
-    with np.errstate(over="ignore", invalid="ignore"):
-        size = 10 ** (size / 20) if size_column.decibels else size
-        return _complex(*(size * f(angle * angle_column.scale) for f in (np.cos, np.sin)))
-
-
-def _signal(named: Named, notes: list[str]) -> np.ndarray:
-    if len(named) == 1 and named[0][0].role in ("value", "real", "amplitude"):
-        return named[0][1]
-    real, imag = _only(named, "real"), _only(named, "imag")
-    if real and imag:
-        used, values = (real, imag), _complex(real[1], imag[1])
-    elif (phase := _only(named, "phase")) and (size := _only(named, "magnitude", "amplitude")):
-        used, values = (size, phase), _polar(size, phase)
-    elif len(named) == 2 and not any(c.name or np.iscomplexobj(v) for c, v in named):
-        notes.append("With no header, two columns were read as real and imaginary parts.")
-        return _complex(named[0][1], named[1][1])
-    else:
-        listed = ", ".join(repr(column.name) for column, _ in named if column.name)
-        raise ValueError(
-            f"Cannot form one complex signal from {len(named)} column(s) of samples"
-            f"{listed and ': ' + listed}. {_HOW}"
-        )
-    others = [column.name for column, _ in named if all(column is not u[0] for u in used)]
-    if others:
-        notes.append(f"These columns were ignored: {', '.join(map(repr, others))}.")
-    return values
 
 
 def _functions(named: Named) -> np.ndarray:
@@ -117,7 +64,7 @@ def _functions(named: Named) -> np.ndarray:
         return np.stack([values for _, values in named], 1)
     if not 2 * len(parts[0]) == 2 * len(parts[1]) == len(named):
         raise ValueError("The basis needs one real column for each imaginary one, and no others.")
-    return _complex(np.stack(parts[0], 1), np.stack(parts[1], 1))
+    return complex_from(np.stack(parts[0], 1), np.stack(parts[1], 1))
 
 
 def _without_spacers(table: Table, has_axis: bool, empty_rows: str | None) -> np.ndarray:
@@ -131,36 +78,51 @@ def _without_spacers(table: Table, has_axis: bool, empty_rows: str | None) -> np
     return np.ones_like(table.empty_rows)
 
 
-def samples_from(table: Table, names: Sequence[str] | None, empty_rows: str | None) -> Contents:
+def _find_axis(named: Named, choices: Choices, notes: list[str]) -> tuple[Column, np.ndarray] | None:
+    if len(named) > 1 and named[0][0].role == "value" and not choices.names:
+        nameless = not any(column.name for column, _ in named)
+        may_be_part = choices.has_spacing and nameless and len(named) == 2
+        if nameless and len(named) == 3 or _looks_like_axis(named[0][1], may_be_part):
+            named[0] = named[0][0]._replace(role="index"), named[0][1]
+            if not any(column.is_axis for column, _ in named[1:]):
+                notes.append("The first column was read as the axis.")
+    physical = [pair for pair in named if pair[0].role in ("frequency", "time")]
+    # Analysers repeat the axis beside each trace.
+    if len(physical) > 1 and all(np.array_equal(v, physical[0][1], True) for _, v in physical):
+        if len({(column.role, column.scale) for column, _ in physical}) == 1:
+            return physical[0]
+    return only(named, "frequency", "time") or only(named, "index")
+
+
+def samples_from(table: Table, choices: Choices) -> Contents:
     notes = list(table.notes)
     filled = [values for values in table.columns if values is not None]
     if table.names is None and len(table.lines) <= 3 < len(filled):
         rows = [row if row.imag.any() else row.real for row in np.array(filled).T]
         table = Table(None, list(rows), np.ones(len(filled), int), np.zeros(len(filled), bool), [])
-        return samples_from(table, names, empty_rows)._replace(lines=None)
-    named = _named(table, names or table.names, notes)
+        return samples_from(table, choices)._replace(lines=None)
+    named = _named(table, choices.names or table.names, notes)
     functions = sorted(
         (pair for pair in named if pair[0].basis_index is not None),
         key=lambda pair: pair[0].basis_index or 0,
     )
     named = [pair for pair in named if pair[0].basis_index is None]
-    if len(named) > 1 and named[0][0].role == "value" and not names:
-        unlabelled = len(named) == 3 and not any(column.name for column, _ in named)
-        if unlabelled or _looks_like_axis(named[0][1]):
-            named[0] = named[0][0]._replace(role="index"), named[0][1]
-            if not any(column.is_axis for column, _ in named[1:]):
-                notes.append("The first column was read as the axis.")
-    axis = _only(named, "frequency", "time") or _only(named, "index")
-    y = _signal([pair for pair in named if not pair[0].is_axis], notes)
+    axis = _find_axis(named, choices, notes)
     if table.counts_columns and (axis is None or len(filled) > 2):
         raise ValueError(
             f"Line {table.lines[0]} could be a sample or a header that numbers the columns. Pass "
             "--skip-rows 1 for a header, or name the columns with --columns for a sample."
         )
-    keep = _without_spacers(table, axis is not None, empty_rows)
+    rest = [pair for pair in named if not pair[0].is_axis]
+    signals = signals_in(rest, choices.parameter, choices.all_signals, bool(choices.names), notes)
+    keep = _without_spacers(table, axis is not None, choices.empty_rows)
+    y = np.stack([signal.values[keep] for signal in signals], 1)
     B = _functions(functions)[keep] if functions else None
     column, values = (axis[0], axis[1][keep]) if axis else (None, None)
-    return Contents(y[keep], B, values, column, table.lines[keep], notes)
+    names = [signal.name for signal in signals] if len(signals) > 1 else []
+    form = signals[0].form + f", and {len(names) - 1} more" * bool(names)
+    y, lines = y if names else y[:, 0], table.lines[keep]
+    return Contents(y, B, values, column, lines, notes, form, names, table.settings)
 
 
 def basis_from(table: Table, empty_rows: str | None) -> np.ndarray:

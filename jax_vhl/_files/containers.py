@@ -4,31 +4,21 @@ import contextlib
 import functools
 import json
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
-from .._core.checks import Shape
+from . import matlab
 from .decoding import read_text
 from .limits import check_entries, check_file
+from .variable import Variable
 
 SUFFIXES = (".npy", ".npz", ".mat", ".json")
-_MATLAB_NUMBERS = (
-    "double",
-    "single",
-    "logical",
-    *(f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)),
-)
 _MAX_TEXT_LENGTH = 10_000
-
-
-class Variable(NamedTuple):
-    shape: Shape
-    kind: str  # "number", "text", or what else it is
-    read: Callable[[], np.ndarray]
 
 
 @contextlib.contextmanager
@@ -69,58 +59,6 @@ def _npz(path: Path) -> dict[str, Variable]:
     return {name[:-4]: _npy(functools.partial(member, name)) for name in names}  # type: ignore[arg-type]
 
 
-def _matlab_kind(matlab_class: str) -> str:
-    if matlab_class == "struct":
-        return "a struct: save its fields with save(file, '-struct', name)"
-    return (
-        "number"
-        if matlab_class in _MATLAB_NUMBERS
-        else {"char": "text"}.get(matlab_class, matlab_class)
-    )
-
-
-def _mat5(path: Path) -> dict[str, Variable]:
-    import scipy.io
-
-    def read(name: str) -> np.ndarray:
-        return scipy.io.loadmat(path, variable_names=[name])[name]
-
-    return {
-        name: Variable(tuple(shape), _matlab_kind(kind), functools.partial(read, name))
-        for name, shape, kind in scipy.io.whosmat(path, chars_as_strings=False)
-    }
-
-
-def _mat73(path: Path) -> dict[str, Variable]:
-    import h5py
-
-    def read(name: str, kind: str) -> np.ndarray:
-        with h5py.File(path) as file:
-            check_entries(file[name].chunks or (), f"A chunk of {name}")
-            values = np.asarray(file[name][()]).T  # MATLAB stores columns first.
-        if kind == "text":
-            return np.array("".join(map(chr, values.ravel())))
-        return values["real"] + 1j * values["imag"] if values.dtype.names else values
-
-    variables = {}
-    with h5py.File(path) as file:
-        for name in file:
-            # Links and external storage could reach into other files.
-            if name.startswith("#") or not isinstance(file.get(name, getlink=True), h5py.HardLink):
-                continue
-            item = file[name]
-            is_array = isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual)
-            kind = _matlab_kind(np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode())
-            shape = item.shape[::-1] if is_array and not item.attrs.get("MATLAB_empty") else (0,)
-            plain = is_array and (
-                item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag")
-            )
-            if kind in ("number", "text") and not (plain and item.dtype.itemsize <= 32):
-                kind = "not a dense array"
-            variables[name] = Variable(shape, kind, functools.partial(read, name, kind))
-    return variables
-
-
 def from_json(value: Any) -> np.ndarray:
     """Complex arrays are {"real", "imag"}; null, JSON's only non-finite value, reads as NaN."""
     if isinstance(value, dict):
@@ -137,6 +75,20 @@ def _json(path: Path) -> dict[str, Variable]:
     }
 
 
+def _is_json(head: bytes) -> bool:
+    return bool(re.match(rb'\s*\{\s*"', head))
+
+
+def has_variables(path: Path, head: bytes) -> bool:
+    """By the content. Under one of our suffixes, only a table of numbers counts as text."""
+    is_hdf = b"\x89HDF\r\n\x1a\n" in (head[:8], head[512:520])
+    is_matlab = bool(re.match(rb"MATLAB \d\.\d MAT-file|# Created by Octave", head))
+    if head.startswith((b"\x93NUMPY", b"PK\x03\x04")) or is_hdf or is_matlab or _is_json(head):
+        return True
+    is_table = b"\0" not in head and re.search(rb"(?m)^[-+\d.,;eE \t]*\d[,; \t\r]*$", head)
+    return path.suffix.lower() in SUFFIXES and not is_table
+
+
 def _list(path: Path) -> dict[str, Variable]:
     with path.open("rb") as file:
         head = file.read(520)
@@ -145,14 +97,14 @@ def _list(path: Path) -> dict[str, Variable]:
     if head.startswith(b"PK"):
         return _npz(path)
     if b"\x89HDF\r\n\x1a\n" in (head[:8], head[512:]):
-        return _mat73(path)
-    if path.suffix.lower() == ".json":
+        return matlab.version_7_3(path)
+    if path.suffix.lower() == ".json" or _is_json(head):
         return _json(path)
-    if path.suffix.lower() != ".mat":
+    if path.suffix.lower() != ".mat" and not head.startswith(b"MATLAB"):
         raise ValueError("it does not begin as NumPy's files do.")
     if head.startswith(b"# Created by Octave"):
         raise ValueError("it is Octave's text format. Save it with -v7.")
-    return _mat5(path)
+    return matlab.version_5(path)
 
 
 def list_variables(path: Path) -> dict[str, Variable]:

@@ -28,6 +28,12 @@ def check_file(path: Path, limit: int = MAX_FILE_BYTES) -> None:
         )
 
 
+def head_of(path: Path) -> bytes:
+    check_file(path)
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
 def check_samples(n: int, what: str) -> None:
     if n > MAX_SAMPLES:
         raise ValueError(f"{what} has {n:,} samples, over the limit of {MAX_SAMPLES:,}.")
@@ -40,16 +46,27 @@ def check_entries(shape: Shape, what: str) -> None:
         )
 
 
-def estimated_memory(n: int, s: int, rank: int) -> int:
-    """Bytes for the hungriest route, the lift, plus the direct fit's dense blocks."""
-    return 16 * (n * (12 * rank * s + 2 * s * s + 20) + 40 * (rank * s) ** 2 + 8 * s * rank**3)
+def estimated_memory(
+    n: int, s: int, rank: int, dims: int = 1, shape_parameters: int = 0, channels: int = 1
+) -> int:
+    """Bytes for the hungriest route: the lift, or the direct fit's sums over all pairs of sources.
+
+    `shape_parameters` counts a source's decay rates, or its family's parameters.
+    """
+    jets, atoms, side = 1 + dims + shape_parameters, rank * s, math.isqrt(n) + 1
+    lift = n * (12 * atoms + 2 * s * s + 20 * s * channels)
+    pairs = rank**2 * side * (4 + 4 * s * s) + 12 * (jets * atoms) ** 2 * channels
+    return 16 * (lift + pairs + 4 * n * rank * (jets**2 * (shape_parameters > 0) + channels))
 
 
-def check_memory(n: int, s: int, rank: int) -> None:
-    needed = estimated_memory(n, s, rank)
+def check_memory(n: int, s: int, rank: int, *model: int, iterative: bool = False) -> None:
+    """`model` is the rest of `estimated_memory`'s arguments."""
+    needed = estimated_memory(n, s, rank, *model)
+    if iterative:
+        needed = 16 * (n * (rank + 30 * s * s) + 2 * rank**2)
     if needed > MAX_MEMORY_BYTES:
         raise ValueError(
-            f"n = {n:,}, s = {s} and rank {rank} need about {needed / GIB:,.0f} GiB of memory, "
-            f"over the limit of {MAX_MEMORY_BYTES // GIB} GiB. Use --band or --stride, a smaller "
-            "basis, or a lower --rank or --max-rank."
+            f"n = {n:,}, s = {s} and rank {rank} need about {needed // GIB:,} GiB of memory, "
+            f"over the limit of {MAX_MEMORY_BYTES // GIB} GiB. Use fewer samples (--band or "
+            "--stride), a smaller basis, or a lower --rank or --max-rank."
         )

@@ -1,25 +1,33 @@
 """The public loader: any supported file to a `Measurement`."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .._core.checks import check_choice, check_count
-from .axis import even_grid
-from .basis import basis_from_file, is_named, named_basis, oriented
-from .columns import Contents, samples_from
-from .containers import SUFFIXES
-from .limits import check_file, check_memory
+from .._core.checks import Shape, check_choice, check_count
+from .basis import basis_from_file, is_named, named_basis, oriented, voigt_family
+from .columns import Choices, samples_from
+from .containers import has_variables
+from .contents import Contents
+from .decoding import read_text
+from .headers import names_parameter
+from .limits import check_memory, head_of
 from .measurement import Measurement
+from .nifti import is_nifti, read_nifti
+from .placing import Placed, place_rows, split_records, without_dead_ends
+from .prefixes import with_prefix
 from .saved import refuse_saved_table
 from .text import read_table
 from .touchstone import is_touchstone, read_touchstone
-from .units import Quantity, choose_samples, physical_axis
-from .variables import read_variables
+from .units import Quantity, quantity
+from .variables import Names, read_variables
+from .wav import is_wav, read_wav
 
 AXES = ("frequency", "time", "index")
+CHANNELS = ("auto", "rows", "columns", "none")
 
 
 def load(
@@ -38,8 +46,13 @@ def load(
     decimal: str | None = None,
     skip_rows: int = 0,
     empty_rows: str | None = None,
+    channels: str | None = None,
+    records: int | None = None,
+    keep_padding: bool = False,
+    earliest: Quantity | None = None,
+    carrier: Quantity | None = None,
 ) -> Measurement:
-    """Read samples from .npy, .npz, .mat, Touchstone or text. Read the result's `notes`.
+    """Read samples from NumPy, MATLAB, Touchstone, NIfTI-MRS, WAV or text. Read the `notes`.
 
     An ambiguous file raises a ValueError that names the option to settle it, as a command-line
     flag: `--y-var` is `y_var` here.
@@ -49,109 +62,185 @@ def load(
         band: the lowest and highest axis values to keep, in Hz or s or as "5GHz"; None is open.
         stride: keep one sample in so many.
         axis, spacing: "frequency", "time" or "index", and the step, overriding the file's.
-        parameter: which of a Touchstone file's, such as "S21". None is S11.
+        parameter: which of a file's signals, such as "S21" or "CH2". None is S11.
         y_var, basis_var, axis_var: variable names.
         columns: a name for each column, overriding the header: "frequency_ghz,real,imag,skip".
         decimal: "." or ",".
         skip_rows: lines to ignore at the top of a text file.
         empty_rows: "missing" or "skip", for a text file with no axis.
+        channels: "auto" takes all of a file's signals as channels. For a matrix, "rows" and
+            "columns" say which they are, and "none" that it is 2-D data.
+        records: how many records stand end to end in one column. None looks for them.
+        keep_padding: whether to keep padding at the end, and dead samples at the start.
+        earliest: the least delay to report, such as "-1ns". None is 0.
+        carrier: a spectrometer's frequency, such as "35.34MHz", for shifts in ppm.
     """
     path, stride = Path(path), check_count(stride, "stride")
     skip_rows = check_count(skip_rows, "skip_rows", least=0)
-    for value, name, choices in (
+    records = None if records is None else check_count(records, "records")
+    channels = "auto" if channels is True else "none" if channels is False else channels  # type: ignore[comparison-overlap]
+    for value, name, options in (
         (axis, "axis", AXES),
         (decimal, "decimal", (".", ",")),
         (empty_rows, "empty_rows", ("missing", "skip")),
+        (channels, "channels", CHANNELS),
     ):
         if value is not None:
-            check_choice(value, name, choices)
+            check_choice(value, name, options)
     names = columns.split(",") if isinstance(columns, str) else columns
-    check_file(path)
-    has_variables = path.suffix.lower() in SUFFIXES
-    if parameter and not is_touchstone(path):
-        raise ValueError(f"--parameter is for Touchstone files, and {path} is not one.")
-    if (y_var or axis_var or (basis_var and basis is None)) and not has_variables:
-        raise ValueError(f"{path} has no variables to choose from. For text, use --columns.")
+    choices = Choices(names, empty_rows, parameter, channels not in (None, "none"), spacing is not None)
+    variables = Names(y_var, basis_var if basis is None else None, axis_var)
+    contents = _read(path, variables, choices, channels, basis is None, decimal, skip_rows)
+    is_plain = basis is None or str(basis).lower().startswith(("constant", "decay", "voigt"))
+    may_be_decay = is_plain and contents.B is None and axis != "frequency" and not keep_padding
+    contents = split_records(contents, records, may_be_decay)
 
-    if is_touchstone(path):
-        contents = read_touchstone(path, parameter)
-    elif has_variables:
-        contents = read_variables(path, y_var, basis_var, axis_var, names, basis is None)
-    else:
-        refuse_saved_table(path)
-        contents = samples_from(
-            read_table(path, decimal, skip_rows, bool(names)), names, empty_rows
-        )
-
-    notes = list(contents.notes)
-    if contents.y.ndim == 2:
+    notes, has_channels, placed = list(contents.notes), bool(contents.channel_names), None
+    if contents.y.ndim == 2 and not has_channels:
         if band or stride > 1 or spacing is not None or axis not in (None, "index"):
-            raise ValueError("--band, --stride, --axis and --spacing are for 1-D data.")
-        rows, kind, start, step = None, "index", 0.0, 1.0
-        y = contents.y.astype(complex)
+            raise ValueError(
+                "--band, --stride, --axis and --spacing are for 1-D data. If the matrix holds "
+                "several signals, pass --channels."
+            )
+        y, grid = contents.y.astype(complex), contents.y.shape
+        _refuse_infinity(y, path, lambda index: f"entry {index + 1}")
     else:
-        rows, start, step = _place_rows(contents, notes)
-        kind, start, step = physical_axis(contents, axis, spacing, start, step, notes)
-        chosen = choose_samples(len(rows), kind, start, step, band, stride)
-        start, step = start + step * chosen.start, step * stride
-        whole, rows = len(rows), rows[chosen]
-        y = np.where(rows >= 0, contents.y[rows], np.nan).astype(complex)
-    if np.isinf(y).any():
-        row = np.flatnonzero(np.isinf(y))[0]
-        place = _place(contents, int(row if rows is None else rows[row]))
-        raise ValueError(f"{path}, {place}: the sample is infinite. Make it NaN to skip it.")
+        placed = place_rows(contents, axis, spacing, band, stride, notes)
+        if not keep_padding:
+            placed = without_dead_ends(placed, _samples(contents, placed, path).T, may_be_decay, notes)
+        y = _samples(contents, placed, path)
+        y, grid = y if has_channels else y[0], y.shape[1:]
+    kind, start, step = placed[2:] if placed else ("index", 0.0, 1.0)
 
     if basis is None and contents.B is None:
         notes.append("No basis was given, so it is constant: ordinary line-spectrum estimation.")
         basis = "constant"
+    family = None
+    if isinstance(basis, str) and basis.lower().startswith("voigt") and is_named(basis):
+        family = voigt_family(basis, grid, 1 / (grid[0] * step) if kind == "time" else 1)
+        basis = "constant"
     if isinstance(basis, str) and is_named(basis):
-        B = named_basis(basis, y.shape)
+        B = named_basis(basis, grid)
     else:
-        B = (
-            np.asarray(contents.B)
-            if basis is None
-            else basis_from_file(Path(basis), basis_var, contents.y.shape, decimal, empty_rows)
-        )
-        shapes = [contents.y.shape] + ([] if rows is None else [(whole,), y.shape])
-        B = oriented(B, shapes, notes)
-        if rows is not None and len(B) == len(contents.y):
-            B = np.where(rows[:, None] >= 0, B[rows], 0)
-        elif rows is not None and len(B) == whole:
-            B = B[chosen]
+        in_file = contents.y.shape[: len(grid)]
+        B = contents.B
+        if basis is not None:
+            B = basis_from_file(Path(basis), basis_var, in_file, decimal, empty_rows)
+        B = _basis_rows(np.asarray(B), in_file, grid, placed, notes)
     check_memory(y.size, B.shape[-1], 1)
     observed = _observed(y, B, notes)
-    mask = None if observed.all() else observed
+    hertz = contents.settings.get("carrier") if carrier is None else quantity(carrier, "--carrier")[0]
+    if hertz is not None and (kind != "time" and carrier is not None or not np.isfinite(hertz) or not hertz):
+        raise ValueError("--carrier needs a time axis, and a frequency such as 35.34MHz.")
     return Measurement(
-        np.where(observed, y, np.nan), B.astype(complex), mask, kind, start, step, tuple(notes)
+        np.where(observed, y, np.nan),
+        family or B.astype(complex),
+        None if observed.all() else observed,
+        kind,
+        start,
+        step,
+        tuple(notes),
+        tuple(contents.channel_names),
+        _reading(contents, placed, grid),
+        _earliest(earliest, kind),
+        hertz if kind == "time" else None,
+        contents.settings.get("centre", 0.0),
     )
 
 
-def _place(contents: Contents, row: int) -> str:
-    return f"row {row + 1}" if contents.lines is None else f"line {contents.lines[row]}"
+def _read(
+    path: Path,
+    variables: Names,
+    choices: Choices,
+    channels: str | None,
+    wants_basis: bool,
+    decimal: str | None,
+    skip_rows: int,
+) -> Contents:
+    """By the file's content, whatever its suffix says."""
+    head = head_of(path)
+    if has_variables(path, head):
+        if choices.parameter:
+            raise ValueError(f"--parameter is for Touchstone and text. In {path}, use --y-var.")
+        return read_variables(path, variables, choices, channels, wants_basis)
+    if any(variables):
+        raise ValueError(f"{path} has no variables to choose from. For text, use --columns.")
+    if head.startswith((b"II*\0", b"MM\0*", b"II+\0")):
+        raise ValueError(f"{path} is a TIFF image, and not Fourier samples. Try jax-vhl spots.")
+    if is_wav(head) or is_nifti(path):
+        return _one_channel(read_wav(path) if is_wav(head) else read_nifti(path), choices.parameter)
+    refuse_saved_table(path)
+    text = read_text(path)
+    if not choices.names and is_touchstone(path, text):
+        return read_touchstone(path, text, choices.parameter)
+    table = read_table(path, decimal, skip_rows, bool(choices.names), choices.parameter, text)
+    # A name in a block's title chooses the block, and need not stand in its header.
+    wanted, titles = choices.parameter or "", " ".join(re.findall(r"(?m)^\W*BEGIN.*", text))
+    if names_parameter(titles, wanted) and not names_parameter(" ".join(table.names or ()), wanted):
+        choices = choices._replace(parameter=None)
+    return samples_from(table, choices)
 
 
-def _place_rows(contents: Contents, notes: list[str]) -> tuple[np.ndarray, float, float]:
-    """The file's row at each point of the even grid, −1 in gaps; and the grid's start and step."""
-    if contents.axis is None:
-        return np.arange(len(contents.y)), 0.0, 1.0
-    placed = np.flatnonzero(np.isfinite(contents.axis))
-    if len(placed) < 2:
-        raise ValueError(f"At least 2 samples are needed, and the axis has {len(placed)}.")
-    if len(placed) < len(contents.y):
-        first = _place(contents, int(np.argmin(np.isfinite(contents.axis))))
-        notes.append(
-            f"{len(contents.y) - len(placed)} row(s) with no axis value are left out, from {first}."
-        )
-    grid = even_grid(contents.axis[placed], lambda row: _place(contents, placed[row]))
-    if grid.places[0] > 0:
-        notes.append("The axis descends, so the rows were reversed.")
-    rows = np.full(grid.places.max() + 1, -1)
-    rows[grid.places] = placed
-    return rows, grid.start, grid.step
+def _one_channel(contents: Contents, name: str | None) -> Contents:
+    if name is None:
+        return contents
+    if name not in contents.channel_names:
+        count = max(len(contents.channel_names), 1)
+        raise ValueError(f"The file has {count} channel(s), which --parameter numbers from 0.")
+    y, form = contents.y[:, int(name)], f"{contents.form}, channel {name}"
+    return contents._replace(y=y, channel_names=(), form=form)
+
+
+def _refuse_infinity(y: np.ndarray, path: Path, place: Callable[[int], str]) -> None:
+    if np.isinf(y).any():
+        where = place(int(np.flatnonzero(np.isinf(y))[0]))
+        raise ValueError(f"{path}, {where}: the sample is infinite. Make it NaN to skip it.")
+
+
+def _samples(contents: Contents, placed: Placed, path: Path) -> np.ndarray:
+    """The chosen samples, a row a channel."""
+    rows = placed.rows[placed.chosen]
+    y = np.where(rows >= 0, contents.y.reshape(len(contents.y), -1)[rows].T, np.nan).astype(complex)
+    _refuse_infinity(y, path, lambda index: contents.place(rows[index % len(rows)]))
+    return y
+
+
+def _basis_rows(
+    B: np.ndarray, in_file: Shape, grid: Shape, placed: Placed | None, notes: list[str]
+) -> np.ndarray:
+    """A basis with a row for each of the file's rows is reordered and cut with them."""
+    if placed is None:
+        return oriented(B, [in_file], notes)
+    B, rows = oriented(B, [in_file, placed.rows.shape, grid], notes), placed.rows[placed.chosen]
+    if len(B) == in_file[0]:
+        return np.where(rows[:, None] >= 0, B[rows], 0)
+    return B[placed.chosen] if len(B) == len(placed.rows) else B
+
+
+def _earliest(earliest: Quantity | None, kind: str) -> float:
+    if earliest is None:
+        return 0.0
+    value, implied = quantity(earliest, "--earliest")
+    if kind == "time" or implied not in (None, "time" if kind == "frequency" else None) or not np.isfinite(value):
+        raise ValueError("--earliest is a delay, such as -1ns, for a frequency axis; or a τ for none.")
+    return value
+
+
+def _reading(contents: Contents, placed: Placed | None, grid: Shape) -> str:
+    count = f"{len(contents.channel_names)} channels of " * bool(contents.channel_names)
+    text = f"{contents.form}; {count}{' x '.join(map(str, grid))} samples"
+    if placed is None or placed.kind == "index":
+        return f"{text}, on no physical axis."
+    unit, column = "Hz" if placed.kind == "frequency" else "s", contents.axis_column
+    source = f" ({column.name!r})" if column and column.name not in ("", placed.kind) else ""
+    start, step = (with_prefix(value, unit, 6) for value in (placed.start, placed.step))
+    return f"{text}, on a {placed.kind} axis{source} from {start} in steps of {step}."
 
 
 def _observed(y: np.ndarray, B: np.ndarray, notes: list[str]) -> np.ndarray:
-    observed = ~np.isnan(y) & ~np.isnan(B).any(-1)
+    """A sample that is missing in one channel is left out of all."""
+    y = y.reshape(-1, *B.shape[:-1])
+    observed = ~np.isnan(y).any(0) & ~np.isnan(B).any(-1)
     if np.isinf(B[observed]).any():
         raise ValueError("The basis holds an infinite value.")
     if not observed.any():
@@ -159,12 +248,12 @@ def _observed(y: np.ndarray, B: np.ndarray, notes: list[str]) -> np.ndarray:
     missing = np.argwhere(~observed)
     if len(missing):
         listed = ", ".join(
-            str(index[0] if y.ndim == 1 else tuple(index)) for index in missing[:5].tolist()
+            str(index[0] if y.ndim == 2 else tuple(index)) for index in missing[:5].tolist()
         )
         notes.append(
-            f"{len(missing)} of {y.size} samples are missing (empty, NaN or a gap in the axis), at "
+            f"{len(missing)} of {observed.size} samples are missing (empty, NaN or a gap in the axis), at "
             f"j = {listed}{', ...' * (len(missing) > 5)}. The fit leaves them out."
         )
-    if not y[observed].imag.any():
+    if not y[:, observed].imag.any():
         notes.append("The data are real, so each tone counts as two sources, at τ and 1 − τ.")
     return observed

@@ -5,31 +5,49 @@ import dataclasses
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float
 
+from .._sources.models.family import Family
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Measurement:
-    """What `load` returns. Pass `y`, `B` and `mask` to `recover`.
+    """What `load` returns. Pass `y`, `B`, `mask` and `channels` to `recover`.
 
     Attributes:
-        y: the samples, ascending along the axis; NaN where missing.
-        B: the basis, row for row with y.
+        y: the samples, ascending along the axis; NaN where missing. A row a channel, if any.
+        B: the basis, row for row with the samples, or a `Family`.
         mask: True at observed samples, or None if all are.
         axis: "frequency", "time" or "index".
         start, spacing: the first sample's place and the step, in Hz, s or the file's own unit.
         notes: everything that was assumed, skipped or found missing.
+        channel_names: one for each channel, or none.
+        reading: how the file was read, in one line.
+        earliest: the least delay, or the least τ, that `location` reports.
+        carrier: the Hz in a million ppm; negative if the shift falls as the frequency rises.
+        centre_ppm: the shift at frequency 0.
     """
 
     y: Complex[np.ndarray, "*grid"]
-    B: Complex[np.ndarray, "*grid s"]
+    B: Complex[np.ndarray, "*grid s"] | Family
     mask: Bool[np.ndarray, "*grid"] | None = None
     axis: str = "index"
     start: float = 0.0
     spacing: float = 1.0
     notes: tuple[str, ...] = ()
+    channel_names: tuple[str, ...] = ()
+    reading: str = ""
+    earliest: float = 0.0
+    carrier: float | None = None
+    centre_ppm: float = 0.0
+
+    @property
+    def channels(self) -> bool:
+        """Whether y has a leading axis of channels."""
+        grid = self.B.shape if isinstance(self.B, Family) else np.shape(self.B)[:-1]
+        return bool(self.channel_names) or np.ndim(self.y) > len(grid) > 0 and 1 not in np.shape(self.y)
 
     @property
     def axis_values(self) -> Float[np.ndarray, " n"]:
-        return self.start + self.spacing * np.arange(len(self.y))
+        return self.start + self.spacing * np.arange(np.shape(self.y)[self.channels])
 
     @property
     def location_unit(self) -> str:
@@ -38,11 +56,32 @@ class Measurement:
     def location(self, tau: ArrayLike) -> np.ndarray:
         """A delay in s for a frequency axis, a signed frequency in Hz for a time axis, else τ.
 
-        A line at f Hz is exp(+2πi·f·t), and is reported within ±1/(2·spacing).
+        A line at f Hz is exp(+2πi·f·t), and is reported within ±1/(2·spacing). A delay is
+        reported within 1/spacing after `earliest`.
         """
         tau = np.asarray(tau)
-        return self.location_std((0.5 - tau) % 1 - 0.5 if self.axis == "time" else tau)
+        if self.axis == "time":
+            return self.location_std((0.5 - tau) % 1 - 0.5)
+        least = self.earliest * (1 if self.axis == "index" else self.spacing)
+        return self.location_std((tau - least) % 1 + least if least else tau)
+
+    def ppm(self, hertz: ArrayLike) -> np.ndarray:
+        """The chemical shift of a frequency from `location`."""
+        if self.carrier is None:
+            raise ValueError("Shifts in ppm need the carrier. Give it to load.")
+        return self.centre_ppm + 1e6 * np.asarray(hertz) / self.carrier
 
     def location_std(self, tau_std: ArrayLike) -> np.ndarray:
         """A width in τ, such as `tau_std`, in the units of `location`."""
         return np.asarray(tau_std) / (1 if self.axis == "index" else self.spacing)
+
+
+NO_UNITS = Measurement(np.zeros(0), np.zeros(0))
+
+
+def basis_array(measurement: Measurement) -> Complex[np.ndarray, "*grid s"]:
+    """What multiplies an estimate's X. For a family that is a column of ones."""
+    B = measurement.B
+    if isinstance(B, Family):
+        return np.ones((*B.shape, 1))
+    return np.asarray(B)[:, None] if np.ndim(B) == 1 else np.asarray(B)

@@ -1,7 +1,6 @@
 """Saving an estimate as .npz, .mat, .json or .csv, and loading it again."""
 
 import csv
-import io
 import json
 import os
 from pathlib import Path
@@ -11,12 +10,13 @@ import numpy as np
 
 from .._core.atomic import atomic_write
 from .._core.results import result_name
+from .._core.text import csv_bytes
 from .._sources.estimate import Estimate
 from .containers import list_variables, parsing
 from .decoding import read_text
-from .measurement import Measurement
+from .measurement import NO_UNITS, Measurement, basis_array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY = "jax_vhl_format"
 OUTPUT_SUFFIXES = (".npz", ".mat", ".json", ".csv")
 
@@ -25,19 +25,25 @@ _SCALARS: dict[str, type] = {
     "ok": bool,
     "result": str,
     "residual": float,
-    "noise_std": float,
     "axis": str,
     "start": float,
     "spacing": float,
+    "unexplained": float,
+    "rank": int,
+    "channels": int,
+    "missed": bool,
 }
 _PER_AXIS = ("location", "location_std", "tau", "tau_std", "decay", "decay_std")
+_PER_PARAMETER = ("parameters", "parameters_std", "at_bound")
+_FLAGS = ("found", "at_bound", "mask", "outliers")
+_FIELDS = (*_PER_AXIS[2:], *_PER_PARAMETER, "d", "d_std", "h", "psf", "X", "noise_std", "found")
 _AXIS_NAMES = {"frequency": "frequency_hz", "time": "time_s"}
 
 Record = dict[str, Any]
 
 
 def check_version(version: Any, path: Path) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"{path} has format version {version}. Upgrade jax_vhl to read it.")
 
 
@@ -57,28 +63,27 @@ def refuse_saved_table(path: Path) -> None:
 def _record(estimate: Estimate, measurement: Measurement | None) -> Record:
     if np.ndim(estimate.residual):
         raise ValueError("This is a batch of estimates. Save them one at a time.")
-    units = measurement or Measurement(np.zeros(0), np.zeros(0))
+    units = measurement or NO_UNITS
     record: Record = {
         VERSION_KEY: FORMAT_VERSION,
         "ok": bool(estimate.ok),
         "result": result_name(estimate.result),
         "residual": float(estimate.residual),
-        "noise_std": float(estimate.noise_std),
         "axis": units.axis,
         "start": units.start,
         "spacing": units.spacing,
+        "rank": int(estimate.rank),
+        "channels": len(estimate.d) * (np.ndim(estimate.d) - 1),
         "location": units.location(estimate.tau),
         "location_std": units.location_std(estimate.tau_std),
     }
-    for name in (*_PER_AXIS[2:], "d", "h", "psf", "X"):
-        record[name] = np.asarray(getattr(estimate, name))
+    for name in (*_FIELDS, "unexplained", "missed", "missed_tau", "outliers", "background"):
+        if getattr(estimate, name) is not None:
+            record[name] = np.asarray(getattr(estimate, name))
     if measurement is not None:
-        mask = np.ones(measurement.y.shape, bool) if measurement.mask is None else measurement.mask
-        record |= {
-            "y": np.where(mask, measurement.y, 0),
-            "B": np.nan_to_num(measurement.B),
-            "mask": mask,
-        }
+        B = basis_array(measurement)
+        mask = np.ones(B.shape[:-1], bool) if measurement.mask is None else measurement.mask
+        record |= {"y": np.where(mask, measurement.y, 0), "B": np.nan_to_num(B), "mask": mask}
         if measurement.axis in _AXIS_NAMES:
             record[_AXIS_NAMES[measurement.axis]] = measurement.axis_values
     return record
@@ -95,41 +100,72 @@ def to_json(value: Any) -> Any:
 
 
 def _write_csv(file: BinaryIO, record: Record) -> None:
-    r = len(record["d"])
-    table = {name: [record[name]] * r for name in _SCALARS}
+    """A row for each channel and source. With no source, the row has only the other columns."""
+    c, r = max(record["channels"], 1), record["d"].shape[-1]
+    table: dict[str, Any] = {name: record[name] for name in _SCALARS if name in record}
+    table["noise_std"] = record["noise_std"].reshape(c, 1)
+
+    def add(name: str, values: np.ndarray, labels: Any = ("",)) -> None:
+        for label, column in zip(labels, np.moveaxis(values, -1, 0), strict=True):
+            parts = {"_real": column.real, "_imag": column.imag} if np.iscomplexobj(column) else {"": column}
+            table.update({f"{name}{label}{ending}": part for ending, part in parts.items()})
+
+    dims, s = record["tau"].ndim, record["h"].shape[-2]
+    axes = ("",) if dims == 1 else ("_a", "_b")
     for name in _PER_AXIS:
-        values = record[name].reshape(r, -1).T
-        table |= dict(
-            zip(
-                [name] if len(values) == 1 else [f"{name}_a", f"{name}_b"],
-                values.tolist(),
-                strict=True,
-            )
-        )
-    for name, values in {
-        "d": record["d"],
-        **{f"h{l}": h for l, h in enumerate(record["h"])},
-    }.items():
-        table |= {f"{name}_real": values.real.tolist(), f"{name}_imag": values.imag.tolist()}
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([table, *zip(*table.values(), strict=True)])
-    file.write(text.getvalue().encode())
+        add(name, record[name].reshape(r, dims), axes)
+    add("d", record["d"].reshape(c, r, 1))
+    add("h", record["h"].reshape(c, s, r).swapaxes(1, 2), range(s))
+    for name in filter(record.__contains__, ("d_std", "found")):
+        table[name] = record[name]
+    for name in filter(record.__contains__, _PER_PARAMETER):
+        add(name, record[name], [f"_{k}" for k in range(record[name].shape[1])])
+    if "missed_tau" in record:
+        add("missed_tau", record["missed_tau"].reshape(1, dims), axes)
+    if "background" in record:
+        add("background", record["background"].reshape(c, 1, -1), range(record["background"].shape[-1]))
+    shape = (c, max(r, 1))
+    columns = [np.broadcast_to(v if np.size(v) else "", shape).ravel().tolist() for v in table.values()]
+    file.write(csv_bytes([table, *zip(*columns, strict=True)]))
 
 
 def _read_csv(path: Path) -> Record:
     names, *rows = filter(None, csv.reader(read_text(path).splitlines()))
-    table = dict(zip(names, np.array(rows).T, strict=True))
-    record: Record = {name: table[name][0] for name in _SCALARS}
-    record["ok"] = record["ok"].lower() == "true"
-    for name in _PER_AXIS:
-        values = table[name] if name in table else np.stack([table[f"{name}_{k}"] for k in "ab"], 1)
-        record[name] = values.astype(float)
-    d, *h = (
-        table[name].astype(float) + 1j * table[name.replace("_real", "_imag")].astype(float)
-        for name in names
-        if name.endswith("_real")
-    )
-    return record | {"d": d, "h": np.array(h)}
+    cells = dict(zip(names, np.array(rows).T, strict=True))
+    record: Record = {name: cells[name][0] for name in _SCALARS if name in cells}
+    record |= {name: record[name].lower() == "true" for name in record.keys() & {"ok", "missed"}}
+    channels = int(record.get("channels", 0))
+    c = max(channels, 1)
+    r = len(rows) // c if cells["d_real"][0] else 0
+
+    def column(name: str, count: int) -> np.ndarray:
+        if name not in cells:
+            return column(f"{name}_real", count) + 1j * column(f"{name}_imag", count)
+        values = cells[name].reshape(c, -1)[:, :count]
+        return np.char.lower(values) == "true" if name.startswith(_FLAGS) else values.astype(float)
+
+    def stacked(name: str, labels: Any, count: int = r) -> np.ndarray:
+        present = [f"{name}{k}" for k in labels if {f"{name}{k}", f"{name}{k}_real"} & cells.keys()]
+        return np.stack([column(each, count) for each in present], -1)
+
+    def has(name: str) -> bool:
+        return any(each.startswith(name) for each in cells)
+
+    def per_axis(name: str, count: int = r) -> np.ndarray:
+        return (column(name, count) if name in cells else stacked(name, ("_a", "_b"), count))[0]
+
+    record |= {name: per_axis(name) for name in _PER_AXIS}
+    numbers, endings = range(len(names)), [f"_{k}" for k in range(len(names))]
+    by_channel = {"d": column("d", r), "h": stacked("h", numbers).swapaxes(1, 2)}
+    by_channel["noise_std"] = column("noise_std", 1)[:, 0]
+    if has("d_std"):
+        by_channel["d_std"] = column("d_std", r)
+        record |= {"found": column("found", r)[0], "missed_tau": per_axis("missed_tau", 1)[0]}
+    if has("background"):
+        by_channel["background"] = stacked("background", numbers, 1)[:, 0]
+    if has("parameters"):
+        record |= {name: stacked(name, endings)[0] for name in _PER_PARAMETER}
+    return record | {name: values if channels else values[0] for name, values in by_channel.items()}
 
 
 def save_result(
@@ -138,37 +174,45 @@ def save_result(
     """Write an estimate, whole or not at all, in the format that the path's ending names.
 
     With `measurement`, locations are physical, and the data are saved too, so that `load` can
-    read the file. A CSV has a row a source, and leaves out `psf`, `X` and the data.
+    read the file. A CSV has a row for each channel and source, and leaves out whatever has a value
+    for each sample.
     """
     path = Path(path)
     check_output(path)
     record, suffix = _record(estimate, measurement), path.suffix.lower()
+    # MATLAB makes every array a matrix, and neither it nor JSON keeps an empty one's shape.
+    shapes = {"shapes": json.dumps({name: np.shape(value) for name, value in record.items()})}
     with atomic_write(path) as file:
         if suffix == ".npz":
             np.savez(file, **record)
         elif suffix == ".mat":
             import scipy.io
 
-            scipy.io.savemat(file, record, oned_as="column")
+            scipy.io.savemat(file, record | shapes, oned_as="column")
         elif suffix == ".json":
-            file.write(json.dumps({name: to_json(v) for name, v in record.items()}).encode())
+            file.write(json.dumps({k: to_json(v) for k, v in (record | shapes).items()}).encode())
         else:
             _write_csv(file, record)
 
 
-def _restore_shapes(record: Record) -> Record:
-    """MATLAB's files make every array a matrix, and JSON has no infinity."""
+def _shapes_of_version_1(record: Record) -> dict[str, Any]:
     r = record["d"].size
     dims = record["tau"].size // r
     s, grid = record["h"].size // r, record["X"].shape[1 : 1 + dims]
-    shapes = dict.fromkeys(_PER_AXIS, (r,) if dims == 1 else (r, dims))
-    shapes |= {"d": (r,), "h": (s, r), "psf": (*grid, r), "X": (s, *grid), "B": (*grid, s)}
+    shapes = dict.fromkeys(record.keys() - _SCALARS.keys(), grid) | {"noise_std": ()}
+    shapes |= dict.fromkeys(_PER_AXIS, (r,) if dims == 1 else (r, dims))
+    return shapes | {"d": (r,), "h": (s, r), "psf": (*grid, r), "X": (s, *grid), "B": (*grid, s)}
+
+
+def _restored(record: Record, version: int) -> Record:
+    shapes = json.loads(record.pop("shapes").item()) if "shapes" in record else {}
+    shapes = _shapes_of_version_1(record) if version == 1 else shapes
     for name in record.keys() - _SCALARS.keys():
-        values = record[name].reshape(shapes.get(name, grid))
-        record[name] = (
-            np.where(np.isnan(values), np.inf, values) if name.endswith("_std") else values
-        )
-    return record | ({"mask": record["mask"].astype(bool)} if "mask" in record else {})
+        values = record[name].reshape(shapes.get(name, record[name].shape))
+        if name.endswith("_std"):  # JSON has no infinity.
+            values = np.where(np.isnan(values), np.inf, values)
+        record[name] = values.astype(bool) if name in _FLAGS else values
+    return record
 
 
 def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -190,7 +234,6 @@ def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         if is_table:
             record = _read_csv(path)
         else:
-            record = _restore_shapes({name: each.read() for name, each in variables.items()})
-        return record | {
-            name: kind(np.asarray(record[name]).item()) for name, kind in _SCALARS.items()
-        }
+            record = _restored({name: each.read() for name, each in variables.items()}, int(version))
+        kinds = _SCALARS | ({} if np.ndim(record["noise_std"]) else {"noise_std": float})
+        return record | {k: kind(np.asarray(record[k]).item()) for k, kind in kinds.items() if k in record}

@@ -4,14 +4,17 @@ import collections
 import csv
 import itertools
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .decoding import SPREADSHEET_ERRORS, is_number, parse_number, read_text
+from .framing import choose_block, count_records, side_notes
 from .headers import is_unit, read_name
 from .limits import check_entries, check_samples
+from .settings import interpret, pairs_in
 
 _COMMENT = re.compile(r"\s*\"?(?:[#%!]+|//)")
 _TRAILING_COMMENT = re.compile(r"\s(?:[#!%]\s|//).*")
@@ -30,6 +33,7 @@ class Table(NamedTuple):
     empty_rows: np.ndarray  # whether a row has no content, and so may be a mere spacer
     notes: list[str]
     counts_columns: bool = False  # the first row reads 0, 1, ...: a data frame's header, perhaps
+    settings: Mapping[str, float] = {}
 
 
 def _is_comment(line: str) -> bool:
@@ -106,9 +110,11 @@ def _header_cells(line: str, delimiter: str, width: int) -> list[str] | None:
     return None
 
 
-def _header(above: list[str], delimiter: str, width: int, path: Path) -> list[str] | None:
+def _header(
+    above: list[str], delimiter: str, width: int, path: Path, notes: list[str]
+) -> list[str] | None:
     """The nearest line that names the columns, joined with any row of units under it."""
-    above = [line for line in above if line.strip(' \t,;"')][-20:]
+    above = [line for line in above if line.strip(' \t,;"#')][-20:]
     split = [_header_cells(line, delimiter, width) for line in above]
     for index in reversed(range(len(above))):
         cells = split[index]
@@ -123,7 +129,10 @@ def _header(above: list[str], delimiter: str, width: int, path: Path) -> list[st
         is_plain = (
             not _is_comment(above[index]) and delimiter in above[index] and delimiter != WHITESPACE
         )
-        if 2 * known >= width or (
+        # Next to the rows, a unit or a channel's name is enough to tell a header from a title.
+        columns = list(map(read_name, cells))
+        is_last = index == len(above) - 1 and any(c.scale or c.role == "channel" for c in columns)
+        if is_last or 2 * known >= width or (
             is_plain and all(cell.strip() for cell in cells[1:-1]) and cells[-1].strip()
         ):
             return cells
@@ -134,6 +143,8 @@ def _header(above: list[str], delimiter: str, width: int, path: Path) -> list[st
                 f"{path}: {line.strip()!r} looks like a header, but does not give one "
                 f"name to each of the {width} columns. Name them with --columns."
             )
+    if above and not _is_comment(above[-1]) or above and split[-1] and width > 1:
+        notes.append(f"{above[-1].strip()[:60]!r} was read as a title, and not as the columns' names.")
     return None
 
 
@@ -177,9 +188,12 @@ def _holds_numbers(cells: list[str]) -> bool:
     )
 
 
-def _layout(lines: list[str], decimal: str | None, path: Path) -> _Layout:
-    sample = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
-    delimiter = _delimiter(sample, decimal, path)
+def _sampled(lines: list[str]) -> list[str]:
+    return lines[:: max(1, len(lines) // _SAMPLED_LINES)]
+
+
+def _layout(lines: list[str], delimiter: str, decimal: str | None, path: Path) -> _Layout:
+    sample = _sampled(lines)
     rows = [row for row in (_split(line, delimiter) for line in sample) if _numeric_share(row) > 0]
     if not rows:
         raise ValueError(f"{path} holds no table of numbers.")
@@ -218,19 +232,31 @@ def _row_lines(lines: list[str], first: int, last: int, width: int) -> list[int]
     ]
 
 
-def read_table(path: Path, decimal: str | None, skip_rows: int, named: bool = False) -> Table:
+def read_table(
+    path: Path,
+    decimal: str | None,
+    skip_rows: int,
+    named: bool = False,
+    parameter: str | None = None,
+    text: str | None = None,
+) -> Table:
     """`named` says that the caller has the columns' names, so that no header is looked for."""
-    text = read_text(path)
+    text = read_text(path) if text is None else text
     check_samples(text.count("\n") - _MOST_TITLE_LINES, f"{path}")
-    lines = text.split("\n")
+    lines, notes = text.split("\n"), []
     lines[:skip_rows] = [""] * min(skip_rows, len(lines))
+    choose_block(lines, parameter, path, notes)
+    records = count_records(lines)
     content = [i for i, line in enumerate(lines) if line.strip(_BARE) and not _is_comment(line)]
-    delimiter, decimal, width, numeric = layout = _layout(
-        [lines[i] for i in content], decimal, path
-    )
+    delimiter = _delimiter(_sampled([lines[i] for i in content]), decimal, path)
+    beside = side_notes(lines, content, lambda line: _split(line, delimiter), delimiter)
+    layout = _layout([lines[i] for i in content], delimiter, decimal, path)
+    _, decimal, width, numeric = layout
     first, last = _extent(lines, content, layout, path)
-    names = None if named else _header(lines[:first], delimiter, width, path)
-    notes = [f"Line {i + 1}, below the table, was ignored." for i in content[-5:] if i > last]
+    names = None if named else _header(lines[:first], delimiter, width, path, notes)
+    notes += [f"Line {i + 1}, below the table, was ignored." for i in content[-5:] if i > last]
+    pairs = pairs_in([*lines[:first][-_MOST_TITLE_LINES:], *beside], delimiter)
+    settings = interpret(pairs, notes, text.lstrip()[:20]) | {"records": records}
 
     kept = _row_lines(lines, first, last, width)
     rows, numbers = [_split(lines[i], delimiter) for i in kept], np.array(kept) + 1
@@ -249,4 +275,4 @@ def read_table(path: Path, decimal: str | None, skip_rows: int, named: bool = Fa
         not named and not names and width > 1 and rows[0] == list(map(str, range(width)))
     )
     empty = np.array([not lines[i].strip(_BARE) for i in kept])
-    return Table(names, columns, numbers, empty, notes, counts_columns)
+    return Table(names, columns, numbers, empty, notes, counts_columns, settings)

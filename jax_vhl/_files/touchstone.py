@@ -1,49 +1,222 @@
-"""One scattering parameter of a Touchstone file, through scikit-rf."""
+"""One scattering parameter of a Touchstone file, version 1 or 2, by the specification.
 
-import io
+scikit-rf misreads version 1's Y, H and G and version 2's triangles, so it only checks this reader,
+in the tests.
+"""
+
 import re
 from pathlib import Path
+from typing import NamedTuple
 
-from .._core.extras import require
-from .columns import Contents
-from .containers import parsing
-from .decoding import read_text
+import numpy as np
+
+from .contents import Contents
 from .headers import Column
 from .limits import check_entries
 
+_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+_FORMS = {"ri": "real and imaginary", "ma": "magnitude and degrees", "db": "dB and degrees"}
+# For each port, 1 if the parameter takes its current as given, and −1 if its voltage.
+_GIVEN = {"s": (), "z": (1,), "y": (-1,), "h": (1, -1), "g": (-1, 1)}
 _NOISE_COLUMNS = 5
+SUFFIX = re.compile(r"\.(?:[syzhg](\d+)p|ts)", re.IGNORECASE)
 
 
-def is_touchstone(path: Path) -> bool:
-    return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
+class _Options(NamedTuple):
+    unit: str = "ghz"
+    kind: str = "s"
+    form: str = "ma"
+    resistance: tuple[float, ...] = (50.0,)
 
 
-def read_touchstone(path: Path, parameter: str | None) -> Contents:
-    text = read_text(path)
-    declared = re.findall(r"(?im)^\s*\[number of ports\]\s*(\d+)", text)
-    for ports in map(int, declared + re.findall(r"\d+", path.suffix)):
-        check_entries((ports, ports, 1000), f"A network of {ports} ports")
-    stream = io.StringIO(text)
-    stream.name = path.name.lower()
-    # Not skrf.Network, which first tries to unpickle whatever it is given.
-    reader = require("skrf.io.touchstone", "touchstone").Touchstone
-    with parsing(path):
-        file = reader(stream)
-        frequency, S = file.get_sparameter_arrays()
-    if file.noise is not None and file.noise.shape[-1] != _NOISE_COLUMNS:
-        raise ValueError(
-            f"{path}: the frequency falls after row {len(frequency)}. In Touchstone it must rise."
-        )
-    if not len(frequency):
-        raise ValueError(f"{path} holds no samples.")
-    name = parameter or "S11"
+def _options(line: str) -> _Options | None:
+    """The fields are optional, and in any order. None if it is no option line."""
+    match = re.search(r"\br((?:\s+[\d.,e+-]+(?=\s|$))+)", line := line.lower())
+    try:
+        found = {"resistance": tuple(map(float, match[1].replace(",", ".").split()))} if match else {}
+    except ValueError:
+        return None
+    for word in (line.replace(match[0], " ") if match else line).lstrip("# \t").split():
+        field = "unit" if word in _UNITS else "kind" if word in _GIVEN else "form"
+        if field in found or field == "form" and word not in _FORMS:
+            return None
+        found[field] = word  # type: ignore[assignment]
+    return _Options(**found)  # type: ignore[arg-type]
+
+
+def is_touchstone(path: Path, text: str) -> bool:
+    """By its first line that is no comment; by its suffix if that line could be anything."""
+    lines = (line.partition("!")[0].strip() for line in text[:100_000].split("\n"))
+    first, has_suffix = next(filter(None, lines), ""), bool(SUFFIX.fullmatch(path.suffix))
+    if first.lower().startswith("[version]"):
+        return True
+    if not first.startswith("#"):
+        return has_suffix and not re.search(r"[;,].*[a-df-z]{2}|[a-df-z]{2}.*[;,]", first, re.I)
+    words = first[1:].lower().split()
+    is_sure = len(words) > 2 or bool({"ri", "ma"} & set(words))
+    return has_suffix or is_sure and _options(first) is not None
+
+
+class _Parts(NamedTuple):
+    options: _Options
+    keywords: dict[str, str]
+    rows: list[list[str]]
+    lines: list[int]
+
+
+def _parts(text: str, path: Path) -> _Parts:
+    options, keywords, rows, numbers, section = None, {}, [], [], "network data"
+    for number, line in enumerate(text.split("\n"), 1):
+        line = line.partition("!")[0].strip()
+        if match := re.match(r"\[([^\]]*)\](.*)", line) if line.startswith("[") else None:
+            name = " ".join(match[1].lower().split())
+            if section != "begin information" or name == "end information":
+                section, keywords[name] = name, match[2].strip()
+        elif not line or section in ("begin information", "noise data", "end"):
+            continue
+        elif line.startswith("#"):
+            options = options or _options(line)  # Only the first counts.
+            if options is None:
+                raise ValueError(f"{path}, line {number}: cannot read the options {line[:60]!r}.")
+        elif section in ("reference", "mixed-mode order") and "network data" in text.lower():
+            keywords[section] += " " + line
+        else:
+            is_listed = re.search(r",\s|,\S*[,.]|\.\S*,", line)
+            rows.append(line.replace(",", " " if is_listed else ".").split())
+            numbers.append(number)
+    return _Parts(options or _Options(), keywords, rows, numbers)
+
+
+def _values(parts: _Parts, path: Path) -> np.ndarray:
+    try:
+        return np.array([float(word) for row in parts.rows for word in row])
+    except ValueError:
+        for row, number in zip(parts.rows, parts.lines, strict=True):
+            for word in row:
+                if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|nan|-?inf", word):
+                    raise ValueError(f"{path}, line {number}: {word[:40]!r} is not a number.") from None
+        raise
+
+
+def _ports(parts: _Parts, path: Path, notes: list[str]) -> int:
+    """As declared. Version 1 declares them by the suffix, which the rows may contradict."""
+    if declared := parts.keywords.get("number of ports"):
+        if not declared.isdigit() or not int(declared):
+            raise ValueError(f"{path}: [Number of Ports] is {declared[:20]!r}.")
+        return int(declared)
+    suffix = SUFFIX.fullmatch(path.suffix)
+    named = int(suffix[1]) if suffix and suffix[1] else 0
+    # Only the line that begins with a frequency holds an odd count of numbers.
+    lengths = [len(row) for row in parts.rows]
+    second = next((k for k in range(1, len(lengths)) if lengths[k] % 2), len(lengths))
+    ports = round(((sum(lengths[:second]) - 1) / 2) ** 0.5)
+    if ports and 1 + 2 * ports**2 == sum(lengths[:second]):
+        firsts = _values(parts._replace(rows=[row[:1] * (len(row) % 2) for row in parts.rows]), path)
+        if named in (0, ports) or (np.diff(firsts[:8]) >= 0).all():
+            if named not in (0, ports):
+                notes.append(f"The rows are those of {ports} port(s), whatever {path.suffix} says.")
+            return ports
+    if not named:
+        raise ValueError(f"{path}: its rows fit no number of ports. Give it a suffix such as .s2p.")
+    return named
+
+
+def _without_noise(parts: _Parts) -> _Parts:
+    """In version 1, a two-port's noise parameters follow its rows with no keyword."""
+    end = len(parts.rows)
+    while end and len(parts.rows[end - 1]) == _NOISE_COLUMNS:
+        end -= 1
+    return parts._replace(rows=parts.rows[:end], lines=parts.lines[:end]) if end else parts
+
+
+def _matrices(parts: _Parts, table: np.ndarray, ports: int) -> np.ndarray:
+    first, second = table[:, 1::2], table[:, 2::2]
+    if parts.options.form == "ri":
+        entries = first + 1j * second
+    else:
+        size = 10 ** (first / 20) if parts.options.form == "db" else first
+        entries = size * np.exp(1j * np.deg2rad(second))
+    layout = parts.keywords.get("matrix format", "full").lower()
+    if layout == "full":
+        matrices = entries.reshape(-1, ports, ports)
+        by_column = ports == 2 and parts.keywords.get("two-port data order") != "12_21"
+        return matrices.swapaxes(1, 2) if by_column else matrices
+    rows, columns = (np.tril_indices if layout == "lower" else np.triu_indices)(ports)
+    matrices = np.zeros((len(table), ports, ports), complex)
+    matrices[:, rows, columns] = matrices[:, columns, rows] = entries
+    return matrices
+
+
+def _scattering(parts: _Parts, P: np.ndarray, path: Path) -> np.ndarray:
+    """Version 1 stores Y, Z, H and G normalised to the reference resistance; version 2 does not."""
+    kind, ports = parts.options.kind, P.shape[1]
+    if kind in "hg" and ports != 2:
+        raise ValueError(f"{path}: {kind.upper()} parameters need 2 ports, not {ports}.")
+    sign, identity = np.resize(_GIVEN[kind], ports), np.eye(ports)
+    try:
+        if parts.keywords.get("version", "1").startswith("2"):
+            given = parts.keywords.get("reference", "").replace(",", ".").split()
+            root = np.resize(np.array(given or parts.options.resistance, float), ports) ** (-sign / 2)
+            P = root[:, None] * P * root
+        return sign[:, None] * np.linalg.solve(P + identity, P - identity)
+    except ValueError as error:
+        raise ValueError(f"{path}: its {kind.upper()} parameters give no S: {error}.") from None
+
+
+def _in_port_order(parts: _Parts, S: np.ndarray) -> np.ndarray:
+    """A pair's differential mode takes its lower port's place, and the common mode the other's."""
+    modes = re.findall(r"([sdc])(\d+)(?:,(\d+))?", parts.keywords.get("mixed-mode order", "").lower())
+    places = [(max if mode == "c" else min)(int(a), int(b or a)) for mode, a, b in modes]
+    order = np.argsort(places) if len(places) == S.shape[1] else np.arange(S.shape[1])
+    return S[:, order][:, :, order]
+
+
+def _port_pair(name: str, ports: int, path: Path) -> list[int]:
     match = re.fullmatch(r"s(\d)(\d)|s(\d+)[,_](\d+)", name.lower())
-    pair = [int(port) for port in match.groups() if port] if match else [0]
-    if not all(1 <= port <= S.shape[1] for port in pair):
+    pair = [int(port) - 1 for port in match.groups() if port] if match else [-1]
+    if not all(0 <= port < ports for port in pair):
         raise ValueError(
-            f"{path} has {S.shape[1]} port(s), so --parameter must be from S11 to "
-            f"S{S.shape[1]}{',' * (S.shape[1] > 9)}{S.shape[1]}, not {name!r}."
+            f"{path} has {ports} port(s), so --parameter must be from S11 to "
+            f"S{ports}{',' * (ports > 9)}{ports}, not {name!r}."
         )
-    notes = ["S11 was read; --parameter chooses another."] * (not parameter and S.shape[1] > 1)
-    axis = Column("frequency", "frequency", 1.0)
-    return Contents(S[:, pair[0] - 1, pair[1] - 1], None, frequency, axis, None, notes)
+    return pair
+
+
+def read_touchstone(path: Path, text: str, parameter: str | None) -> Contents:
+    parts, notes = _parts(text, path), []
+    if not parts.rows:
+        raise ValueError(f"{path} holds no samples.")
+    ports = _ports(parts, path, notes)
+    check_entries((ports, ports, 1000), f"A network of {ports} ports")
+    layout = parts.keywords.get("matrix format", "full").lower()
+    if layout not in ("full", "lower", "upper"):
+        raise ValueError(f"{path}: [Matrix Format] must be Full, Lower or Upper.")
+    parts = _without_noise(parts) if ports == 2 and "version" not in parts.keywords else parts
+    values, width = _values(parts, path), 1 + (2 * ports**2 if layout == "full" else ports * (ports + 1))
+    if len(values) % width:
+        raise ValueError(
+            f"{path} is damaged: {ports} port(s) need {width} numbers for each frequency, and "
+            f"{len(values) % width} are left over at line {parts.lines[-1]}."
+        )
+    table = values.reshape(-1, width)
+    if (falls := np.diff(table[:, 0]) < 0).any() and ports == 2 and not falls.all():
+        raise ValueError(
+            f"{path}: the frequency falls after row {falls.argmax() + 1}. In Touchstone it must rise."
+        )
+    declared = parts.keywords.get("number of frequencies", str(len(table)))
+    if declared != str(len(table)):
+        notes.append(f"The file declares {declared[:20]} frequencies, but holds {len(table)}.")
+    with np.errstate(all="ignore"):
+        S = _matrices(parts, table, ports)
+        S = _in_port_order(parts, S if parts.options.kind == "s" else _scattering(parts, S, path))
+    name = (parameter or "S11").upper()
+    row, column = _port_pair(name, ports, path)
+    notes += ["S11 was read; --parameter chooses another."] * (not parameter and ports > 1)
+    kind, form = parts.options.kind.upper(), _FORMS[parts.options.form]
+    return Contents(
+        S[:, row, column],
+        axis=table[:, 0] * _UNITS[parts.options.unit],
+        axis_column=Column("frequency", "frequency", 1.0),
+        notes=notes,
+        form=f"Touchstone {name}, from {kind} parameters as {form}",
+    )

@@ -5,13 +5,14 @@ import re
 import numpy as np
 
 from .._core.checks import check_number
-from .columns import Contents
+from .contents import Contents
 from .headers import unit_scale
 
 Quantity = float | str
+Band = tuple[Quantity | None, Quantity | None]
 
 
-def _quantity(value: Quantity, name: str) -> tuple[float, str | None]:
+def quantity(value: Quantity, name: str) -> tuple[float, str | None]:
     """A number in Hz or s, and the kind of axis that its unit implies."""
     if not isinstance(value, str):
         return float(value), None
@@ -32,8 +33,16 @@ def physical_axis(
 ) -> tuple[str, float, float]:
     """The axis kind, start and step, in Hz or s."""
     column = contents.axis_column
-    stated, implied = (None, None) if spacing is None else _quantity(spacing, "--spacing")
+    stated, implied = (None, None) if spacing is None else quantity(spacing, "--spacing")
     check_number(stated, "spacing")
+    own = contents.settings.get("step")
+    if own and spacing is None and axis in (None, "time") and not (column and column.scale):
+        # The setting is the step of rows that are only counted, or the unit of a nameless axis.
+        counts_rows = column is None or step == 1
+        if column is None or column.role != "frequency":
+            if counts_rows or abs(step / own - 1) < 0.01:
+                return "time", start * (own if counts_rows else 1), own if counts_rows else step
+            notes.append(f"The settings give a step of {own:.6g} s, but the axis has another.")
     kind = axis or implied or (column.role if column else "index")
     if implied not in (None, kind):
         raise ValueError(f"--spacing {spacing} does not suit a {kind} axis.")
@@ -64,21 +73,25 @@ def physical_axis(
     return kind, start * (column.scale or 1), step * (column.scale or 1)
 
 
+def band_edges(band: Band | None, kind: str) -> list[float]:
+    edges = [-np.inf, np.inf]
+    for side, edge in enumerate(band or ()):
+        if edge is not None:
+            edges[side], implied = quantity(edge, "--band")
+            if implied not in (None, kind):
+                raise ValueError(f"--band {edge} does not suit this file's {kind} axis.")
+    return edges
+
+
 def choose_samples(
     n: int,
     kind: str,
     start: float,
     step: float,
-    band: tuple[Quantity | None, Quantity | None] | None,
+    band: Band | None,
     stride: int,
 ) -> slice:
-    edges = [-np.inf, np.inf]
-    for side, edge in enumerate(band or ()):
-        if edge is not None:
-            value, implied = _quantity(edge, "--band")
-            if implied not in (None, kind):
-                raise ValueError(f"--band {edge} does not suit this file's {kind} axis.")
-            edges[side] = (value - start) / step
+    edges = [(edge - start) / step for edge in band_edges(band, kind)]
     # An edge that names a sample keeps it, whatever the rounding.
     first, last = np.clip([np.ceil(edges[0] - 0.01), np.floor(edges[1] + 0.01) + 1], 0, n).astype(
         int

@@ -1,20 +1,26 @@
 """Picks y, B, the axis and the mask among a file's variables, by name or by shape."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.checks import Shape
-from .columns import Contents, samples_from
-from .containers import Variable, list_variables
+from .columns import Choices, samples_from
+from .containers import list_variables
+from .contents import Contents, numbered
 from .headers import UNITS, Column, read_name
 from .limits import check_samples
-from .saved import check_version
+from .plausible import is_spectrum_of, orderless_axis
+from .saved import VERSION_KEY, check_version
+from .settings import interpret, is_setting
 from .text import Table
+from .variable import Variable
 
-_Y_NAMES = ("y", "samples", "signal", "data", "fid")
+_Y_NAMES = ("y", "samples", "signal", "data", "fid", "fids")
 _BASIS_NAMES = ("b", "basis")
 # The truth or the answer, often saved beside the data, has shapes that could pass for B's.
 _NEVER_BY_SHAPE = ("X", "psf", "h", "d", "tau", "mask")
@@ -22,6 +28,11 @@ _NEVER_BY_SHAPE = ("X", "psf", "h", "d", "tau", "mask")
 
 def _squeezed(shape: Shape) -> Shape:
     return tuple(size for size in shape if size != 1)
+
+
+def _field(name: str) -> str:
+    """A struct's field counts by its own name."""
+    return re.sub(r"\{\d+\}$", "", name.rpartition(".")[2])
 
 
 def _names_axis(name: str) -> bool:
@@ -37,8 +48,8 @@ class _Chooser:
             for name, variable in self.variables.items()
             if variable.kind == "number" and math.prod(variable.shape) > 1
         }
-        if "jax_vhl_format" in self.variables:
-            check_version(self.variables["jax_vhl_format"].read().item(), path)
+        if VERSION_KEY in self.variables:
+            check_version(self.variables[VERSION_KEY].read().item(), path)
 
     def refusal(self, problem: str, flag: str) -> ValueError:
         listed = ", ".join(
@@ -52,7 +63,7 @@ class _Chooser:
     def by_name(self, asked: str | None, matches: Callable[[str], bool], flag: str) -> str | None:
         if asked is not None and asked not in self.variables:
             raise self.refusal(f"there is no variable {asked!r}", flag)
-        found = [asked] if asked else [name for name in self.free if matches(name)]
+        found = [asked] if asked else [name for name in self.free if matches(_field(name))]
         found = [name for name in found if name in ("y", "B")] or found
         if len(found) > 1:
             raise self.refusal(f"{' and '.join(found)} are equally likely", flag)
@@ -61,10 +72,11 @@ class _Chooser:
         return found[0] if found else None
 
     def by_shape(self, fits: Callable[[Shape], bool], what: str, flag: str) -> str | None:
-        def matches(name: str) -> bool:
-            return name not in _NEVER_BY_SHAPE and fits(_squeezed(self.free[name].shape))
-
-        name = self.by_name(None, matches, flag)
+        shaped = (name for name, each in self.free.items() if fits(_squeezed(each.shape)))
+        found = [name for name in shaped if _field(name) not in _NEVER_BY_SHAPE]
+        if len(found) > 1:
+            raise self.refusal(f"{' and '.join(found[:6])} are equally likely", flag)
+        name = self.by_name(found[0], bool, flag) if found else None
         if name and len(self.variables) > 1:
             self.notes.append(f"{name} was taken for {what}, by its shape.")
         return name
@@ -74,6 +86,11 @@ class _Chooser:
         if variable.kind != "number":
             raise self.refusal(f"{name} is not an array of numbers", flag)
         return variable.read()
+
+    def settings(self) -> dict[str, float]:
+        scalars = {k: v for k, v in self.variables.items() if v.kind == "number" and math.prod(v.shape) == 1}
+        named = [(_field(k), v) for k, v in scalars.items() if is_setting(_field(k))]
+        return interpret([(k, float(v.read().real.item()), "") for k, v in named], self.notes)
 
 
 def _fits_as_basis(grid: Shape) -> Callable[[Shape], bool]:
@@ -89,45 +106,89 @@ def _table(array: np.ndarray, columns: Sequence[str]) -> Contents:
         )
     values = [column if column.imag.any() else column.real for column in array.T.astype(complex)]
     table = Table(None, list(values), np.arange(len(array)), np.zeros(len(array), bool), [])
-    return samples_from(table, columns, None)._replace(lines=None)
+    return samples_from(table, Choices(columns))._replace(lines=None)
+
+
+class Names(NamedTuple):
+    y: str | None
+    basis: str | None
+    axis: str | None
+
+
+def _matrix(file: _Chooser, name: str, y: np.ndarray, along: int | None, channels: str | None) -> Contents:
+    """A matrix with no 2-D basis. `along` is the axis that a vector of times or frequencies fits."""
+    if channels is None:
+        if min(y.shape) <= 3 and not np.iscomplexobj(y):
+            raise ValueError(
+                f"{file.path}: {name} is real with shape {y.shape}, which looks like a table and not "
+                "like 2-D data. Name its columns with --columns, such as time_s,real,imag, or pass "
+                "--channels if each is a signal."
+            )
+        if (across := orderless_axis(y)) is not None:
+            side = ("rows", "columns")[across]
+            raise ValueError(
+                f"{file.path}: {name} has shape {y.shape}, and its {side} follow no order, so they "
+                f"may be coils or repeats. Pass --channels {side} if so, or --channels none for 2-D data."
+            )
+    if channels in (None, "none"):
+        return Contents(y)
+    if channels == "auto":
+        along = int(y.shape[1] >= y.shape[0]) if along is None else along
+        channels = "rows" if along else "columns"
+        file.notes.append(f"The {channels} of {name} are the channels; --channels can say otherwise.")
+    y = y.T if channels == "rows" else y
+    return Contents(y, channel_names=numbered(y.shape[1]))
+
+
+def _axis_name(file: _Chooser, asked: str | None, y_name: str, y: np.ndarray) -> tuple[str | None, bool]:
+    """The signal's axis; and whether a frequency axis was passed over as its spectrum's."""
+    plotted = [k for k in file.free if _names_axis(_field(k)) and read_name(_field(k)).role == "frequency"]
+    is_decay = False
+    if plotted and not asked and VERSION_KEY not in file.variables:
+        alike = (v for k, v in file.free.items() if k not in plotted and math.prod(v.shape) == y.size)
+        is_decay = "fid" in _field(y_name).lower() or (
+            y.ndim == 1 and any(is_spectrum_of(each.read(), y) for each in alike)
+        )
+    for name in plotted * is_decay:
+        del file.free[name]
+        file.notes.append(f"{name} is the axis of the spectrum, not of {y_name}, and was not used.")
+    return file.by_name(asked, _names_axis, "--axis-var"), is_decay
 
 
 def read_variables(
-    path: Path,
-    y_var: str | None,
-    basis_var: str | None,
-    axis_var: str | None,
-    columns: Sequence[str] | None,
-    wants_basis: bool,
+    path: Path, names: Names, choices: Choices, channels: str | None, wants_basis: bool
 ) -> Contents:
     file = _Chooser(path)
     B_name = file.by_name(
-        basis_var if wants_basis else None, lambda name: name.lower() in _BASIS_NAMES, "--basis-var"
+        names.basis if wants_basis else None, lambda name: name.lower() in _BASIS_NAMES, "--basis-var"
     )
-    y_name = file.by_name(y_var, lambda name: name.lower() in _Y_NAMES, "--y-var")
-    axis_name = file.by_name(axis_var, _names_axis, "--axis-var")
+    y_name = file.by_name(names.y, lambda name: name.lower() in _Y_NAMES, "--y-var")
     mask_name = file.by_name(None, lambda name: name.lower() == "mask", "a single mask")
     is_planar = any(len(_squeezed(v.shape)) == 3 for v in file.variables.values())
+    axes = {k: file.free.pop(k) for k in list(file.free) if k == names.axis or _names_axis(_field(k))}
     for dims in (2, 1) if is_planar else (1, 2):
         y_name = y_name or file.by_shape(lambda shape: len(shape) == dims, "y", "--y-var")  # noqa: B023
     if y_name is None:
         raise file.refusal("no variable looks like the samples y", "--y-var")
+    file.free |= axes
 
     grid = _squeezed(file.variables[y_name].shape)
     if len(grid) not in (1, 2) or 0 in grid:
         raise file.refusal(f"{y_name} is neither a vector nor a matrix of numbers", "--y-var")
-    check_samples(math.prod(grid) // (len(columns) if columns else 1), f"{y_name} in {path}")
+    check_samples(math.prod(grid) // len(choices.names or "y"), f"{y_name} in {path}")
     y = file.read(y_name, "--y-var").reshape(grid)
-    if columns:
-        contents = _table(y, columns)
-    elif y.ndim == 2 and min(grid) <= 3 and not is_planar and not np.iscomplexobj(y):
-        raise ValueError(
-            f"{path}: {y_name} is real with shape {grid}, which looks like a table and not like "
-            "2-D data. Name its columns with --columns, such as time_s,real,imag."
-        )
-    else:
-        contents = Contents(y)
-    grid = contents.y.shape
+    axis_name, is_decay = _axis_name(file, names.axis, y_name, y)
+    if VERSION_KEY in file.variables:
+        has_channels = "channels" in file.variables and file.read("channels", "").item()
+        channels, is_planar = "rows" if has_channels else "none", False
+    contents = Contents(y)
+    if choices.names:
+        contents = _table(y, choices.names)
+    elif y.ndim == 2 and (channels or not is_planar):
+        length = math.prod(file.variables[axis_name].shape) if axis_name else 0
+        along = grid.index(length) if grid.count(length) == 1 else None
+        contents = _matrix(file, y_name, y, along, channels)
+    grid = contents.y.shape[:1] if contents.channel_names else contents.y.shape
 
     if mask_name:
         mask = np.squeeze(file.read(mask_name, "a numeric mask"))
@@ -135,19 +196,37 @@ def read_variables(
             raise ValueError(
                 f"{path}: mask must have shape {grid}, and be 1 or 0 for observed or missing."
             )
-        contents = contents._replace(y=np.where(mask, contents.y, np.nan))
-    if axis_name and (axis_var or len(grid) == 1):
-        axis, column = np.squeeze(file.read(axis_name, "--axis-var")), read_name(axis_name)
+        contents = contents._replace(y=np.where(mask.T, contents.y.T, np.nan).T)
+    if axis_name and (names.axis or len(grid) == 1):
+        axis, column = np.squeeze(file.read(axis_name, "--axis-var")), read_name(_field(axis_name))
         if axis.shape != grid or axis.ndim != 1 or np.iscomplexobj(axis):
             raise file.refusal(
                 f"the axis {axis_name} is not a real vector as long as y", "--axis-var"
             )
         column = column if column.is_axis else Column(axis_name, "index")
         contents = contents._replace(axis=axis.astype(float), axis_column=column)
+    elif len(grid) == 1 and not choices.has_spacing:
+        contents = _with_step(file, contents, y_name, is_decay, choices.all_signals)
     if wants_basis:
         B_name = B_name or file.by_shape(_fits_as_basis(grid), "B", "--basis-var")
         contents = contents._replace(B=file.read(B_name, "--basis-var") if B_name else contents.B)
-    return contents._replace(notes=[*contents.notes, *file.notes])
+    form = f"the variable {y_name!r}" + f", with {contents.form}" * bool(contents.form)
+    return contents._replace(form=form).noted(*file.notes)
+
+
+def _with_step(file: _Chooser, contents: Contents, y_name: str, is_decay: bool, is_trace: bool) -> Contents:
+    """A loose scalar is only pointed out, since such a file has always given τ."""
+    settings = file.settings()
+    if "step" in settings and (is_decay or is_trace or "." in y_name):
+        return contents._replace(settings=settings)
+    if "step" in settings:
+        file.notes.append(f"A variable suggests --axis time --spacing {settings['step']:.6g}.")
+    elif is_decay:
+        raise ValueError(
+            f"{file.path}: its frequency axis belongs to the spectrum, and not to {y_name}. Give the "
+            "dwell time with --spacing, such as 50us; or insist on that axis with --axis-var."
+        )
+    return contents
 
 
 def read_basis_variable(path: Path, basis_var: str | None, grid: Shape) -> np.ndarray:

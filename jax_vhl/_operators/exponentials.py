@@ -18,6 +18,10 @@ from jaxtyping import Array, Complex, Float, Inexact
 from .._core.checks import Shape
 from .._core.linalg import matmul, real_form
 
+# A source may grow by e^20 over the record, or die within two samples.
+LEAST_DECAY_IN_BINS = -20.0
+MOST_DECAY_PER_SAMPLE = 4.0
+
 
 class Folding(NamedTuple):
     shape: Shape
@@ -46,6 +50,21 @@ class Folding(NamedTuple):
         if len(self.shape) == 2:
             return array
         return array.reshape(*array.shape[:-2], -1)[..., : self.shape[0]]
+
+
+def decay_bounds(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the largest row of a damped theta."""
+    free, least = np.full(len(shape), 1e9), LEAST_DECAY_IN_BINS / len(shape) / np.array(shape)
+    return np.r_[-free, least], np.r_[free, np.full(len(shape), MOST_DECAY_PER_SAMPLE)]
+
+
+def line_width(theta: Array, shape: Shape, least: Array | float = 1.0) -> Float[Array, "r p"]:
+    """The change of each parameter, in bins, that matters. In τ it is `least` if undamped."""
+    dims = len(shape)
+    if theta.shape[1] == dims:
+        return least * jnp.ones_like(theta)
+    width = least + jnp.abs(theta[:, dims:]) * np.array([shape], theta.dtype) / 4
+    return jnp.concatenate([width, 4 * width], 1)
 
 
 def exponential_tables(theta: Float[Array, "r p"], folding: Folding) -> Complex[Array, "r table"]:

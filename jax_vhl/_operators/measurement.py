@@ -36,9 +36,9 @@ class Whitened(NamedTuple):
     observed: Int[Array, ""]
     result: Result
 
-    def freedom(self, rank: Array | int, damped: bool = False) -> Float[Array, ""]:
+    def freedom(self, rank: int) -> Float[Array, ""]:
         """The observed samples less the unknowns, both counted in complex numbers."""
-        unknowns = rank * (len(self.basis) + self.y.ndim * (1 if damped else 0.5))
+        unknowns = rank * (len(self.basis) + self.y.ndim / 2)
         return (self.observed - unknowns).astype(self.y_norm.dtype)
 
     def user_units(self, X: Complex[Array, "s ..."]) -> Complex[Array, "s ..."]:
@@ -48,9 +48,23 @@ class Whitened(NamedTuple):
         return mix(X, self.from_user.T / self.y_norm)
 
 
-def _peak(z: Array, axis: int | None = None) -> Array:
+def peak(z: Array, axis: int | None = None) -> Array:
     """The largest part in size. Dividing by it first keeps squares from overflowing."""
     return lax.stop_gradient(jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag)).max(axis))
+
+
+def orthonormalise(
+    rows: Complex[Array, "s n"],
+) -> tuple[Complex[Array, "s n"], Complex[Array, "s s"], Complex[Array, "s s"], Bool[Array, ""]]:
+    """Qᵀ, R and R⁻¹ with rowsᵀ = Q·R, and whether the rows are independent."""
+    Q, R = jnp.linalg.qr(rows.T)
+    # Householder QR is blind to the scale of each column, so judge the rank without it too.
+    column_peaks = peak(R, 0)[None]
+    column_peaks = jnp.where(column_peaks > 0, column_peaks, 1)
+    identity = jnp.eye(len(R), dtype=R.dtype)
+    scaled_inverse = jax.scipy.linalg.solve_triangular(R / column_peaks, identity)
+    independent = jnp.sum(abs2(scaled_inverse)) < (100 * epsilon(R)) ** -2
+    return Q.T, R, scaled_inverse / column_peaks.T, independent
 
 
 def whiten(
@@ -70,23 +84,17 @@ def whiten(
         y, basis = jnp.where(mask, y, 0), jnp.where(mask.reshape(1, -1), basis, 0)
         observed = mask.sum(dtype=jnp.int32)
 
-    y_peak = _peak(y)
+    y_peak = peak(y)
     y = scale(y, 1 / jnp.where(y_peak > 0, y_peak, 1))
     y_length = norm(y)
     y = scale(y, 1 / jnp.where(y_peak > 0, y_length, 1))
 
     finite_basis = jnp.isfinite(basis).all()
-    Q, R = jnp.linalg.qr(basis.T)
-    # Householder QR is blind to the scale of each column, so judge the rank without it too.
-    column_peaks = _peak(R, 0)[None]
-    column_peaks = jnp.where(column_peaks > 0, column_peaks, 1)
-    identity = jnp.eye(s, dtype=dtype)
-    scaled_inverse = jax.scipy.linalg.solve_triangular(R / column_peaks, identity)
-    independent = jnp.sum(abs2(scaled_inverse)) < (100 * epsilon(y)) ** -2
+    Q, R, R_inverse, independent = orthonormalise(basis)
     if orthogonalise:
-        basis, to_user, from_user = Q.T, scaled_inverse / column_peaks.T, R
+        basis, to_user, from_user = Q, R_inverse, R
     else:
-        root = y.size**0.5
+        root, identity = y.size**0.5, jnp.eye(s, dtype=dtype)
         basis, to_user, from_user = basis / root, identity / root, identity * root
 
     result = first_that_holds(

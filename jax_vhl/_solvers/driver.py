@@ -21,7 +21,8 @@ from .._core.checks import (
 )
 from .._core.linalg import abs2, epsilon, is_double, norm, scale
 from .._core.results import Result, first_that_holds, is_ok
-from .._core.transforms import trial_by_trial, with_derivative_of
+from .._core.batching import trial_by_trial
+from .._core.transforms import with_derivative_of
 from .._lifted.objective import LiftedProblem, Point
 from .._operators.lift import Factors
 from .._operators.measurement import Whitened, whiten

@@ -1,60 +1,50 @@
-"""Where the residual most looks like a source."""
+"""Where a scan's map most looks like a source."""
 
 import functools
 import math
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.checks import Shape
-from .._core.linalg import abs2, join_parts, sum_over, tiny
-from .._operators.fourier import fast_shape, fft, wrapped_difference
-from .samples import gamma_quantile
+from .._core.linalg import argmax, tiny
+from .._operators.fourier import wrapped_difference
+from .models.base import Scan, Theta, look_up
+from .models.spectra import coordinates
+from .task import Task
+
+# A sinc's first sidelobe has 0.047 of its peak's energy, and two can add.
+ABOVE_SIDELOBES = 0.12
 
 
 class Exclusion(NamedTuple):
-    """Places under `radius` bins from `centre`; and, if `side` is ±1, all on the other side."""
+    """Places under `radius` units from `centre`; and, if `side` is ±1, all on the other side."""
 
     centre: Float[Array, " dims"]
     radius: Float[Array, ""]
     side: Float[Array, ""]
 
-
-def grid_axes(size: Shape, dtype: np.dtype) -> list[Array]:
-    """The coordinate in [0, 1) along each axis of a grid, shaped to broadcast."""
-    axes = (jnp.arange(m, dtype=dtype) / m for m in size)
-    return list(jnp.meshgrid(*axes, indexing="ij", sparse=True))
+    @staticmethod
+    def nowhere(dims: int, real: np.dtype) -> "Exclusion":
+        return Exclusion(jnp.zeros(dims, real), jnp.zeros((), real), jnp.zeros((), real))
 
 
-def argmax(values: Array) -> Array:
-    """The flat index of the largest value. Two vectorised passes beat XLA's argmax."""
-    flat = values.reshape(-1)
-    return jnp.where(flat == flat.max(), jnp.arange(flat.size, dtype=jnp.int32), 0).max()
+def _offsets(centre: Array, size: Shape, period: Shape) -> list[Array]:
+    axes = enumerate(coordinates(size, centre.dtype))
+    return [wrapped_difference(u, centre[d]) * period[d] for d, u in axes]
 
 
-def energy_map(
-    pulled: Float[Array, "2s *grid"], decay: Float[Array, " dims"] | None
-) -> Float[Array, "*size"]:
-    """How much of the residual a source with this decay would explain, on a grid of τ."""
-    shape = pulled.shape[1:]
-    if decay is not None:
-        axes = zip(grid_axes(shape, pulled.dtype), shape, decay, strict=True)
-        window = jnp.exp(-sum(u * n * rate for u, n, rate in axes))
-        pulled = pulled * (window / jnp.sqrt(jnp.mean(window**2)))[None]
-    size = fast_shape(shape, 2 if math.prod(shape) > 128 else 4)
-    return sum_over(abs2(fft(join_parts(pulled).conj(), size)))
+def allowed(task: Task, size: Shape, exclusion: Exclusion) -> Bool[Array, "*size"]:
+    offsets = _offsets(exclusion.centre, size, task.model.period)
+    distance = functools.reduce(jnp.maximum, map(jnp.abs, offsets))
+    return (distance >= exclusion.radius) & (exclusion.side * sum(offsets) >= 0)
 
 
-def _offsets(centre: Array, size: Shape, shape: Shape) -> list[Array]:
-    axes = enumerate(grid_axes(size, centre.dtype))
-    return [wrapped_difference(u, centre[d]) * shape[d] for d, u in axes]
-
-
-def _peak_near(height: Float[Array, "*size"], flat_index: Array) -> Float[Array, " dims"]:
+def peak_near(height: Float[Array, "*size"], flat_index: Array) -> Float[Array, " dims"]:
     """A parabola through the square roots of the heights follows a sinc's main lobe closely."""
     size = np.array(height.shape, np.int32)
     index = jnp.stack(jnp.unravel_index(flat_index, height.shape))
@@ -66,36 +56,73 @@ def _peak_near(height: Float[Array, "*size"], flat_index: Array) -> Float[Array,
     return (index.astype(height.dtype) + shift) / size.astype(height.dtype)
 
 
-def peaks(
-    energy: Float[Array, "*size"],
-    shape: Shape,
-    s: int,
-    exclusion: Exclusion,
-    most: Int[Array, ""],
-    slots: int,
-) -> tuple[Float[Array, "slots dims"], Int[Array, ""]]:
-    """The highest peak, then up to `most` in all that no leakage from the others could explain.
+def rows_at(scan: Scan, tau: Float[Array, "r dims"]) -> Theta:
+    """Each location with the shape that suits it best."""
+    if scan.member is None:
+        rest = jnp.broadcast_to(scan.shapes[0], (len(tau), scan.shapes.shape[1]))
+    else:
+        rest = scan.shapes[look_up(scan.member, tau)]
+    return jnp.concatenate([tau, rest], 1)
 
-    Taking several from one map saves an FFT and a fit for each. Also return how many there are.
+
+def is_summit(energy: Float[Array, "*size"], reach: Shape) -> Bool[Array, "*size"]:
+    """Whether each point is the highest within so many cells along each axis."""
+    highest = energy
+    for axis, cells in enumerate(reach):
+        covered = 0
+        while covered < cells:  # The span triples each time.
+            shift = min(2 * covered + 1, cells - covered)
+            rolled = jnp.maximum(jnp.roll(highest, shift, axis), jnp.roll(highest, -shift, axis))
+            highest, covered = jnp.maximum(highest, rolled), covered + shift
+    return (energy >= highest) & (energy > 0)
+
+
+def few_peaks(
+    task: Task, energy: Array, open_: Array, floor: ArrayLike, most: ArrayLike, slots: int
+) -> tuple[Float[Array, "slots dims"], Int[Array, ""]]:
+    """The highest open peak, then up to `most` in all that no leakage could explain; and how many.
+
+    Taking several from one map saves an FFT and a fit for each.
     """
-    size, height = energy.shape, lax.sqrt(energy)
-    # Under a random basis each source leaks into every bin, as noise does.
-    level = gamma_quantile(s, -NormalDist().inv_cdf(0.1 / math.prod(shape))) / s
-    floor = jnp.sqrt(level * energy.mean())
-    offsets = _offsets(exclusion.centre, size, shape)
-    distance = functools.reduce(jnp.maximum, map(jnp.abs, offsets))
-    allowed = (distance >= exclusion.radius) & (exclusion.side * sum(offsets) >= 0)
+    size, height, model = energy.shape, lax.sqrt(energy), task.model
 
     def take(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, found, unexplained, _ = carry
-        index = argmax(unexplained)
-        tau = _peak_near(height, index)
+        count, found, left, _ = carry
+        index = argmax(left)
+        tau = peak_near(height, index)
         # Under a smooth basis a peak is s bins wide, and its sidelobes fall as 1/distance.
-        lobes = (1 / jnp.maximum(jnp.abs(bins) * (2 / s), 1) for bins in _offsets(tau, size, shape))
-        unexplained = unexplained - height.reshape(-1)[index] * math.prod(lobes)
-        return count + 1, found.at[count].set(tau), unexplained, unexplained.max() > floor
+        offsets = _offsets(tau, size, model.period)
+        lobes = (1 / jnp.maximum(jnp.abs(bins) * (2 / model.s), 1) for bins in offsets)
+        left = left - height.reshape(-1)[index] * math.prod(lobes)
+        return count + 1, found.at[count].set(tau), left, left.max() > jnp.sqrt(floor)
 
-    nothing = jnp.zeros((slots, len(shape)), height.dtype)
-    start = jnp.int32(0), nothing, jnp.where(allowed, height, -1), jnp.array(True)
-    count, found, _, _ = lax.while_loop(lambda carry: carry[3] & (carry[0] < most), take, start)
+    nothing = jnp.zeros((slots, model.dims), height.dtype)
+    start = jnp.int32(0), nothing, jnp.where(open_, height, -1), jnp.array(True)
+    if model.p > model.dims or model.tags:  # The lobes of these have no one shape.
+        count, found, _, _ = take(start)
+    else:
+        count, found, _, _ = lax.while_loop(lambda at: at[3] & (at[0] < most), take, start)
     return found, count
+
+
+def clear_summits(task: Task, energy: Array, floor: ArrayLike) -> Bool[Array, "*size"]:
+    """The peaks above `floor` that are no sidelobes; all that are no sidelobes if none is above."""
+    model = task.model
+    reach = tuple(
+        math.ceil(model.reach * m / n) for m, n in zip(energy.shape, model.period, strict=True)
+    )
+    floor = jnp.where(energy.max() > floor, floor, 0)
+    leakage = 0 if model.compact else ABOVE_SIDELOBES * energy.max()
+    return is_summit(energy, reach) & (energy > jnp.maximum(floor, leakage))
+
+
+def many_peaks(
+    task: Task, energy: Array, open_: Array, floor: ArrayLike, most: ArrayLike, slots: int
+) -> tuple[Float[Array, "slots dims"], Int[Array, ""]]:
+    """As `few_peaks`, in one pass over the map."""
+    energy = jnp.where(open_, energy, 0)
+    summits = clear_summits(task, energy, floor)
+    heights = jnp.where(summits, energy / energy.max(), 0).astype(jnp.float32).reshape(-1)
+    index = jnp.resize(lax.top_k(heights, min(slots, heights.size))[1], slots)
+    found = jax.vmap(peak_near, (None, 0))(lax.sqrt(energy), index)
+    return found, jnp.clip(summits.sum(dtype=jnp.int32), 1, most)

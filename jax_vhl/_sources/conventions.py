@@ -2,18 +2,32 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Bool, Complex
 
 from .._core.linalg import abs2, safe_sqrt
 
 
-def split_amplitudes(
-    coefficients: Complex[Array, "s r"],
-) -> tuple[Complex[Array, " r"], Complex[Array, "s r"]]:
-    """d and h with d·h = coefficients, ‖h_k‖ = 1, and h_k's largest entry real and positive."""
+def _is_largest(coefficients: Array, axis: int) -> Bool[Array, "..."]:
     size = jnp.abs(lax.stop_gradient(coefficients))
-    is_largest = jnp.arange(len(size))[:, None] == size.argmax(0)[None]
-    pivot = jnp.where(is_largest, coefficients, 0).sum(0, keepdims=True)
+    index = lax.broadcasted_iota(jnp.int32, size.shape, size.ndim + axis)
+    return index == size.argmax(axis, keepdims=True)
+
+
+def split_amplitudes(
+    coefficients: Complex[Array, "*c s r"],
+) -> tuple[Complex[Array, "*c r"], Complex[Array, "*c s r"]]:
+    """d and h with d·h = coefficients, ‖h_k‖ = 1, and h_k's largest entry real and positive."""
+    is_largest = _is_largest(coefficients, -2)
+    pivot = jnp.where(is_largest, coefficients, 0).sum(-2, keepdims=True)
     ratios = jnp.where(is_largest, 1, coefficients / jnp.where(pivot == 0, 1, pivot))
-    length = safe_sqrt(abs2(ratios).sum(0, keepdims=True))
-    return (pivot * length)[0], ratios / length
+    length = safe_sqrt(abs2(ratios).sum(-2, keepdims=True))
+    return (pivot * length)[..., 0, :], ratios / length
+
+
+def amplitude_gradients(coefficients: Complex[Array, "c r s"]) -> Complex[Array, "2 c r s"]:
+    """v with Re⟨v, δc⟩ the change of d along itself, and across."""
+    d, h = split_amplitudes(coefficients.mT)
+    d = jnp.where(d == 0, 1, d)[..., None]
+    is_largest, h = _is_largest(coefficients, -1), h.mT
+    across = jnp.where(is_largest, 1j / jnp.where(is_largest, h, 1), 0)
+    return jnp.stack([h, across]) * (d / jnp.abs(d))

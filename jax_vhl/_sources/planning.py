@@ -1,156 +1,141 @@
 """Questions around a fit: how many sources are there, and how well could they be located?"""
 
-import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._core.checks import (
-    Shape,
-    as_array,
-    check_data,
-    check_number,
-    check_rank,
-    complex_dtype,
-    largest_rank,
-)
-from .._core.compilation import program
-from .._core.linalg import mix
-from .._core.results import Result
-from .._core.transforms import trial_by_trial
-from .._operators.exponentials import steering
-from .._operators.measurement import measure
-from .information import significance, singular_limit, unit_covariance
-from .routes import exchange_rounds
-from .samples import prepare
-from .search import Plan, nothing_found, search
-from .varpro import bins_per_unit, evaluate
+from .._core.batching import trial_by_trial
+from .._core.checks import Shape, as_array, check_rank, complex_dtype, largest_rank
+from .._core.compilation import is_tracing, own_promotion, program
+from .arguments import inputs_of, model_of
+from .demix import demixed_model
+from .fit.dense import Dense
+from .fit.information import singular_limit
+from .models.base import Model, Sources
+from .models.family import Family
+from .routes import Problem, count
+from .samples import Inputs
+from .task import bind
 
 DEFAULT_MAX_RANK = 12
-MAX_SELECTION_ROUNDS = 30
 
 
+@own_promotion
 def cramer_rao_bound(
-    tau: ArrayLike,
-    d: ArrayLike,
-    h: ArrayLike,
-    B: ArrayLike,
+    tau: ArrayLike | Sequence[ArrayLike],
+    d: ArrayLike | Sequence[ArrayLike],
+    h: ArrayLike | Sequence[ArrayLike],
+    B: ArrayLike | Family | Sequence[ArrayLike],
     noise_std: ArrayLike,
     *,
     decay: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-) -> Float[Array, "r *dims"]:
+    parameters: ArrayLike | None = None,
+) -> Any:
     """The least standard deviation of an unbiased estimate of each τ, when d and h are unknown.
 
-    The arguments have the shapes of `Estimate`'s fields. Giving `decay` makes the decay rates
-    unknowns too. The bound is infinite where the data would not determine the sources.
+    The arguments have the shapes of `Estimate`'s fields, with a leading axis on d and h for
+    channels. Giving `decay`, or a `Family` and its `parameters`, makes those unknowns too. For
+    `demix`, give lists with an entry for each basis, and get a list. The bound is infinite where
+    the data would not determine the sources.
     """
-    tau, d, h, B = (as_array(*pair) for pair in ((tau, "tau"), (d, "d"), (h, "h"), (B, "B")))
-    _, B, mask = check_data(B[..., 0] if B.ndim > 1 else B, B, mask)
-    check_number(noise_std, "noise_std", zero_allowed=True)
-    r, s = d.size, B.shape[-1]
-    per_source = (r,) if B.ndim == 2 else (r, 2)
-    decay = None if decay is None else as_array(decay, "decay")
-    shapes = {
-        "d": (d, (r,)),
+    if isinstance(B, list | tuple) and isinstance(h, list | tuple) and np.ndim(h[0]) == 2:
+        return _demixed_bound(tau, d, h, B, noise_std, mask)
+    tau, d, h = (as_array(*pair) for pair in ((tau, "tau"), (d, "d"), (h, "h")))
+    is_family, channels = isinstance(B, Family), d.ndim == 2
+    if is_family != (parameters is not None):
+        raise ValueError("A Family needs parameters, and parameters need a Family.")
+    if not isinstance(B, Family):
+        B = as_array(B, "B")
+    grid = B.shape if is_family else B.shape[:-1] or B.shape
+    blank = jnp.zeros((*d.shape[:channels], *grid), complex_dtype(tau, d, h))
+    y, model = model_of(blank, B, decay is not None, channels)
+    r, leading = d.shape[-1] if d.ndim else 1, d.shape[:channels]
+    per_source = (r,) if model.dims == 1 else (r, 2)
+    given = {
+        "d": (d, (*leading, r)),
         "tau": (tau, per_source),
-        "h": (h, (s, r)),
+        "h": (h, (*leading, model.s, r)),
         "decay": (decay, per_source),
+        "parameters": (parameters, (r, model.p - model.dims)),
     }
-    for name, (array, shape) in shapes.items():
-        if array is not None and array.shape != shape:
+    for name, (array, shape) in given.items():
+        if array is not None and np.shape(array) != shape:
             raise ValueError(
-                f"{name} must have shape {shape} for r = {r}, s = {s}, not {array.shape}."
+                f"{name} must have shape {shape} for r = {r}, s = {model.s}, not {np.shape(array)}."
             )
-    return _bound(tau, d, h, B, noise_std, decay, mask)
+    rows = [jnp.asarray(a).reshape(r, -1) for a in (tau, decay, parameters) if a is not None]
+    coefficients = (h * d[..., None, :]).reshape(-1, model.s, r).mT
+    inputs = inputs_of(y, model.shape, mask, noise_std)
+    return _bound(model, inputs, jnp.concatenate(rows, 1), coefficients).reshape(tau.shape)
+
+
+def _demixed_bound(tau: Any, d: Any, h: Any, bases: Any, noise_std: Any, mask: Any) -> list[Array]:
+    if not len(tau) == len(d) == len(h) == len(bases):
+        raise ValueError("tau, d, h and B need one entry for each basis.")
+    blank = jnp.zeros(np.shape(bases[0])[:-1], complex_dtype(*map(jnp.asarray, (*tau, *d))))
+    y, model = demixed_model(blank, bases)
+    rows, coefficients = [], []
+    for user, (place, size, shape) in enumerate(zip(tau, d, h, strict=True)):
+        if np.shape(shape) != (model.sizes[user], len(size)) or len(place) != len(size):
+            raise ValueError(f"The shapes of tau, d and h disagree for basis {user}.")
+        rows.append(jnp.pad(jnp.reshape(place, (len(size), -1)), ((0, 0), (0, 1)), constant_values=user))
+        coefficients.append(jnp.pad(shape * size, ((0, model.s - len(shape)), (0, 0))).T)
+    inputs = inputs_of(y, model.shape, mask, noise_std)
+    bound = _bound(model, inputs, jnp.concatenate(rows), jnp.concatenate(coefficients)[None])
+    parts = jnp.split(bound, np.cumsum([len(row) for row in rows])[:-1])
+    return [part.reshape(np.shape(place)) for part, place in zip(parts, tau, strict=True)]
 
 
 @program()
-def _bound(
-    tau: Array,
-    d: Array,
-    h: Array,
-    B: Array,
-    noise_std: ArrayLike,
-    decay: Array | None,
-    mask: Array | None,
-) -> Array:
-    r, shape, dtype = len(d), B.shape[:-1], complex_dtype(tau, d, h, B)
-    theta = jnp.concatenate([a.reshape(r, -1) for a in (tau, decay) if a is not None], 1)
-    theta, coefficients = theta.astype(jnp.finfo(dtype).dtype), (h * d[None]).astype(dtype)
-    y = measure(mix(steering(theta, shape), coefficients.T), jnp.moveaxis(B, -1, 0))
-    samples = prepare(y, B, mask, noise_std)
-    fit = evaluate(samples, theta, samples.data.working_units(coefficients).T)
-    own = jnp.diagonal(unit_covariance(fit))
-    limit = singular_limit(own)
-    determined = (own * fit.sensitivity < limit) & (significance(fit)[1] < limit)
-    spread = jnp.where(determined, jnp.sqrt(own * samples.noise_variance), jnp.inf)
-    return (spread.reshape(r, -1) / bins_per_unit(theta, shape))[:, : len(shape)].reshape(tau.shape)
+def _bound(model: Model, inputs: Inputs, theta: Array, coefficients: Array) -> Float[Array, "r dims"]:
+    """The information does not depend on y, so y is only given a size that suits the sources."""
+    y, fitter = inputs.y, Dense()
+    task = bind(model, inputs._replace(y=jnp.full_like(y, jnp.abs(coefficients).max())), False)
+    theta, active = theta.astype(y.real.dtype), jnp.ones(len(theta), bool)
+    working = jnp.linalg.solve(task.atoms.to_user(theta), coefficients.astype(y.dtype)[..., None])[..., 0]
+    working /= task.samples.unit[:, None, None]
+    tables = task.atoms.at(theta)
+    signal = task.atoms.render(tables, working) * task.samples.weights
+    task = task._replace(samples=task.samples._replace(y=signal))
+    known = fitter.information(task, fitter.evaluate(task, Sources(theta, working, active), tables, 0.0))
+    limit = singular_limit(theta)
+    determined = (known.variance * known.sensitivity < limit) & (known.inflation.sum() < limit)
+    spread = jnp.sqrt(known.variance * task.samples.noise_variance) / task.units
+    return jnp.where(determined, spread, jnp.inf)[:, : model.dims]
 
 
-def default_max_rank(shape: Shape, s: int, damped: bool) -> int:
-    affordable = int(0.75 * math.prod(shape) / (s + len(shape) * (1 if damped else 0.5)))
+def default_max_rank(shape: Shape, s: int, p: int) -> int:
+    affordable = int(0.75 * math.prod(shape) / (s + p / 2))
     return max(1, min(DEFAULT_MAX_RANK, affordable, largest_rank(shape, s)))
 
 
+@own_promotion
 def select_rank(
     y: ArrayLike,
-    B: ArrayLike,
+    B: ArrayLike | Family,
     max_rank: int | None = None,
     noise_std: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     damped: bool = False,
 ) -> Int[Array, ""]:
-    """The number of sources that stand out from the noise; 0 if none does or the input is unusable.
+    """The number of sources that `recover(y, B)` finds; 0 if the input is unusable.
 
-    It fits one source more at a time, and stops once two in a row gain no more than noise would.
-    `max_rank` defaults to 12, or what the samples allow; an answer equal to it means "at least".
-    Model error is not white, and can pass for sources: give its size as `noise_std`.
+    An answer equal to `max_rank` means "at least". Under `jit` or `vmap`, `max_rank` defaults to
+    12, or what the samples allow; in a plain call there is no limit.
     """
-    y, B, mask = check_data(y, B, mask)
-    s = B.shape[-1]
-    max_rank = default_max_rank(y.shape, s, damped) if max_rank is None else max_rank
-    max_rank = check_rank(max_rank, y.shape, s, "max_rank")
-    check_number(noise_std, "noise_std", zero_allowed=True)
-    return _select_rank(max_rank, bool(damped), y, B, mask, noise_std)
+    y, model = model_of(y, B, damped, False)
+    inputs = inputs_of(y, model.shape, mask, noise_std)
+    if max_rank is None and is_tracing():
+        max_rank = default_max_rank(model.shape, model.s, model.p)
+    if max_rank is not None:
+        max_rank = check_rank(max_rank, model.shape, model.s, "max_rank")
 
+    def counted(model: Model, inputs: Inputs) -> Array:
+        return count(Problem.of(model, inputs), max_rank, None)[0].rank
 
-@program(0, 1)
-def _select_rank(max_rank: int, damped: bool, *arrays: ArrayLike | None) -> Int[Array, ""]:
-    return trial_by_trial(functools.partial(_count_sources, max_rank, damped), *arrays)
-
-
-def _count_sources(
-    max_rank: int, damped: bool, y: Array, B: Array, mask: Array | None, noise_std: Array | None
-) -> Int[Array, ""]:
-    samples = prepare(y, B, mask, noise_std)
-    data, nothing = (
-        samples.data,
-        nothing_found(max_rank + 1, B.shape[-1], y.ndim * (1 + damped), samples.data.y.dtype),
-    )
-
-    def more_to_find(carry: tuple[Any, ...]) -> Array:
-        rank, chosen, _, cost = carry
-        room = (rank < max_rank) & (data.freedom(rank + 1, damped) > 0)
-        return (
-            room
-            & (rank < chosen + 2)
-            & (cost > samples.exact**2)
-            & (data.result == Result.converged)
-        )
-
-    def add_one(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        previous, chosen, theta, previous_cost = carry
-        rank = previous + 1
-        rounds = jnp.minimum(exchange_rounds(data, rank, damped, 0.5), MAX_SELECTION_ROUNDS)
-        fit = search(samples, nothing, theta, previous, Plan(rank, rounds, jnp.array(True))).fit
-        freedom = data.freedom(rank, damped)
-        floor = samples.detection_level(freedom) * samples.resolvable_variance(fit.cost, freedom)
-        return rank, jnp.where(previous_cost - fit.cost > floor, rank, chosen), fit.theta, fit.cost
-
-    start = jnp.int32(0), jnp.int32(0), nothing.fit.theta, np.ones_like(nothing.fit.cost)
-    return lax.while_loop(more_to_find, add_one, start)[1]
+    return trial_by_trial(counted, model, inputs) if is_tracing() else counted(model, inputs)

@@ -1,7 +1,6 @@
 """The front door: from samples to sources."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,30 +10,27 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._core.checks import (
-    as_array,
-    block_shapes,
-    check_choice,
-    check_data,
-    check_number,
-    check_rank,
-    complex_dtype,
-)
-from .._core.compilation import is_tracing
-from .._core.results import Result, is_ok
-from .._core.transforms import implicit_root, trial_by_trial, with_derivative_of
+from .._core.batching import trial_by_trial
+from .._core.checks import as_array, block_shapes, check_choice, complex_dtype
+from .._core.compilation import is_tracing, own_promotion
+from .._core.results import Result
 from .._solvers.solution import Solution
-from .estimate import Estimate, read_off
-from .routes import Inputs, Settings, best_route, best_route_as_loop, signal_subspace, solver_route
-from .samples import Samples, prepare
-from .subspace import LOCATORS, esprit, music_as_function
-from .varpro import bins_per_unit, evaluate
+from .arguments import check_effort, check_ranks, inputs_of, model_of
+from .engine import run
+from .estimate import Estimate, present
+from .locators import LOCATORS, as_one_channel, esprit, locate, music_as_function, signal_subspace
+from .models.family import Family
+from .models.subspace import Subspace
+from .routes import Guess, Request
+from .samples import Inputs
+from .weighing import Adaptive
 
 
+@own_promotion
 def recover(
     y: ArrayLike,
-    B: ArrayLike,
-    rank: int,
+    B: ArrayLike | Family,
+    rank: int | None = None,
     solver: Callable[..., Any] | None = None,
     noise_std: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -43,65 +39,107 @@ def recover(
     *,
     refine: bool = True,
     locator: str | None = None,
+    max_rank: int | None = None,
+    robust: bool = False,
+    background: ArrayLike | None = None,
+    channels: bool = False,
 ) -> Estimate:
-    """Find `rank` sources in y[j] = Σ_k d_k·exp(−2πi·τ_k·j)·(B·h_k)[j]. Check `.ok` before use.
+    """Find the sources in y[j] = Σ_k d_k·exp(−2πi·τ_k·j)·(B·h_k)[j]. Check `.ok` before use.
 
-    It jits, vmaps and differentiates; `rank`, `damped`, `refine` and `locator` are static.
+    Given `rank` or `max_rank`, it jits, vmaps and differentiates. Those two, `damped`, `refine`,
+    `locator`, `robust` and `channels` are static.
 
     Args:
         y: the samples, of shape (n,) or (n_a, n_b).
-        B: the basis of the point spread functions, with y's shape and a last axis of length s.
-        rank: the number of sources.
+        B: the basis of the point spread functions, with y's shape and a last axis of length s;
+            or a `Family` of them.
+        rank: the number of sources. None counts them, and returns exactly as many, 0 included.
         solver: None for the best route we have. Else `PGD(rank)`, another solver, or any
-            `solver(y, B)` that returns X or something with a field `X`.
-        noise_std: √E|noise|² for one sample. 0 means exact data; None estimates it.
+            `solver(y, B)` that returns X or something with a field `X`. With no `rank`, the
+            solver's own is the most that it proposes to the counter.
+        noise_std: √E|noise|², as one number, one for each sample, or one for each channel.
+            0 means exact data; None estimates it.
         mask: True at observed samples. The other values are ignored, even NaN.
         damped: whether each source also has a factor exp(−decay·j).
-        effort: scales the default route's search. Easy problems do not use it.
+        effort: scales the default route's search, up to 1,000. Easy problems do not use it.
         refine: whether to refine a solver's sources to the nearest maximum of the likelihood.
         locator: "music" or "esprit", to find τ in a solver's answer. None is MUSIC unless damped.
+        max_rank: count the sources into this many slots, the found ones first.
+        robust: whether to find spikes among the samples, and leave them out.
+        background: functions to fit beside the sources, with y's shape and a last axis of any
+            length. `numpy.ones(n)` is an offset.
+        channels: whether y's first axis runs over coils, antennas or snapshots, which share τ.
     """
-    y, B, mask = check_data(y, B, mask)
-    rank = check_rank(rank, y.shape, B.shape[-1])
-    check_number(noise_std, "noise_std", zero_allowed=True)
-    check_number(effort, "effort", zero_allowed=True)
+    channels, robust = bool(channels), bool(robust)
+    y, model = model_of(y, B, damped, channels)
+    inputs = inputs_of(y, model.shape, mask, noise_std, background)
+    (rank, max_rank), effort = check_ranks(model, rank, max_rank), check_effort(effort, y)
     if locator is not None:
         check_choice(locator, "locator", LOCATORS)
     if solver is None and (locator is not None or not refine):
         raise ValueError(
             "refine and locator apply to a solver's answer. Pass one, such as solver=PGD(rank)."
         )
-    settings = Settings(rank, bool(damped), bool(refine), locator or LOCATORS[bool(damped)])
-    dtype = complex_dtype(y, B)
-    y, B = (array if array.dtype == dtype else array.astype(dtype) for array in (y, B))
-    # 0 and 0.0 should share a compiled program.
-    noise_std = float(noise_std) if isinstance(noise_std, int) else noise_std
-    effort = float(effort) if isinstance(effort, int) else effort
+    guess = located = None
+    if solver is not None:
+        if not isinstance(model, Subspace) or channels:
+            raise ValueError("A solver takes a basis and one channel. Leave solver as None.")
+        if rank is None and not refine:
+            raise ValueError("Counting refines the sources, so refine=False needs a rank.")
+        finder = _Locator(locator or LOCATORS[model.damped], model.damped)
+        V, result = _run_solver(solver, rank, max_rank, bool(refine), inputs, model.B)
+        guess = Guess(finder.find(model.shape, V), result)
+        located = None if refine else (finder, V)
 
-    inputs = Inputs(y, B, mask, noise_std)
-    last = (effort,) if solver is None else _run_solver(solver, settings, y, B, mask)
-    if is_tracing():
-        return _traced(
-            best_route_as_loop if solver is None else solver_route, settings, inputs, *last
-        )
-    return (best_route if solver is None else solver_route)(settings, inputs, *last)[0]
+    by_channel = channels and noise_std is None
+    weighing = Adaptive(robust, by_channel) if robust or by_channel else None
+    request = Request(rank, max_rank, bool(refine), weighing)
+    summary, flags, kept = run(model, inputs, request, effort, guess, located)
+    outliers = None
+    if robust:
+        outliers = jnp.broadcast_to(~kept if inputs.mask is None else inputs.mask & ~kept, y.shape)
+    slots = rank or max_rank or int(flags.found.sum())
+    return present(slots, channels, model, summary, flags, outliers)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Locator:
+    name: str
+    damped: bool
+
+    def find(self, shape: tuple[int, ...], V: Array) -> Array:
+        if is_tracing():
+            return trial_by_trial(locate, self.name, self.damped, shape, V)
+        return locate(self.name, self.damped, shape, V)
+
+    def __call__(self, theta: Array, V: Array) -> Array:
+        """The slots that `find` filled, as a differentiable function of V."""
+        r = len(V)
+        found = music_as_function(theta[:r], V) if self.name == "music" else esprit(V, self.damped)
+        return jnp.concatenate([found, theta[r:]])
 
 
 def _run_solver(
-    solver: Callable[..., Any], settings: Settings, y: Array, B: Array, mask: Array | None
+    solver: Any, rank: int | None, max_rank: int | None, refine: bool, inputs: Inputs, B: Array
 ) -> tuple[Array, Result]:
     """The signal subspace of the solver's answer, and its result."""
     if not callable(solver) or isinstance(solver, type):
         raise TypeError(f"solver must be an instance such as PGD(rank), or None; got {solver!r}.")
-    rank = settings.rank
-    if getattr(solver, "rank", None) not in (None, rank):
-        raise ValueError(f"The solver has rank {solver.rank}, but rank is {rank}.")  # type: ignore[attr-defined]
+    own = getattr(solver, "rank", None)
+    if rank is not None and own not in (None, rank):
+        raise ValueError(f"The solver has rank {own}, but rank is {rank}.")
+    rank = rank or own or max_rank
+    if rank is None:
+        raise ValueError("This solver has no rank of its own, so give rank or max_rank.")
+    y, mask = inputs.y, inputs.mask
+    if inputs.background is not None or jnp.ndim(inputs.noise):
+        y, B = as_one_channel(inputs, B)
     answer = solver(y, B) if mask is None else solver(y, B, mask=mask)
     X, result = solver_output(answer, y, B)
     n2 = block_shapes(y.shape)[1]
     if isinstance(answer, Solution) and answer.M.shape[1] == rank:
         return answer.M[-math.prod(n2) :].T.conj().reshape(rank, *n2), result
-    X = lax.stop_gradient(X) if settings.refine else _refuse_derivative(X)
+    X = lax.stop_gradient(X) if refine else _refuse_derivative(X)
     return signal_subspace(rank, X, lax.stop_gradient(B)), result
 
 
@@ -128,43 +166,3 @@ def _(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
         "With refine=False, derivatives need a solver that returns a Solution of the same rank."
     )
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _traced(route: Callable[..., Any], settings: Settings, inputs: Inputs, *last: Any) -> Estimate:
-    estimate, point = trial_by_trial(functools.partial(route, settings), inputs, *last)
-    fields = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
-    result = fields.pop("result")
-    y, B, mask, noise_std = inputs
-    # A refined fit does not depend on its start, so only an unrefined one needs the subspace.
-    noise_std = None if noise_std is None else jnp.asarray(noise_std, y.real.dtype)
-    varying = y, B, noise_std, None if settings.refine else last[0]
-    readout = functools.partial(_readout, settings)
-    fields = with_derivative_of(readout, fields, is_ok(result), varying, (*point, mask))
-    return Estimate(**fields, result=result)
-
-
-def _readout(
-    settings: Settings, y: Array, B: Array, noise_std: Array | None, V: Array | None, found: Any
-) -> dict[str, Array]:
-    """The estimate's fields as differentiable functions of the inputs, near the point found."""
-    theta, guess, mask = found
-    samples = prepare(y, B, mask, noise_std)
-    if V is None:
-        theta = implicit_root(_slope, _solve_hessian, theta, (samples, guess))
-    elif settings.locator == "music":
-        theta = music_as_function(theta, V)
-    else:
-        theta = esprit(V, settings.damped)
-    return read_off(samples, evaluate(samples, theta, guess), B)
-
-
-def _slope(theta: Array, given: tuple[Samples, Array]) -> Array:
-    samples, guess = given
-    return -evaluate(samples, theta, guess).descent.reshape(theta.shape)
-
-
-def _solve_hessian(theta: Array, given: tuple[Samples, Array], b: Array) -> Array:
-    samples, guess = given
-    step = jnp.linalg.solve(evaluate(samples, theta, guess).curvature[1], b.reshape(-1))
-    return step.reshape(theta.shape) / bins_per_unit(theta, samples.data.y.shape)

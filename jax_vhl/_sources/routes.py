@@ -1,7 +1,7 @@
-"""The stages of `recover`, and the order in which they run.
+"""The order in which the stages run, written once.
 
-On concrete arrays the order is decided in Python, so the lift is compiled only for a problem that
-needs it, and both searches are one program. Under a trace the same order becomes a loop.
+On concrete arrays the loops run in Python, so that only the stages that a problem needs are
+compiled. Under a trace the same loops become JAX's.
 """
 
 import functools
@@ -10,170 +10,190 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._core.checks import Shape
-from .._core.compilation import program
-from .._core.results import Result
-from .._lifted.spectral import leading_factors
-from .._operators.measurement import Whitened, whiten
-from .._solvers.driver import descend
-from .._solvers.scaled_cg import ScaledCG
-from .estimate import Estimate, read_off
-from .samples import Samples, prepare
-from .search import Found, Plan, nothing_found, search
-from .subspace import esprit, music
-from .varpro import Fit, within_bounds
-from .verdict import verdict
-
-LIFT_STEPS = 150
-# At effort 1, so that a hopeless problem gives up within seconds.
-MOST_ROUNDS = 300
+from .._core.compilation import is_tracing, program
+from .._core.results import Result, is_ok
+from .._core.transforms import branch, repeat
+from . import sizes
+from .attempt import COUNTED, EXCHANGES, GIVEN, LIFT, PURSUIT, UNREFINED, Outcome, Start, attempt
+from .counting import Count, census, count_sources
+from .fit import choose_fitter
+from .models.base import Model, Sources, no_sources
+from .samples import Inputs
+from .task import bind
+from .weighing import Weighing
 
 
-class Settings(NamedTuple):
-    rank: int
-    damped: bool
+class Request(NamedTuple):
+    """With neither a rank nor a largest rank, the count sets the shapes, so nothing can trace."""
+
+    rank: int | None = None
+    max_rank: int | None = None
     refine: bool = True
-    locator: str = "esprit"
+    weighing: Weighing | None = None
 
 
-class Inputs(NamedTuple):
-    y: Complex[Array, "*grid"]
-    B: Complex[Array, "*grid s"]
-    mask: Bool[Array, "*grid"] | None
-    noise_std: Float[ArrayLike, ""] | None
+class Guess(NamedTuple):
+    """Sources from elsewhere, such as a lifted solver, to begin with."""
+
+    theta: Float[Array, "r columns"]
+    result: Result
 
 
-class Start(NamedTuple):
-    """Where a search begins: from `theta` if `seeded`, else from no sources."""
-
-    seeded: Bool[Array | np.ndarray, ""]
-    theta: Float[Array, "slots p"]
-    incumbent: Found
-    solver_result: Result
+class Solved(NamedTuple):
+    outcome: Outcome
+    inputs: Inputs  # as last weighed
+    many: bool
 
 
-Report = tuple[Estimate, tuple[Array, Array]]
-"""The estimate, and the point at which to take derivatives."""
-
-
-def exchange_rounds(
-    data: Whitened, rank: Array | int, damped: bool, effort: Array | float
-) -> Array:
-    """The search's budget. Local minima multiply as the unknowns use up the samples."""
-    freedom = data.freedom(rank, damped)
-    load = 1 - freedom / data.observed.astype(freedom.dtype)
-    rounds = jnp.minimum(effort * jnp.minimum(8 + 2000 * load**4, MOST_ROUNDS), 1e6)
-    return jnp.where(freedom > 0, jnp.ceil(rounds), 0).astype(jnp.int32)
-
-
-def _fresh_start(settings: Settings, dims: int, s: int, dtype: np.dtype) -> Start:
-    found = nothing_found(settings.rank + 1, s, dims * (1 + settings.damped), dtype)
-    return Start(np.array(False), found.fit.theta, found, Result.converged)
+def _blank(stage: int, slots: int, channels: int, model: Model, dtype: np.dtype) -> Start:
+    return _cached_blank(is_tracing(), stage, model.p + model.tags, slots, channels, model.s, dtype)
 
 
 @functools.lru_cache(maxsize=64)
-def _fresh_start_on_device(*description: Any) -> Start:
-    return jax.device_put(_fresh_start(*description))
+def _cached_blank(on_host: bool, stage: int, *shapes: Any) -> Start:
+    sources = no_sources(*shapes)
+    real = sources.theta.dtype
+    rival = np.full(2, np.finfo(real).max ** 0.5, real)
+    numbers = np.int32(stage), np.int32(0), np.ones((), real)
+    start = Start._make((*numbers, sources, sources.theta, rival, Result.converged))
+    return start if on_host else jax.device_put(start)
 
 
-def _search(settings: Settings, samples: Samples, start: Start, effort: Array | float) -> Found:
-    rounds = exchange_rounds(samples.data, settings.rank, settings.damped, effort)
-    # For line spectra and damped sources the lift is the better start, so it gets the long search.
-    is_long = start.seeded == (settings.damped or len(samples.data.basis) == 1)
-    rounds = jnp.where(is_long, rounds, jnp.minimum(rounds, 1))
-    plan = Plan(jnp.int32(settings.rank), rounds, jnp.array(settings.refine))
-    return search(samples, start.incumbent, start.theta, plan.rank * start.seeded, plan)
+def _resized(sources: Sources, slots: int) -> Sources:
+    """Cut or padded; on the host if possible, where it needs no program."""
+    xp = jnp if is_tracing() else np
 
+    def resize(array: Array, axis: int) -> Array:
+        array = xp.moveaxis(xp.asarray(array), axis, 0)[:slots]
+        padding = [(0, slots - len(array))] + [(0, 0)] * (array.ndim - 1)
+        return xp.moveaxis(xp.pad(array, padding), 0, axis)
 
-def _without_spare(fit: Fit) -> Fit:
-    r, p, s = len(fit.theta) - 1, fit.theta.shape[1], fit.coefficients.shape[1]
-    return Fit(
-        fit.theta[:r],
-        fit.coefficients[:r],
-        fit.cost,
-        fit.descent[: r * p],
-        fit.curvature[:, : r * p, : r * p],
-        fit.sensitivity[: r * p],
-        fit.gram_root[: r * s, : r * s],
-    )
-
-
-def _report(
-    settings: Settings, samples: Samples, found: Found, B: Array, solver_result: Result
-) -> Report:
-    fit = _without_spare(found.fit)
-    found = found._replace(fit=fit, converged=found.converged | (not settings.refine))
-    result = verdict(samples, found, solver_result)
-    return Estimate(**read_off(samples, fit, B), result=result), (fit.theta, fit.coefficients)
-
-
-@program(0)
-def _attempt(
-    settings: Settings, inputs: Inputs, start: Start, effort: Array | float
-) -> tuple[Report, Found]:
-    samples = prepare(*inputs)
-    found = _search(settings, samples, start, effort)
-    return _report(settings, samples, found, inputs.B, start.solver_result), found
+    return Sources(*map(resize, sources, (0, 1, 0)))
 
 
 @program(0, 1)
-def _locate(settings: Settings, shape: Shape, V: Array) -> Float[Array, "slots p"]:
-    theta = (music if settings.locator == "music" else esprit)(V, settings.damped)
-    return jnp.pad(within_bounds(jnp.nan_to_num(theta), shape), ((0, 1), (0, 0)))
+def _count(many: bool, most: int, model: Model, inputs: Inputs, start: Sources) -> Count:
+    return count_sources(choose_fitter(many), bind(model, inputs, many), start, most)
 
 
-@program(0)
-def _lift(settings: Settings, y: Array, B: Array, mask: Array | None) -> Float[Array, "slots p"]:
-    solver = ScaledCG(settings.rank, max_steps=LIFT_STEPS, gtol=1e-3)
-    V = descend(solver, whiten(y, B, mask)).iterate.point.factors.V
-    return _locate(settings._replace(locator="esprit"), y.shape, V)
+@program()
+def _census(model: Model, inputs: Inputs) -> Array:
+    return census(bind(model, inputs, False))
 
 
-def best_route(settings: Settings, inputs: Inputs, effort: Array | float) -> Report:
-    """Pursuit; and unless that settles it, the lift's answer as a second start."""
-    y, B, mask, _ = inputs
-    start = _fresh_start_on_device(settings, y.ndim, B.shape[-1], y.dtype)
-    report, found = _attempt(settings, inputs, start, effort)
-    if found.settled:
-        return report
-    start = Start(np.array(True), _lift(settings, y, B, mask), found, start.solver_result)
-    return _attempt(settings, inputs, start, effort)[0]
+class Problem(NamedTuple):
+    """A model and its inputs, and the same as the programs get them."""
+
+    model: Model
+    inputs: Inputs
+    padded: tuple[Model, Inputs]
+
+    @staticmethod
+    def of(model: Model, inputs: Inputs) -> "Problem":
+        return Problem(model, inputs, sizes.standardise(model, inputs))
+
+    @property
+    def size(self) -> sizes.Size:
+        return sizes.Size(self.model, self.inputs.y.size // int(np.prod(self.model.shape)))
+
+    def blank(self, stage: int, slots: int) -> Start:
+        return _blank(stage, slots, self.size.channels, self.model, self.inputs.y.dtype)
+
+    def seeded(self, guess: Guess | None, slots: int) -> Sources:
+        blank = self.blank(PURSUIT, slots if guess is None else len(guess.theta)).sources
+        if guess is None:
+            return blank
+        return _resized(Sources(guess.theta, blank.coefficients, np.ones_like(blank.active)), slots)
 
 
-def best_route_as_loop(settings: Settings, inputs: Inputs, effort: Array | float) -> Report:
-    """`best_route`, for traced inputs."""
-    y, B, mask, _ = inputs
-    samples, fresh = prepare(*inputs), _fresh_start(settings, y.ndim, B.shape[-1], y.dtype)
-
-    def search_again(carry: tuple[Array, Found]) -> tuple[Array, Found]:
-        passes, found = carry
-        theta = lax.cond(passes > 0, lambda: _lift(settings, y, B, mask), lambda: fresh.theta)
-        start = Start(passes > 0, theta, found, fresh.solver_result)
-        return passes + 1, _search(settings, samples, start, effort)
-
-    _, found = lax.while_loop(
-        lambda carry: (carry[0] < 2) & ~carry[1].settled,
-        search_again,
-        (jnp.int32(0), fresh.incumbent),
-    )
-    return _report(settings, samples, found, B, fresh.solver_result)
+def count(problem: Problem, most: int | None, guess: Guess | None) -> tuple[Count, bool]:
+    """Count with room for `most` sources; or with None, in ever more slots until they suffice."""
+    size = problem.size
+    if most is not None:
+        slots, many = size.to_count(most)
+        return _count(many, most, *problem.padded, problem.seeded(guess, slots)), many
+    expected = float(np.nan_to_num(_census(*problem.padded))) if size.allows_many else 0.0
+    sources = None
+    for slots, many in size.to_count_freely(expected):
+        start = problem.seeded(guess, slots) if sources is None else _resized(sources, slots)
+        found = _count(many, slots, *problem.padded, start)
+        if not (found.wants_room or found.is_poor and slots < sizes.MOST_SLOTS_IN_VAIN):
+            break
+        sources = found.sources
+    return found, many
 
 
-@program(0)
-def signal_subspace(rank: int, X: Complex[Array, "s *grid"], B: Array) -> Complex[Array, "r *n2"]:
-    """From X alone, with its rows weighted as the basis weights them."""
-    sizes = jnp.abs(jnp.nan_to_num(B, posinf=0, neginf=0)).reshape(-1, len(X)).max(0)
-    return leading_factors(X * sizes.reshape(-1, *[1] * (X.ndim - 1)), rank)[0].V
+def _default_route(problem: Problem, rank: int, effort: ArrayLike, many: bool) -> Outcome:
+    """Pursuit; unless that settles it, exchanges and probes; then the lift's answer as a start."""
+    slots = problem.size.slots(rank, many)
+    can_lift = not many and problem.model.has_lift(rank)
+
+    def lifted() -> Array:
+        theta = problem.model.lifted_start(problem.inputs, rank)
+        return _resized(Sources(theta, np.zeros((1, rank)), np.zeros(rank)), slots).theta
+
+    def stage(start: Start) -> tuple[Outcome, Start, Any]:
+        second = branch(can_lift and start.stage == LIFT, lifted, lambda: start.second)
+        outcome = attempt(many, *problem.padded, start._replace(second=second))
+        if not is_tracing() and outcome.settled:
+            return outcome, start, False
+        xp = jnp if is_tracing() else np
+        rival = xp.stack([outcome.rivals.cost, outcome.rivals.distance])
+        following = start._replace(stage=start.stage + np.int32(1), sources=outcome.sources, rival=rival)
+        return outcome, following, xp.logical_not(outcome.settled)
+
+    first = problem.blank(PURSUIT, slots)
+    first = first._replace(stage=np.int32(PURSUIT), rank=np.int32(rank), effort=effort)
+    return repeat(stage, first, 1 + (LIFT if can_lift else EXCHANGES))
 
 
-def solver_route(
-    settings: Settings, inputs: Inputs, V: Complex[Array, "r *n2"], solver_result: Result
-) -> Report:
-    """Sources from a solver's signal subspace, with no search beyond the probes for rivals."""
-    y, B, _, _ = inputs
-    fresh = _fresh_start(settings, y.ndim, B.shape[-1], y.dtype)
-    start = Start(np.array(True), _locate(settings, y.shape, V), fresh.incumbent, solver_result)
-    return _attempt(settings, inputs, start, 0.0)[0]
+def _once(
+    problem: Problem, request: Request, effort: ArrayLike, guess: Guess | None
+) -> tuple[Outcome, bool]:
+    """The route for one weighing of the samples, and whether it took the iterative fit."""
+    size, rank = problem.size, request.rank
+    if rank is None:
+        counted, many = count(problem, request.max_rank, guess)
+        most = int(counted.rank) if request.max_rank is None else request.max_rank
+        many = many and size.is_many(most)
+        slots = size.slots(most, many)
+        sources = _resized(counted.sources, slots)
+        start = problem.blank(COUNTED, slots)._replace(
+            rank=counted.rank, sources=sources, result=counted.result
+        )
+        return attempt(many, *problem.padded, start), many
+    many = size.is_many(rank)
+    if guess is not None:
+        slots = size.slots(rank, many)
+        start = problem.blank(GIVEN if request.refine else UNREFINED, slots)._replace(
+            rank=np.int32(rank), sources=problem.seeded(guess, slots), result=guess.result
+        )
+        return attempt(many and request.refine, *problem.padded, start), many and request.refine
+    outcome = _default_route(problem, rank, effort, many)
+    # Close sources can defeat the iterative fit, where the dense one has exchanges and the lift.
+    if many and not is_tracing() and size.affords_dense(rank):
+        if not (outcome.settled and is_ok(outcome.flags.result)):
+            return _default_route(problem, rank, effort, False), False
+    return outcome, many
+
+
+def solve(
+    model: Model, inputs: Inputs, request: Request, effort: ArrayLike, guess: Guess | None = None
+) -> Solved:
+    """Solve, weigh the samples by the residual if asked, and repeat until the weights hold."""
+    weighing, routes = request.weighing, []
+
+    def one_pass(current: Inputs) -> tuple[tuple[Outcome, Inputs], Inputs, Any]:
+        problem = Problem.of(model, current)
+        outcome, many = _once(problem, request, effort, guess)
+        routes.append(many)
+        if weighing is None:
+            return (outcome, current), current, False
+        following, changed = weighing.update(model, inputs, current, outcome)
+        return (outcome, current), following, changed
+
+    first = inputs if weighing is None else weighing.begin(model, inputs)
+    outcome, last = repeat(one_pass, first, 1 if weighing is None else weighing.passes)
+    return Solved(outcome, last, routes[-1])

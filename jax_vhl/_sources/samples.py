@@ -1,113 +1,122 @@
-"""The data as the direct fit holds them, and what counts as noise in them."""
+"""The data as every fit holds them: weighted, clear of the background, and of norm 1."""
 
-import functools
-import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from .._core.linalg import abs2, epsilon, matmul, sum_over, to_real
-from .._core.results import Result
-from .._operators.exponentials import Folding
-from .._operators.fourier import fast_shape, fft
-from .._operators.measurement import Whitened, whiten
+from .._core.checks import Shape
+from .._core.linalg import abs2, einsum, epsilon, norm, scale
+from .._core.results import Result, first_that_holds
+from .._operators.measurement import orthonormalise, peak
 
-# The chance that noise alone passes for a source.
-FALSE_ALARM = 1e-3
+
+class Inputs(NamedTuple):
+    """A measurement in the user's units. Noise is `noise[j]·channel_noise[c]`."""
+
+    y: Complex[Array, "*grid"] | Complex[Array, "c *grid"]
+    mask: Bool[Array, "*grid"] | None = None
+    noise: Float[ArrayLike, ""] | Float[Array, "*grid"] = 1.0
+    noise_known: Bool[ArrayLike, ""] = False  # if not, the levels are only relative
+    channel_noise: Float[Array, " c"] | None = None
+    background: Complex[Array, "*grid q"] | None = None
 
 
 class Samples(NamedTuple):
-    data: Whitened
-    products: Float[Array, "ss rows columns"]  # Re + Im of conj(basis[l])·basis[m], folded
-    measurement: Float[Array, "2 2s rows columns"]  # A on real and imaginary parts, folded
-    y_parts: Float[Array, "2 rows columns"]
-    noise_variance: Float[Array, ""]  # in working units; NaN if it is to be estimated
+    y: Complex[Array, "c *grid"]
+    weights: Float[Array, "*grid"]  # at most 1, and 0 where a sample is missing
+    unit: Float[Array, " c"]  # y·unit/weights is the user's
+    background: Complex[Array, "q *grid"] | None  # orthonormal, with the weights
+    background_to_user: Complex[Array, "q q"] | None
+    observed: Float[Array, ""]  # in each channel, less the background's unknowns
+    channels: Float[Array, ""]  # those that are not all zero
+    noise_variance: Float[Array, ""]
+    noise_known: Bool[Array, ""]
+    result: Result
 
     @property
-    def folding(self) -> Folding:
-        return Folding.of(self.data.y.shape)
+    def shape(self) -> Shape:
+        return self.y.shape[1:]
 
     @property
     def rounding(self) -> float:
         """The relative residual left by rounding τ, and by the arithmetic."""
-        return epsilon(self.data.y) * (max(self.data.y.shape) + 16)
+        return epsilon(self.y) * (max(self.shape) + 16)
 
     @property
     def exact(self) -> float:
         """The relative residual up to which a fit counts as exact."""
-        return max(4 * self.rounding, min(epsilon(self.data.y) ** 0.5, 1e-4))
+        return max(4 * self.rounding, min(epsilon(self.y) ** 0.5, 1e-4))
 
-    def variance(self, cost: Array, freedom: Array) -> Float[Array, ""]:
-        """The noise variance of a sample: as given, or from the residual."""
-        estimated = cost / jnp.maximum(freedom, 0.5)
-        return jnp.where(jnp.isnan(self.noise_variance), estimated, self.noise_variance)
+    def background_part(self, signals: Complex[Array, "c *grid"]) -> Complex[Array, "c q"]:
+        assert self.background is not None
+        return einsum("q...,c...->cq", self.background.conj(), signals)
 
-    def resolvable_variance(self, cost: Array, freedom: Array) -> Float[Array, ""]:
-        """As `variance`, but never below rounding, which may all sit in one direction."""
-        return jnp.maximum(self.variance(cost, freedom), self.rounding**2)
+    def without_background(self, signals: Complex[Array, "c *grid"]) -> Complex[Array, "c *grid"]:
+        if self.background is None:
+            return signals
+        return signals - einsum("cq,q...->c...", self.background_part(signals), self.background)
 
-    def allowed_cost(self, freedom: Array) -> Float[Array, ""]:
-        """The most that the given noise leaves behind, bar a chance of 3e-5; NaN if not given."""
-        return self.noise_variance * gamma_quantile(jnp.maximum(freedom, 1), 4.0) + self.exact**2
+    def misfit(self, signal: Complex[Array, "c *grid"]) -> Complex[Array, "c *grid"]:
+        # Part by part, so that XLA never interleaves them.
+        real, imag = signal.real * self.weights, signal.imag * self.weights
+        return lax.complex(self.y.real - real, self.y.imag - imag)
 
-    def detection_level(self, freedom: Array) -> Float[Array, ""]:
-        """The energy, in noise variances, that the best of all locations draws from pure noise."""
-        s, places = len(self.data.basis), 2**self.data.y.ndim * self.data.y.size
-        level = gamma_quantile(s, -NormalDist().inv_cdf(FALSE_ALARM / places))
-        # An estimated variance is itself uncertain, which fattens the tail to that of an F law.
-        freedom = jnp.maximum(freedom, 0.5)
-        widened = freedom * jnp.expm1(jnp.minimum(level / (freedom + s - 1), 40))
-        return jnp.where(jnp.isnan(self.noise_variance), widened, level)
+    def residual(self, signal: Complex[Array, "c *grid"]) -> Complex[Array, "c *grid"]:
+        """What an unweighted signal and the best background leave."""
+        return self.without_background(self.misfit(signal))
 
 
-def gamma_quantile(shape: Array | float, z: float) -> Array:
-    """Wilson and Hilferty's quantile, at z normal deviations, of a sum of unit exponentials."""
-    return shape * (1 - 1 / (9 * shape) + z / (3 * shape**0.5)) ** 3
+def by_channel(values: Float[Array, " c"], like: Array) -> Array:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def prepare(y: Array, B: Array, mask: Array | None, noise_std: ArrayLike | None) -> Samples:
-    data = whiten(y, B, mask)
-    folding = Folding.of(y.shape)
-    basis, y_parts = folding.fold(data.basis), folding.fold(to_real(data.y))
-    real, imag = basis.real, basis.imag
-    measurement = jnp.stack([real, -imag, imag, real]).reshape(2, -1, *basis.shape[1:])
-    products = basis.conj()[:, None] * basis[None]
-    products = (products.real + products.imag).reshape(-1, *basis.shape[1:])
-    if noise_std is None:
-        return Samples(data, products, measurement, y_parts, jnp.full((), jnp.nan, products.dtype))
-    noise_std = jnp.asarray(noise_std, products.dtype)
-    valid = jnp.isfinite(noise_std) & (noise_std >= 0)
-    data = data._replace(result=Result.where(valid, data.result, Result.invalid_noise))
-    return Samples(data, products, measurement, y_parts, (noise_std / data.y_norm) ** 2)
+def _weights(noise: Array, mask: Array) -> tuple[Array, Array, Bool[Array, ""]]:
+    """Each sample's weight, the noise level at weight 1, and whether the levels are valid."""
+    if not noise.ndim:
+        return mask.astype(noise.dtype), noise, jnp.isfinite(noise) & (noise >= 0)
+    least = lax.stop_gradient(jnp.where(mask, noise, jnp.inf).min())
+    exact = jnp.where(mask, noise == 0, True).all()
+    valid = exact | jnp.where(mask, jnp.isfinite(noise) & (noise > 0), True).all()
+    weights = jnp.where(exact, 1, least / jnp.where(mask & ~exact, noise, 1))
+    return jnp.where(mask, weights, 0), least, valid
 
 
-def may_hide_rivals(data: Whitened) -> Bool[Array, ""]:
-    """Whether the basis and the mask could let a source pass for one somewhere else.
+def prepare(inputs: Inputs, shape: Shape) -> Samples:
+    """Change to working units, and report in `result` any input that cannot be solved."""
+    y = inputs.y.reshape(-1, *shape)
+    real = y.real.dtype
+    mask = jnp.ones(shape, bool) if inputs.mask is None else inputs.mask
+    weights, level, valid = _weights(jnp.asarray(inputs.noise, real), mask)
+    y = scale(jnp.where(mask, y, 0), weights)
+    unit, channels = jnp.ones(len(y), real), jnp.ones((), real)
+    if inputs.channel_noise is not None:
+        unit = inputs.channel_noise.astype(real)
+        exact = (unit == 0).all()
+        valid &= exact | (jnp.isfinite(unit) & (unit > 0)).all()
+        unit, level = jnp.where(exact, 1, unit), jnp.where(exact, 0, level)
+        y = scale(y, by_channel(1 / unit, y))
+        channels = (y != 0).reshape(len(y), -1).any(1).sum(dtype=real)
 
-    A smooth basis can mimic a small shift. An exact alias needs the rows of the basis to fall into
-    orthogonal classes on periodic sets of samples, which shows in the spectrum of one class.
-    """
-    s, shape = len(data.basis), data.y.shape
-    basis = data.basis.reshape(s, -1)
-    anchor = basis[:, jnp.argmax(sum_over(abs2(basis)))]
-    kinship = abs2(sum_over(basis * anchor.conj()[:, None]))
-    size = fast_shape(shape, 2)
-    spectrum = abs2(fft(kinship.reshape(shape).astype(basis.dtype), size))
-    bins = np.meshgrid(
-        *(np.abs(np.fft.fftfreq(m, 1 / n)) >= 1 for m, n in zip(size, shape, strict=True)),
-        indexing="ij",
-        sparse=True,
+    largest = peak(y)
+    size = lax.stop_gradient(largest * norm(scale(y, 1 / jnp.where(largest > 0, largest, 1))))
+    finite, independent = jnp.isfinite(size), jnp.array(True)
+    size = jnp.where(largest > 0, size, 1)
+    observed, Q, to_user = mask.sum(dtype=real), None, None
+    if inputs.background is not None:
+        Q = scale(jnp.where(mask, jnp.moveaxis(inputs.background, -1, 0), 0), weights)
+        finite &= jnp.isfinite(Q).all()
+        Q, _, to_user, independent = orthonormalise(Q.reshape(len(Q), -1))
+        Q, observed = Q.reshape(-1, *shape), observed - len(Q)
+    result = first_that_holds(
+        (~valid, Result.invalid_noise),
+        (~finite, Result.nonfinite_input),
+        (largest == 0, Result.zero_data),
+        (~independent, Result.rank_deficient_basis),
+        otherwise=Result.converged,
     )
-    periodic = jnp.where(functools.reduce(jnp.logical_or, bins), spectrum, 0).max()
-    periodic = periodic > 0.6 ** len(shape) * spectrum.reshape(-1)[0]
-    if s == 1:
-        return periodic
-    stride = max(1, math.prod(shape) // 256)
-    here, there = basis[:, :-1:stride], basis[:, 1::stride]
-    paired = jnp.sum(jnp.sqrt(sum_over(abs2(here)) * sum_over(abs2(there)))) / s
-    smooth_dimensions = jnp.sum(abs2(matmul(here.conj(), there.T))) / paired**2
-    # One alone, such as a constant column, mimics no shift. NaN means that no neighbours are left.
-    return periodic | ~(smooth_dimensions < max(1.3, 0.4 * s))
+    noise = (level / size) ** 2, jnp.asarray(inputs.noise_known)
+    return Samples(
+        scale(y, 1 / size), weights, unit * size, Q, to_user, observed, channels, *noise, result
+    )

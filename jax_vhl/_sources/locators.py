@@ -11,15 +11,37 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._core.linalg import abs2, epsilon, inverse, matmul, sum_over, with_jitter
+from .._core.checks import Shape
+from .._core.compilation import program
+from .._core.eigen import eig
+from .._core.linalg import (
+    abs2,
+    argmax,
+    epsilon,
+    inverse,
+    matmul,
+    scale,
+    sum_over,
+    with_jitter,
+)
 from .._core.transforms import implicit_root
-from .._operators.exponentials import steering
+from .._lifted.spectral import leading_factors
+from .._operators.exponentials import decay_bounds, line_width, steering
 from .._operators.fourier import fast_shape, fft
-from .candidates import argmax
-from .varpro import bins_per_unit, line_width, within_bounds
+from .._operators.measurement import whiten
+from .._solvers.driver import descend
+from .._solvers.scaled_cg import ScaledCG
+from .samples import Inputs, prepare
 
 LOCATORS = ("music", "esprit")
 MAX_MUSIC_STEPS = 60
+LIFT_STEPS = 150
+
+
+def _clipped(theta: Float[Array, "r p"], shape: Shape) -> Float[Array, "r p"]:
+    if theta.shape[1] == len(shape):
+        return theta
+    return jnp.clip(theta, *(bound.astype(theta.dtype) for bound in decay_bounds(shape)))
 
 
 def _orthonormal(V: Complex[Array, "r *n2"]) -> Complex[Array, "r *n2"]:
@@ -38,13 +60,11 @@ def esprit(V: Complex[Array, "r *n2"], damped: bool) -> Float[Array, "r p"]:
 
     shifts = [shift_along(axis) for axis in range(1, V.ndim)]
     if len(shifts) == 1:
-        poles = jnp.linalg.eigvals(shifts[0])[:, None]
+        poles = eig(shifts[0])[0][:, None]
     else:
         # A generic mixture keeps the eigenvalues apart when two sources share a coordinate.
         mixture = shifts[0] + (0.53 + 0.71j) * shifts[1]
-        _, vectors = lax.linalg.eig(
-            mixture, compute_left_eigenvectors=False, enable_eigvec_derivs=True
-        )
+        vectors = eig(mixture)[1]
         diagonals = [jnp.diagonal(jnp.linalg.solve(vectors, matmul(S, vectors))) for S in shifts]
         poles = jnp.stack(diagonals, 1)
     tau = -jnp.angle(poles) / (2 * np.pi)
@@ -91,7 +111,7 @@ def music(V: Complex[Array, "r *n2"], damped: bool) -> Float[Array, "r p"]:
         # Off the grid by a little, since the midpoint of a symmetric pair is a stationary point.
         tau = (jnp.stack(index).astype(real) + 0.01) / np.array(size, real)
         source = jnp.pad(tau, (0, theta.shape[1] - dims))
-        bins = bins_per_unit(theta, n2)[0]
+        bins = np.resize(n2, theta.shape[1]).astype(real)
 
         def descend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             steps, source, _ = carry
@@ -103,7 +123,7 @@ def music(V: Complex[Array, "r *n2"], damped: bool) -> Float[Array, "r p"]:
             step = jnp.nan_to_num(jnp.clip(step, -limit, limit))
             return (
                 steps + 1,
-                within_bounds((source + step / bins)[None], n2)[0],
+                _clipped((source + step / bins)[None], n2)[0],
                 jnp.abs(step).max(),
             )
 
@@ -136,3 +156,33 @@ def music_as_function(
         return jnp.linalg.solve(jacobian, b.reshape(-1)).reshape(theta.shape)
 
     return implicit_root(slopes, solve, theta, V)
+
+
+@program(0, 1, 2)
+def locate(locator: str, damped: bool, shape: Shape, V: Array) -> Float[Array, "r p"]:
+    return _clipped(jnp.nan_to_num((music if locator == "music" else esprit)(V, damped)), shape)
+
+
+@program(0)
+def signal_subspace(rank: int, X: Complex[Array, "s *grid"], B: Array) -> Complex[Array, "r *n2"]:
+    """From X alone, with its rows weighted as the basis weights them."""
+    sizes = jnp.abs(jnp.nan_to_num(B, posinf=0, neginf=0)).reshape(-1, len(X)).max(0)
+    return leading_factors(X * sizes.reshape(-1, *[1] * (X.ndim - 1)), rank)[0].V
+
+
+def as_one_channel(inputs: Inputs, B: Array) -> tuple[Array, Array]:
+    """y and B for a lifted solver: weighted, less the background, and the channels summed."""
+    samples = prepare(inputs, B.shape[:-1])
+    y = samples.without_background(samples.y)
+    # Each channel is turned to the phase of their sum, so that they don't cancel.
+    for _ in range(3 * (len(y) > 1)):
+        overlap = matmul(y.reshape(len(y), -1).conj(), y.sum(0).reshape(-1))
+        y = y * jnp.exp(1j * jnp.angle(overlap)).reshape(-1, *[1] * (y.ndim - 1))
+    return y.sum(0), scale(B, samples.weights[..., None])
+
+
+@program(0, 1)
+def lifted_locations(rank: int, damped: bool, inputs: Inputs, B: Array) -> Float[Array, "r p"]:
+    solver = ScaledCG(rank, max_steps=LIFT_STEPS, gtol=1e-3)
+    V = descend(solver, whiten(*as_one_channel(inputs, B), inputs.mask)).iterate.point.factors.V
+    return locate("esprit", damped, B.shape[:-1], V)

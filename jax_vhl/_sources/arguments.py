@@ -1,0 +1,129 @@
+"""From what users pass to a model and its inputs. Every refusal names its cause."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._core.checks import (
+    Shape,
+    as_array,
+    check_data,
+    check_mask,
+    check_number,
+    check_rank,
+    complex_dtype,
+)
+from .._core.compilation import is_traced, is_tracing
+from .models.base import Model
+from .models.family import Family, Members
+from .models.subspace import Subspace
+from .samples import Inputs
+
+# At this effort a search of a crowded problem takes about an hour.
+MOST_EFFORT = 1000
+
+
+def cast(array: Array, dtype: np.dtype) -> Array:
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
+def model_of(y: ArrayLike, B: Any, damped: bool, channels: bool) -> tuple[Array, Model]:
+    """y in its canonical shape and precision, and the model that B stands for."""
+    y = as_array(y, "y")
+    if channels and y.ndim not in (2, 3):
+        raise ValueError(f"With channels, y must have shape (c, n) or (c, n_a, n_b), not {y.shape}.")
+    if isinstance(B, Family):
+        if damped:
+            raise ValueError("damped is for a basis. Make the decay a parameter of the family.")
+        grid = y.shape[channels:]
+        if grid != B.shape and (channels or [n for n in grid if n > 1] != list(B.shape)):
+            raise ValueError(
+                f"The shapes disagree: the family's members have shape {B.shape}, but "
+                f"{'a channel of ' * channels}y has shape {grid}."
+            )
+        dtype = complex_dtype(y, B.low) if B.is_double else np.dtype(np.complex64)
+        return cast(y.reshape(*y.shape[:channels], *B.shape), dtype), Members.of(B, dtype)
+    if channels:
+        one, B, _ = check_data(np.broadcast_to(np.float32(0), y.shape[1:]), B, of_channel=True)
+        y = y.reshape(len(y), *one.shape)
+    else:
+        y, B, _ = check_data(y, B)
+    dtype = complex_dtype(y, B)
+    return cast(y, dtype), Subspace(cast(B, dtype), bool(damped))
+
+
+def _noise(noise_std: Any, y: Array, grid: Shape, mask: Array | None) -> dict[str, Any]:
+    real, channels = np.finfo(y.dtype).dtype, y.ndim > len(grid)
+    levels = np.ones(len(y), real) if channels else None
+    known = {"noise_known": np.True_, "channel_noise": levels}
+    if noise_std is None:
+        return {"noise": real.type(1), "noise_known": np.False_, "channel_noise": levels}
+    if not np.ndim(noise_std):
+        check_number(noise_std, "noise_std", zero_allowed=True)
+        return known | {"noise": noise_std if is_traced(noise_std) else real.type(noise_std)}
+    given = as_array(noise_std, "noise_std")
+    if jnp.iscomplexobj(given):
+        raise TypeError("noise_std must be real.")
+    by_channel = channels and given.shape in ((len(y),), (len(y), *[1] * len(grid)))
+    by_sample = given.size == math.prod(grid) and given.squeeze().shape == np.empty(grid).squeeze().shape
+    if by_channel and given.shape == grid:
+        raise ValueError(
+            f"noise_std of shape {grid} could be a level for each channel or for each sample. "
+            f"Give it shape {(len(y), 1)} for the first, or {(1, *grid)} for the second."
+        )
+    if not (by_channel or by_sample):
+        options = f"{grid} for each sample" + f", or {(len(y),)} for each channel" * channels
+        raise ValueError(f"noise_std must be one number or have shape {options}, not {given.shape}.")
+    given = cast(given.reshape(-1 if by_channel else grid), real)
+    if not is_traced(given) and not is_traced(mask):
+        used = np.asarray(given)[... if by_channel or mask is None else np.asarray(mask)]
+        if not (np.isfinite(used) & (used > 0)).all() and used.any():
+            raise ValueError(
+                "noise_std must be finite and positive at every observed sample, or all zero. "
+                "Leave samples out with mask."
+            )
+    return known | ({"noise": real.type(1), "channel_noise": given} if by_channel else {"noise": given})
+
+
+def _background(background: Any, grid: Shape, dtype: np.dtype) -> Array | None:
+    if background is None:
+        return None
+    Q = as_array(background, "background")
+    Q = Q[..., None] if Q.shape == grid else Q
+    if Q.shape[:-1] != grid or not 1 <= Q.shape[-1] < math.prod(grid):
+        raise ValueError(
+            f"background must have shape ({', '.join(map(str, grid))}, q), a column a function and "
+            f"fewer columns than samples, not {Q.shape}."
+        )
+    return cast(Q, dtype)
+
+
+def inputs_of(y: Array, grid: Shape, mask: Any, noise_std: Any, background: Any = None) -> Inputs:
+    """With channels, a sample that is missing in one is left out of all."""
+    if mask is not None and y.ndim > len(grid) and np.shape(mask) == y.shape:
+        mask = check_mask(mask, y.shape).all(0)
+    mask = None if mask is None else check_mask(mask, grid)
+    noise = _noise(noise_std, y, grid, mask)
+    return Inputs(y, mask, background=_background(background, grid, y.dtype), **noise)
+
+
+def check_ranks(model: Model, rank: Any, max_rank: Any) -> tuple[int | None, int | None]:
+    if rank is not None and max_rank is not None:
+        raise ValueError("Give rank, or max_rank to have the sources counted, but not both.")
+    if rank is None and max_rank is None and is_tracing():
+        raise TypeError(
+            "Under jit, vmap or grad the number of sources cannot set the shapes. Give rank, or "
+            "max_rank to have them counted into that many slots."
+        )
+    return (
+        None if rank is None else check_rank(rank, model.shape, model.s),
+        None if max_rank is None else check_rank(max_rank, model.shape, model.s, "max_rank"),
+    )
+
+
+def check_effort(effort: Any, y: Array) -> ArrayLike:
+    check_number(effort, "effort", zero_allowed=True)
+    return effort if is_traced(effort) else np.finfo(y.dtype).dtype.type(min(effort, MOST_EFFORT))

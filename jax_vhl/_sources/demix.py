@@ -1,0 +1,101 @@
+"""Several users' sources in one signal, each user with a basis of its own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._core.checks import as_array, check_data, check_rank, complex_dtype
+from .._core.compilation import is_tracing, own_promotion, program
+from .._core.linalg import mix
+from .._core.results import Result
+from .._operators.exponentials import steering
+from .arguments import cast, check_effort, inputs_of
+from .attempt import Flags
+from .engine import run
+from .estimate import Estimate, present
+from .models.family import Family
+from .models.subspace import Subspace
+from .models.users import Users, user_of
+from .routes import Request
+from .summary import Summary
+
+UNLIMITED = 2**20
+
+
+def demixed_model(y: ArrayLike, bases: Any) -> tuple[Array, Users]:
+    if not isinstance(bases, list | tuple) or not bases:
+        raise TypeError("bases must be a list with a basis for each user.")
+    if any(isinstance(B, Family) for B in bases):
+        raise TypeError("demix takes arrays as bases. For a family, pass bases.learn of its members.")
+    y = as_array(y, "y")
+    checked = [check_data(y, B)[:2] for B in bases]
+    dtype = complex_dtype(y, *(B for _, B in checked))
+    quotas = np.full(len(bases), UNLIMITED, np.int32)
+    return cast(checked[0][0], dtype), Users(tuple(cast(B, dtype) for _, B in checked), quotas)
+
+
+@own_promotion
+def demix(
+    y: ArrayLike,
+    bases: Sequence[ArrayLike],
+    ranks: Sequence[int | None] | None = None,
+    *,
+    noise_std: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    effort: ArrayLike = 1,
+) -> list[Estimate]:
+    """Separate y = Σ_u (user u's sources under its own basis), and give an estimate for each.
+
+    The verdict, the residual and the noise level are those of the joint fit, and the same in all.
+    With every rank given, it jits, vmaps and differentiates.
+
+    Args:
+        y: the samples, of shape (n,) or (n_a, n_b).
+        bases: one for each user, as `recover`'s B. They may differ in size.
+        ranks: each user's number of sources. None, for one or for all, counts them.
+        noise_std, mask, effort: as for `recover`.
+    """
+    y, model = demixed_model(y, bases)
+    inputs, effort = inputs_of(y, model.shape, mask, noise_std), check_effort(effort, y)
+    ranks = [None] * len(bases) if ranks is None else ranks
+    if not isinstance(ranks, list | tuple | np.ndarray) or len(ranks) != len(bases):
+        raise ValueError(f"ranks must be a list with an entry for each of the {len(bases)} bases.")
+    wanted = [
+        None if rank is None else check_rank(rank, model.shape, s)
+        for rank, s in zip(ranks, model.sizes, strict=True)
+    ]
+    if None in wanted:
+        if is_tracing():
+            raise TypeError("Under jit, vmap or grad every rank must be given, to set the shapes.")
+        summary, flags, _ = run(model, inputs, Request(), effort)
+        users = np.asarray(user_of(summary.theta))[np.asarray(flags.found)]
+        counts = np.bincount(users, minlength=len(bases)).tolist()
+        wanted = [count if rank is None else rank for rank, count in zip(wanted, counts, strict=True)]
+        if wanted == counts:
+            return _by_user(tuple(counts), model, summary, flags)
+    model = Users(model.bases, np.array(wanted, np.int32))
+    summary, flags, _ = run(model, inputs, Request(sum(wanted)), effort)  # type: ignore[arg-type]
+    return _by_user(tuple(wanted), model, summary, flags)
+
+
+@program(0)
+def _by_user(ranks: tuple[int, ...], model: Users, summary: Summary, flags: Flags) -> list[Estimate]:
+    users, estimates = jnp.where(flags.found, user_of(summary.theta), -1), []
+    counts = (users[:, None] == jnp.arange(len(ranks))).sum(0)
+    is_short = (counts != jnp.array(ranks)).any() & (flags.result == Result.converged)
+    flags = flags._replace(result=Result.where(is_short, Result.ambiguous, flags.result))
+    for user, (B, rank) in enumerate(zip(model.bases, ranks, strict=True)):
+        rows = jnp.argsort(users != user, stable=True)[:rank]
+        theta, d = summary.theta[rows, : model.dims], summary.d[:, rows]
+        h = summary.h[:, : B.shape[-1], rows]
+        X = jnp.zeros((B.shape[-1], *model.shape), d.dtype)
+        X = mix(steering(theta, model.shape), (h * d[:, None])[0].T) if rank else X
+        own = summary._replace(
+            theta=theta, spread=summary.spread[rows], d=d, d_std=summary.d_std[:, rows], h=h, X=X[None]
+        )
+        found = flags._replace(found=jnp.ones(rank, bool))
+        estimates.append(present(rank, False, Subspace(B), own, found, None))
+    return estimates

@@ -1,0 +1,84 @@
+"""What a fit says about its own uncertainty, for white noise of unit variance."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Complex, Float, Int
+
+from ..._core.linalg import abs2, cholesky, einsum, epsilon, inverse, matmul, real_form
+from ..models.base import Sources
+from ..task import Task
+from .curvature import Curvature
+
+
+class Information(NamedTuple):
+    """A row a source. Whatever is not read is never computed, since XLA drops it."""
+
+    variance: Float[Array, "r p"]  # in units
+    sensitivity: Float[Array, "r p"]
+    covariance: Float[Array, "r c 2s 2s"]  # of the coefficients' real and imaginary parts
+    inflation: Float[Array, " r"]  # the sum of its atoms' variance inflation factors
+    energy: Float[Array, " r"]
+    worth: Float[Array, " r"]  # how much the cost would rise without it
+    net_worth: Float[Array, " r"]  # the same, if the others could move to make up for it
+    nearest: Int[Array, " r"]
+    gap_variance: Float[Array, "r p"]  # of the difference from the nearest source
+
+
+def singular_limit(like: Array) -> float:
+    """The variance inflation past which a Jacobian counts as rank-deficient."""
+    return min(1e-3 / epsilon(like), 1e12)
+
+
+def distances(task: Task, sources: Sources, width: Array) -> Float[Array, "r r"]:
+    """From each source to each other one that is active, in the first one's widths."""
+    theta = sources.theta
+    distance = (task.apart(theta[:, None], theta[None]) / width[:, None]).max(-1)
+    others = sources.active & (jnp.arange(len(theta))[:, None] != jnp.arange(len(theta)))
+    return jnp.where(others, distance, jnp.inf)
+
+
+def information_from(
+    local: Curvature, coefficients: Complex[Array, "c r s"], active: Array, nearest: Array
+) -> Information:
+    c, r, s = coefficients.shape
+    p = len(local.sensitivity) // r
+    reduced = local.regularised(jnp.broadcast_to(active[:, None], (r, p)))[0]
+    covariance = inverse(reduced) / 2
+    own = jnp.diagonal(covariance).reshape(p, r).T
+    shared = jnp.diagonal(covariance.reshape(p, r, p, r), axis1=0, axis2=2)[np.arange(r), nearest]
+
+    whitener = local.gram.whitener.reshape(-1, r, s)
+    blocks = (whitener.conj()[..., None] * whitener[:, :, None]).sum(0)
+    root = cholesky(blocks)
+    weighed = cho_solve((root, True), coefficients.transpose(1, 2, 0))
+    worth = (coefficients.transpose(1, 2, 0).conj() * weighed).real.sum((1, 2))
+    follow = einsum("aks,cai->kcsi", whitener.conj(), local.cross[0])
+    parts = jnp.concatenate([follow.real, follow.imag], 2)
+    moving = (matmul(parts, covariance)[..., None, :] * parts[:, :, None]).sum(-1)
+
+    def made_up(k: Array, follow: Array, weighed: Array, root: Array) -> Array:
+        others = jnp.arange(p * r) % r != k
+        follow = jnp.where(others, follow, 0).swapaxes(0, 1)
+        pull = einsum("sci,sc->i", follow.conj(), weighed).real
+        scaled = cho_solve((root, True), follow.reshape(s, -1)).reshape(s * c, -1)
+        normal = jnp.where(others[:, None] & others, reduced, jnp.eye(p * r, dtype=reduced.dtype))
+        normal += matmul(follow.reshape(s * c, -1).conj().T, scaled).real
+        return (pull * cho_solve((cholesky(normal), True), pull)).sum()
+
+    sizes = jnp.diagonal(local.gram.own, axis1=1, axis2=2).real
+    signals = (local.gram.own * coefficients[:, :, None]).sum(-1)
+    return Information(
+        own,
+        local.sensitivity.reshape(p, r).T,
+        jax.vmap(real_form)(blocks)[:, None] / 2 + moving,
+        (abs2(whitener).sum(0) * sizes).sum(1),
+        (coefficients.conj() * signals).real.sum((0, 2)),
+        worth,
+        worth - jax.vmap(made_up)(jnp.arange(r), follow, weighed, root),
+        nearest,
+        own + own[nearest] - 2 * shared,
+    )

@@ -1,0 +1,120 @@
+"""Levenberg–Marquardt, for either way of solving for its steps."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from ..._core.linalg import epsilon
+from ..._core.transforms import select, zeros_from
+from ..models.base import Sources, Theta
+from ..task import Task
+from .information import Information
+
+# A step goes this share of the way to a bound, where a parameter may have no gradient left, and
+# all the way only from within so many units.
+TOWARDS_BOUND, BESIDE_BOUND = 0.9, 1e-3
+
+
+class Fit(NamedTuple):
+    sources: Sources
+    cost: Float[Array, ""]  # ‖residual‖² + ridge·‖coefficients‖²
+    width: Float[Array, "r p"]
+    local: Any  # the fitter's own account of the cost around these sources
+
+
+class Step(NamedTuple):
+    theta: Float[Array, "r p"]  # in units
+    coefficients: Complex[Array, "c r s"]
+
+
+class Effort(NamedTuple):
+    ridge: Float[ArrayLike, ""]
+    tolerance: Float[ArrayLike, ""]  # stop when a step promises under this share of the cost
+    steps: Int[ArrayLike, ""]
+    to_beat: Float[ArrayLike, ""] = jnp.inf  # give up on a fit with no prospect of this cost
+
+
+class Fitter(abc.ABC):
+    # Whether it adds and drops sources in batches.
+    many: ClassVar[bool]
+
+    @abc.abstractmethod
+    def final_effort(self, like: Array) -> Effort: ...
+
+    @abc.abstractmethod
+    def evaluate(self, task: Task, sources: Sources, tables: Any, ridge: ArrayLike) -> Fit: ...
+
+    @abc.abstractmethod
+    def propose(self, task: Task, fit: Fit, ridge: ArrayLike, damping: Array) -> tuple[Step, Array]:
+        """A step within the trusted region, and the decrease of the cost that it promises."""
+
+    @abc.abstractmethod
+    def information(self, task: Task, fit: Fit) -> Information: ...
+
+    @abc.abstractmethod
+    def precondition(self, task: Task, fit: Fit, free: Bool[Array, "r p"]) -> Any:
+        """A function from `Step` to `Step` that is close to the inverse of half the Hessian."""
+
+    def is_converged(self, task: Task, fit: Fit, gain: Array) -> Bool[ArrayLike, ""]:
+        """Whether a fit that ran out of steps is as good as converged."""
+        return False
+
+    def blank(self, task: Task, sources: Sources) -> Fit:
+        """A fit that any other beats."""
+        fit = zeros_from(lambda: self.evaluate(task, sources, task.atoms.at(sources.theta), 0.0))
+        return fit._replace(sources=sources, cost=fit.cost + jnp.inf, width=fit.width + 1)
+
+
+def free_parameters(task: Task, sources: Sources, descent: Array) -> Bool[Array, "r p"]:
+    """All but those of empty slots, and those that press against a bound."""
+    at_low, at_high = task.at_bounds(sources.theta)
+    return sources.active[:, None] & ~(at_low & (descent <= 0) | at_high & (descent >= 0))
+
+
+def within_bounds(task: Task, theta: Theta, step: Float[Array, "r p"]) -> Float[Array, "r p"]:
+    room = task.room(theta)
+    if room is None:
+        return step
+    below, above = (jnp.where(way > BESIDE_BOUND, TOWARDS_BOUND * way, way) for way in room)
+    return jnp.clip(step, -below, above)
+
+
+class _State(NamedTuple):
+    steps: Int[Array, ""]
+    fit: Fit
+    trial: Sources
+    tables: Any  # carried, or XLA would take the sines and cosines again in every consumer
+    damping: Float[Array, ""]
+    gain: Float[Array, ""]
+    done: Bool[Array, ""]
+
+
+def refine(fitter: Fitter, task: Task, start: Fit, effort: Effort) -> tuple[Fit, Bool[Array, ""]]:
+    """Descend from `start`'s sources, and say whether that converged."""
+    eps = epsilon(start.cost)
+
+    def step(state: _State) -> _State:
+        fit, trial = state.fit, fitter.evaluate(task, state.trial, state.tables, effort.ridge)
+        # Near the minimum the cost is flat to rounding, while the gradient still shows the way.
+        noise = 8 * eps * jnp.sqrt(fit.cost) + 64 * eps * fit.cost
+        better = (trial.cost <= fit.cost + noise) | (state.steps == 0)
+        fit = select(better, trial, fit)
+        eased = jnp.where(state.damping > 1e-6, state.damping / 5, 0)
+        damping = jnp.where(better, eased, 8 * state.damping + 1e-2)
+        move, gain = fitter.propose(task, fit, effort.ridge, damping)
+        done = gain <= effort.tolerance * fit.cost + task.samples.rounding**2
+        done |= (gain < 0.01 * fit.cost) & (fit.cost - 30 * gain > effort.to_beat)
+        theta, coefficients, active = fit.sources
+        usable = jnp.isfinite(gain)
+        theta = task.moved(theta, jnp.where(usable, move.theta, 0))
+        following = Sources(theta, coefficients + jnp.where(usable, move.coefficients, 0), active)
+        done |= ~jnp.isfinite(fit.cost)
+        return _State(state.steps + 1, fit, following, task.atoms.at(theta), damping, gain, done)
+
+    zero, tables = jnp.zeros_like(start.cost), task.atoms.at(start.sources.theta)
+    state = _State(jnp.int32(0), start, start.sources, tables, zero, zero, jnp.array(False))
+    state = lax.while_loop(lambda state: ~state.done & (state.steps <= effort.steps), step, state)
+    return state.fit, state.done | fitter.is_converged(task, state.fit, state.gain)

@@ -1,0 +1,207 @@
+"""What the engine asks of a kind of source.
+
+A source is a row of `theta` and s coefficients for each channel. The row holds τ along each axis,
+then the shape's parameters, then any whole-number tags. Derivatives are taken in the model's
+`units`, in which every parameter has about the same curvature. A source's *jets* are its s atoms,
+followed by their derivative along each of its p parameters.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from ..._core.checks import Shape
+from ..._core.results import Result
+from ..samples import Inputs, Samples
+
+Theta = Float[Array, "r columns"]
+
+
+class Sources(NamedTuple):
+    theta: Theta
+    coefficients: Complex[Array, "c r s"]
+    active: Bool[Array, " r"]
+
+
+def no_sources(columns: int, slots: int, channels: int, s: int, dtype: np.dtype) -> Sources:
+    theta = np.zeros((slots, columns), np.finfo(dtype).dtype)
+    return Sources._make((theta, np.zeros((channels, slots, s), dtype), np.zeros(slots, bool)))
+
+
+class Scan(NamedTuple):
+    """How much of a residual one more source would explain, on a grid of τ."""
+
+    energy: Float[Array, "*size"]
+    shapes: Float[Array, "members rest"]  # the rest of a row of theta
+    member: Int[Array, "*size"] | None = None  # the best shape at each place, if there is a choice
+    # What one fixed shape draws for each of its unknowns, and −1 where no source can be.
+    noise: Float[Array, "*size"] | None = None
+
+
+class Traits(NamedTuple):
+    """What a basis and a mask do to the search."""
+
+    lobe: Float[ArrayLike, ""] = 1.0  # the widths over which one source's atoms reach
+    mixing: Float[ArrayLike, ""] = 1.0  # independent noise samples in each width; s if B is random
+    scatter: Float[ArrayLike, ""] = 0.0  # 1 if a source overlaps all others alike, however far
+    mimics_shift: Bool[ArrayLike, ""] = False
+    aliases: Bool[ArrayLike, ""] = False
+
+
+class Atoms(eqx.Module):
+    """A model on given samples. `at` gives tables, which loops carry so as to compute them once."""
+
+    result: eqx.AbstractVar[Result]
+
+    @abc.abstractmethod
+    def at(self, theta: Theta) -> Any: ...
+
+    @abc.abstractmethod
+    def render(self, tables: Any, coefficients: Array) -> Complex[Array, "c *grid"]:
+        """The sum of the sources, unweighted."""
+
+    @abc.abstractmethod
+    def pulls(
+        self, tables: Any, signals: Complex[Array, "c *grid"]
+    ) -> tuple[Complex[Array, "c jet r s"], Complex[Array, "c p p r s"] | None]:
+        """Inner products of the weighted jets with signals; and of second derivatives, if known."""
+
+    @abc.abstractmethod
+    def products(self, tables: Any) -> Complex[Array, "jet r s jet r s"]:
+        """Inner products of all the weighted jets."""
+
+    def pair_products(self, a: Theta, b: Theta) -> Complex[Array, "pair jet s jet s"]:
+        """`products` for chosen pairs. Only a model that `takes_many` needs it."""
+        raise NotImplementedError
+
+    def own_products(self, theta: Theta) -> Complex[Array, "r jet s jet s"]:
+        return self.pair_products(theta, theta)
+
+    @abc.abstractmethod
+    def width(self, theta: Theta, tables: Any) -> Float[Array, "r p"]:
+        """The change of each parameter that matters, in units: about 1 in τ for a plain tone."""
+
+    @abc.abstractmethod
+    def scan(self, residual: Complex[Array, "c *grid"], sources: Sources, turn: Array) -> Scan:
+        """`turn` counts the scans, for a model that tries other shapes each time."""
+
+    def noise_near(
+        self, theta: Theta, offsets: Float[Array, "r m dims"], residual: Array, scan: Scan
+    ) -> Float[Array, "r m"]:
+        """What each source's shape draws from the residual at offsets in τ, as `Scan.noise`."""
+        assert scan.noise is not None
+        return look_up(scan.noise, theta[:, None, : offsets.shape[-1]] + offsets)
+
+    def traits(self) -> Traits:
+        return Traits()
+
+    @abc.abstractmethod
+    def to_user(self, theta: Theta) -> Complex[Array, "#r s s"]:
+        """From each source's working coefficients to those of the user's basis."""
+
+    def matrix(self, theta: Theta, coefficients: Array) -> Complex[Array, "c s *grid"] | None:
+        """`Estimate.X` from the user's coefficients, where it is more than the signal."""
+        return None
+
+    def objection(self, sources: Sources, variance: Float[Array, " r"]) -> Result:
+        """A reason of the model's own to distrust a fit."""
+        return Result.converged
+
+
+class Model(eqx.Module):
+    shape: eqx.AbstractVar[Shape]
+    s: eqx.AbstractVar[int]
+    p: eqx.AbstractVar[int]
+
+    tags: ClassVar[int] = 0
+    # Whether the iterative fit suits it, and whether atoms vanish a few widths from their source.
+    takes_many: ClassVar[bool] = False
+    always_many: ClassVar[bool] = False
+    compact: ClassVar[bool] = False
+    pads: ClassVar[bool] = False
+    # The share of a source's amplitude by which the counter allows its shape to be wrong.
+    shape_error: ClassVar[float] = 0.1
+
+    @property
+    def dims(self) -> int:
+        return len(self.shape)
+
+    @property
+    def period(self) -> Shape:
+        """The units in one turn of τ."""
+        return self.shape
+
+    @property
+    def reach(self) -> float:
+        """The units within which one source's map may have several peaks."""
+        return 0.5 + self.s / 2
+
+    @property
+    def is_real(self) -> bool:
+        """Whether samples, atoms and coefficients are real, so that each is half a number."""
+        return False
+
+    @property
+    def pinned(self) -> int:
+        """How many of its parameters the data must pin down for a fit to be trusted."""
+        return self.dims
+
+    def fields(self, rest: Array, spread: Array, h: Complex[Array, "c s r"]) -> dict[str, Array]:
+        """Its own fields of an `Estimate`, from theta's columns after τ and their errors."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def on(self, samples: Samples, many: bool) -> Atoms: ...
+
+    @abc.abstractmethod
+    def units(self) -> Float[ArrayLike, " p"]:
+        """The units in a change of 1 in each parameter."""
+
+    def bounds(self) -> tuple[Float[ArrayLike, " p"], Float[ArrayLike, " p"]] | None:
+        return None
+
+    def atom_count(self, theta: Theta) -> Float[ArrayLike, "#r"]:
+        return float(self.s)
+
+    def loosened(self, theta: Theta) -> Theta:
+        """Parameters made ready for a fit with other sources than before."""
+        return theta
+
+    def droppable(self, sources: Sources) -> Bool[Array, " r"]:
+        """The sources of which one may go, when there are more than the rank."""
+        return sources.active
+
+    def admissible(self, sources: Sources) -> Bool[ArrayLike, "#r"]:
+        """Whether each could be a real source, for the counter."""
+        return True
+
+    def measure(self, X: Complex[Array, "c s *grid"]) -> Complex[Array, "c *grid"]:
+        """The signal, from what `Atoms.matrix` gave."""
+        return X[:, 0]
+
+    def padded(self, length: int) -> "Model":
+        """If it `pads`, the model on a longer 1-D grid whose added samples are missing."""
+        raise NotImplementedError
+
+    def has_lift(self, rank: int) -> bool:
+        return False
+
+    @property
+    def lift_is_better(self) -> bool:
+        """Whether `lifted_start` beats pursuit, and so gets the long search."""
+        return False
+
+    def lifted_start(self, inputs: Inputs, rank: int) -> Theta:
+        """If it `has_lift`, locations by a method that shares no local minima with pursuit."""
+        raise NotImplementedError
+
+
+def look_up(values: Float[Array, "*size"], tau: Float[Array, "... dims"]) -> Float[Array, "..."]:
+    """A map's value at the grid point nearest to each τ."""
+    size = np.array(values.shape, np.int32)
+    index = jnp.round(tau * size.astype(tau.dtype)).astype(jnp.int32) % size
+    return values[tuple(jnp.moveaxis(index, -1, 0))]

@@ -1,0 +1,61 @@
+"""Other fits that a search met, and what they say about the best one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.linalg import tiny
+from .._core.transforms import select
+from .fit.refinement import Fit, Fitter
+from .task import Task
+from .thresholds import noise_variance, resolvable
+
+# A source that moves by less than this many widths is the same source in another place.
+NEARBY = 3.0
+# A rival counts until it is this many standard deviations less likely than the best fit.
+FARTHEST_DEVIATION = 6.0
+
+
+class Rivals(NamedTuple):
+    cost: Float[Array, ""]  # of the best fit seen with clearly different locations
+    distance: Float[Array, ""]  # in widths, beyond the error bars
+    # For each source, the nearby other place that is cheapest for its distance.
+    gap: Float[Array, "r dims"]  # in units
+    surcharge: Float[Array, " r"]
+
+
+def no_rivals(slots: int, dims: int, earlier: Float[Array, " 2"]) -> Rivals:
+    nothing = jnp.zeros((slots, dims), earlier.dtype)
+    return Rivals(earlier[0], earlier[1], nothing, 1 + nothing[:, 0])
+
+
+def compare(
+    fitter: Fitter, task: Task, winner: Fit, other: Fit, rivals: Rivals, is_new: Array
+) -> tuple[Rivals, Float[Array, ""]]:
+    """Take note of the losing fit, and say how far it is from the winner."""
+    dims, active = task.model.dims, winner.sources.active
+    variance = resolvable(task, noise_variance(task, winner.cost, task.freedom(winner.sources)))
+    spread = jnp.sqrt(variance * fitter.information(task, winner).variance[:, :dims])
+    apart = task.apart(winner.sources.theta[:, None], other.sources.theta[None])[..., :dims]
+    match = jnp.where(other.sources.active, apart.max(-1), jnp.inf).argmin(1)
+    gap, width = jnp.take_along_axis(apart, match[:, None, None], 1)[:, 0], winner.width[:, :dims]
+    distance = jnp.where(active, ((gap - 4 * spread) / width - 1e-3).max(-1), -1).max()
+    closer = (distance > 0) & (other.cost < rivals.cost)
+    cost, far = select(closer, (other.cost, distance), (rivals.cost, rivals.distance))
+
+    # What was noted of the sources that a new winner replaced no longer holds.
+    has_moved = is_new & (active[:, None] & (gap > 0.01 * spread)).any()
+    known = jnp.where(has_moved, 0, rivals.gap)
+    surcharge = jnp.maximum(other.cost - winner.cost, variance / 2)
+    is_near = active & ((gap / width).max(1) < NEARBY + 1)
+    is_worse = is_near & (gap.max(1) ** 2 * rivals.surcharge > known.max(1) ** 2 * surcharge)
+    gap = jnp.where(is_worse[:, None], gap, known)
+    return Rivals(cost, far, gap, jnp.where(is_worse, surcharge, rivals.surcharge)), distance
+
+
+def doubt(rivals: Rivals, variance: Float[Array, " r"]) -> Float[Array, "r dims"]:
+    """The variance of τ under which each rival lies as many deviations away as its cost says."""
+    squared_deviation = jnp.maximum(2 * rivals.surcharge / (variance + tiny(variance)), 1)[:, None]
+    counts = squared_deviation < FARTHEST_DEVIATION**2
+    return jnp.where(counts, rivals.gap**2 / jnp.where(counts, squared_deviation, 1), 0)

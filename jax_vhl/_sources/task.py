@@ -1,0 +1,89 @@
+"""A model bound to samples: all that the fit, the search and the verdict know of a problem."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from .._core.linalg import scale
+from .._core.results import Result
+from .._operators.fourier import wrapped_difference
+from .models.base import Atoms, Model, Sources, Theta
+from .samples import Inputs, Samples, prepare
+
+
+class Task(NamedTuple):
+    model: Model
+    atoms: Atoms
+    samples: Samples
+
+    @property
+    def result(self) -> Result:
+        """Why the input cannot be solved, or `converged`."""
+        of_samples = self.samples.result
+        return Result.where(of_samples == Result.converged, self.atoms.result, of_samples)
+
+    @property
+    def units(self) -> Float[Array, " p"]:
+        return jnp.asarray(self.model.units(), self.samples.weights.dtype)
+
+    @property
+    def share(self) -> float:
+        """What one sample or coefficient counts for, in complex numbers."""
+        return 0.5 if self.model.is_real else 1.0
+
+    @property
+    def observed(self) -> Float[Array, ""]:
+        return self.samples.observed * self.samples.channels * self.share
+
+    def linear_unknowns(self, theta: Theta) -> Float[Array, " r"]:
+        count = self.model.atom_count(theta) * self.samples.channels * self.share
+        return jnp.broadcast_to(count, len(theta))
+
+    def freedom(self, sources: Sources) -> Float[Array, ""]:
+        """The observed samples less the unknowns, both counted in complex numbers."""
+        unknowns = self.linear_unknowns(sources.theta) + self.model.p / 2
+        return self.observed - jnp.where(sources.active, unknowns, 0).sum()
+
+    def residual(self, sources: Sources, tables: Any = None) -> Complex[Array, "c *grid"]:
+        tables = self.atoms.at(sources.theta) if tables is None else tables
+        coefficients = jnp.where(sources.active[:, None], sources.coefficients, 0)
+        return self.samples.residual(self.atoms.render(tables, coefficients))
+
+    def moved(self, theta: Theta, step: Float[Array, "r p"]) -> Theta:
+        """`step` is in units."""
+        return theta + jnp.pad(step / self.units, ((0, 0), (0, self.model.tags)))
+
+    def apart(self, a: Array, b: Array) -> Float[Array, "... p"]:
+        """The size of the difference between rows of theta, in units. Tags put them far apart."""
+        p, dims = self.model.p, self.model.dims
+        difference = a[..., :p] - b[..., :p]
+        difference = jnp.where(np.arange(p) < dims, wrapped_difference(difference, 0), difference)
+        apart = jnp.abs(difference) * self.units
+        if not self.model.tags:
+            return apart
+        return jnp.where((a[..., p:] == b[..., p:]).all(-1, keepdims=True), apart, 1e6)
+
+    def room(self, theta: Theta) -> tuple[Float[Array, "r p"], Float[Array, "r p"]] | None:
+        """The way to the lower and to the upper bound, in units."""
+        bounds = self.model.bounds()
+        if bounds is None:
+            return None
+        low, high = (jnp.asarray(bound, theta.dtype) for bound in bounds)
+        theta = theta[:, : self.model.p]
+        return (theta - low) * self.units, (high - theta) * self.units
+
+    def at_bounds(self, theta: Theta) -> tuple[Bool[Array, "r p"], Bool[Array, "r p"]]:
+        room = self.room(theta)
+        if room is None:
+            return (jnp.zeros((len(theta), self.model.p), bool),) * 2
+        return room[0] <= 1e-6, room[1] <= 1e-6
+
+    def in_user_units(self, signal: Complex[Array, "c ..."]) -> Complex[Array, "c ..."]:
+        return scale(signal, self.samples.unit.reshape(-1, *[1] * (signal.ndim - 1)))
+
+
+def bind(model: Model, inputs: Inputs, many: bool) -> Task:
+    samples = prepare(inputs, model.shape)
+    return Task(model, model.on(samples, many), samples)
