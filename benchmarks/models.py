@@ -44,7 +44,9 @@ def channels() -> None:
     """n = 64, s = 2, r = 4, 2 bins apart, Gaussian B, −3 dB"""
     show("channels", "all within half a bin", "ok", "wrong and ok", "of", "median ms")
     for count in (1, 16, 64):
-        drawn = problems(TRIALS if count < 64 else 20, 64, 2, 4, 2.0, "gaussian", -3, channels=count)
+        drawn = problems(
+            TRIALS if count < 64 else 20, 64, 2, 4, 2.0, "gaussian", -3, channels=count
+        )
         found = [vhl.recover(p.y, p.B, 4, channels=True) for p in drawn]
         pairs = zip(found, drawn, strict=True)
         right = np.array([np.abs(misses(e.tau, p.tau)).max() < 0.5 / 64 for e, p in pairs])

@@ -8,6 +8,8 @@ from ._experiments.sweep import sweep
 from ._files.load import load
 from ._files.measurement import Measurement
 from ._files.saved import load_result, save_result
+from ._instruments.echoes import Echoes, find_echoes
+from ._instruments.spots import Spots, find_spots
 from ._lifted.objective import closed_form_gradient, gradient, objective
 from ._lifted.projection import project
 from ._lifted.spectral import spectral_start
@@ -30,6 +32,7 @@ __all__ = [
     "ANM",
     "PGD",
     "VHL",
+    "Echoes",
     "Estimate",
     "Family",
     "History",
@@ -38,6 +41,7 @@ __all__ = [
     "Result",
     "ScaledCG",
     "Solution",
+    "Spots",
     "UnrolledPGD",
     "bases",
     "closed_form_gradient",
@@ -47,6 +51,8 @@ __all__ = [
     "dist",
     "factorize",
     "families",
+    "find_echoes",
+    "find_spots",
     "gradient",
     "hankel_weights",
     "imaging",

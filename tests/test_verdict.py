@@ -60,7 +60,9 @@ def test_only_a_smooth_basis_is_probed_for_rivals(missing):
     rng = np.random.default_rng(0)
     mask, signs = rng.random(512) >= missing, rng.choice([-1, 1], 512)
     for basis, expected in [(vhl.bases.legendre(512, 2), True), (np.c_[signs**2, signs], False)]:
-        traits = basis_traits(whiten(np.ones(512), np.asarray(basis, float), mask).basis, np.ones(1))
+        traits = basis_traits(
+            whiten(np.ones(512), np.asarray(basis, float), mask).basis, np.ones(1)
+        )
         assert (traits.mimics_shift | traits.aliases) == expected
 
 

@@ -1,18 +1,20 @@
 """The jax-vhl command."""
 
 import argparse
+import contextlib
 import io
-import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
 
 from .. import __version__
-from . import experiments, recovery
+from .._core.text import printable
+from . import echoes, experiments, recovery, spots
+from .cache import kept_compilations
 
 BAD_INPUT, INTERRUPTED = 2, 130
+OUT_OF_MEMORY = "Out of memory. Use fewer samples, a smaller basis, or a lower rank."
 
 
 def parser() -> argparse.ArgumentParser:
@@ -24,22 +26,10 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jax-vhl {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     recovery.add_commands(commands)
+    echoes.add_command(commands)
+    spots.add_command(commands)
     experiments.add_commands(commands)
     return top
-
-
-def keep_compilations() -> None:
-    """Use JAX's own cache folder if one is set, else ours if it can be written."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jax_vhl"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -48,12 +38,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")  # Not every console can show τ.
     arguments = parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    if arguments.cache:
-        keep_compilations()
     try:
-        return arguments.run(arguments)
-    except (ValueError, OSError, ImportError, MemoryError) as error:
-        print(f"jax-vhl: error: {error or 'out of memory'}", file=sys.stderr)
+        with kept_compilations() if arguments.cache else contextlib.nullcontext():
+            return arguments.run(arguments)
+    except (ValueError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        is_memory = isinstance(error, MemoryError) or "out of memory" in str(error).lower()
+        is_memory |= "RESOURCE_EXHAUSTED" in str(error)
+        if isinstance(error, jax.errors.JaxRuntimeError) and not is_memory:
+            raise
+        message = OUT_OF_MEMORY if is_memory else printable(str(error))
+        print(f"jax-vhl: error: {message}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         print("jax-vhl: interrupted", file=sys.stderr)

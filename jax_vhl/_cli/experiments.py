@@ -1,6 +1,7 @@
 """jax-vhl sweep and jax-vhl reproduce."""
 
 import argparse
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.checks import Shape, check_count
+from .._core.checks import Shape, check_count, check_shape
+from .._core.display import aligned
 from .._core.extras import require
 from .._experiments import paper
 from .._experiments.simulate import RANDOM_BASES
 from .._experiments.sweep import sweep
 from .._files.limits import check_memory
-from .report import aligned
 
 CELL = ["n", "n_b", "s", "rank", "separation", "snr_db", "basis", "solver"]
 
@@ -44,7 +45,7 @@ def add_commands(commands: Any) -> None:
     add("--noise-known", action="store_true", help="tell the auto solver the noise level")
     add("--chunk-size", type=int, help="the trials launched, and saved, at once")
     add("--coordinator", metavar="HOST:PORT", help="of process 0, to run on several machines")
-    add("--processes", type=int, help="how many take part; default: as the cluster says")
+    add("--processes", type=int, help="how many take part")
     add("--process-id", type=int, help="this one's number, from 0")
     _add_shared(command)
 
@@ -84,11 +85,30 @@ def _summary(table: np.ndarray, trials: int) -> str:
     return aligned(columns)
 
 
+def _join(address: str, processes: int | None, number: int | None) -> None:
+    """Nothing is guessed from the environment, and process 0 listens on that address alone."""
+    host, _, port = address.rpartition(":")
+    if not (host and port.isdigit() and 0 < int(port) < 2**16):
+        raise ValueError(f"--coordinator must be HOST:PORT, not {address!r}.")
+    if processes is None or number is None or not 0 <= number < processes:
+        raise ValueError("--coordinator needs --processes, and a --process-id from 0 that is less.")
+    jax.distributed.initialize(
+        address,
+        processes,
+        number,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
+    )
+
+
 def run_sweep(arguments: argparse.Namespace) -> int:
     _split_cpu(arguments.cpu_devices)
-    check_memory(max(map(np.prod, arguments.n)).item(), max(arguments.s), max(arguments.rank))
+    for shape in arguments.n:
+        check_memory(
+            math.prod(check_shape(shape)), max(arguments.s), max(arguments.rank), len(shape)
+        )
     if arguments.coordinator:
-        jax.distributed.initialize(arguments.coordinator, arguments.processes, arguments.process_id)
+        _join(arguments.coordinator, arguments.processes, arguments.process_id)
     elif arguments.processes is not None or arguments.process_id is not None:
         raise ValueError("--processes and --process-id need --coordinator.")
     names = (

@@ -6,6 +6,8 @@ import threading
 import time
 from collections.abc import Iterator
 
+from .._core.text import printable
+
 QUIET_SECONDS = 3
 
 
@@ -17,7 +19,7 @@ def progress(task: str) -> Iterator[None]:
     def tick() -> None:
         pause, line = QUIET_SECONDS, ""
         while not finished.wait(pause):
-            line = f"{task}... {time.monotonic() - started:.0f} s"
+            line = f"{printable(task)}... {time.monotonic() - started:.0f} s"
             print(line, end="\r" if on_terminal else "\n", file=sys.stderr, flush=True)
             pause = 1 if on_terminal else 30
         if on_terminal and line:

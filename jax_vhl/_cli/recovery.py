@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import inspect
 import json
-import os
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -13,37 +13,31 @@ import jax
 import numpy as np
 
 from .._core.checks import check_rank
+from .._core.display import aligned, verdict_in_words
 from .._experiments.simulate import simulate
 from .._files.basis import USAGE
 from .._files.limits import check_memory
-from .._files.load import AXES, load
-from .._files.measurement import Measurement
-from .._files.saved import check_output, save_result
+from .._files.load import load
+from .._files.measurement import Measurement, basis_array
+from .._files.saved import OUTPUT_SUFFIXES, save_result
 from .._solvers.pgd import PGD
 from .._solvers.scaled_cg import ScaledCG
-from .._sources.planning import default_max_rank, select_rank
+from .._sources.arguments import model_of
+from .._sources.estimate import Estimate, trimmed
 from .._sources.recover import recover
-from . import report
+from .._sources.sizes import FIRST_SLOTS, Size
+from . import options, report
+from .advice import advice
 from .progress import progress
 
 SOLVERS = {"auto": None, "pgd": PGD, "scaled-cg": ScaledCG}
 
 
-def _rank(text: str) -> int | None:
-    if text.lower() == "auto":
-        return None
-    if not text.isdigit() or int(text) < 1:
-        raise argparse.ArgumentTypeError(
-            f"must be a whole number of at least 1, or auto, not {text!r}"
-        )
-    return int(text)
-
-
-def _band(text: str) -> tuple[str | None, str | None]:
-    low, colon, high = text.partition(":")
-    if not colon:
-        raise argparse.ArgumentTypeError("must be LOW:HIGH, such as 1GHz:5GHz or :5GHz")
-    return low or None, high or None
+def _noise(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
 
 
 def add_commands(commands: Any) -> None:
@@ -56,55 +50,30 @@ def add_commands(commands: Any) -> None:
 
     command = commands.add_parser("recover", help="find the sources in a file")
     command.set_defaults(run=run_recover, cache=True)
-    command.add_argument("file", type=Path, help=".npy, .npz, .mat, Touchstone, or text")
+    command.add_argument("file", type=Path, help="NumPy, MATLAB, Touchstone, NIfTI-MRS or text")
     add = command.add_argument_group("model").add_argument
-    add("--rank", type=_rank, required=True, metavar="R|auto", help="the number of sources")
-    add("--max-rank", type=int, metavar="R", help="the most that --rank auto tries")
+    add("--rank", type=options.rank, metavar="R|auto", help="the number of sources; default: auto")
+    add("--max-rank", type=int, metavar="R", help="the most sources to count")
     add("--basis", help=f"a file, or {USAGE}; default: the file's own B, else constant")
     add("--solver", choices=SOLVERS, default="auto")
     add("--damped", action="store_true", help="give each source a decay rate")
-    add("--noise-std", type=float, metavar="SIGMA", help="per complex sample; 0 for exact data")
+    add("--robust", action="store_true", help="find spikes, and leave them out")
+    add("--offset", action="store_true", help="fit a constant beside the sources")
+    add("--noise-std", type=_noise, metavar="SIGMA", help="0 if exact; or a file, a level a sample")
     add("--effort", type=float, default=1.0, help="scales the search on hard problems")
     add = command.add_argument_group("samples").add_argument
-    add("--band", type=_band, metavar="LOW:HIGH", help="keep this part of the axis, such as :5GHz")
+    add("--band", type=options.span, metavar="LOW:HIGH", help="keep this part of the axis")
     add("--stride", type=int, default=1, metavar="K", help="keep one sample in K")
-    add("--axis", choices=AXES, help="the kind of axis")
-    add("--spacing", metavar="STEP", help="the step between the file's samples, such as 50us")
-    add = command.add_argument_group("reading").add_argument
-    add("--parameter", metavar="SIJ", help="of a Touchstone file; default: S11")
-    add("--y-var", metavar="NAME", help="the variable that holds the samples")
+    add("--keep-padding", action="store_true", help="keep padding and dead samples at the ends")
+    add("--earliest", metavar="DELAY", help="the least delay to report, as in --earliest=-1ns")
+    add("--carrier", metavar="FREQUENCY", help="a spectrometer's, for shifts in ppm")
+    add = options.add_reading(command)
     add("--basis-var", metavar="NAME", help="the variable that holds the basis")
-    add("--axis-var", metavar="NAME", help="the variable that holds the axis")
-    add("--columns", metavar="NAMES", help="such as frequency_ghz,magnitude_db,phase_deg,skip")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
-    add("--skip-rows", type=int, default=0, metavar="K", help="ignore the first K lines")
-    add("--empty-rows", choices=("missing", "skip"), help="in a text file with no axis")
-    add = command.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print one JSON object instead of the table")
-    add("--plot", type=Path, metavar="PNG", help="draw the fit, the sources and their responses")
-    add("--out", type=Path, metavar="FILE", help="save as .npz, .mat, .json or .csv")
-
-
-def _check_destination(path: Path, inputs: list[Path]) -> None:
-    """Before the work, so that none is lost to a mistyped path."""
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-        raise ValueError(f"{path} is an input file, and is never overwritten. Choose another name.")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(
-            f"Cannot write {path}: it must name a file in a folder that exists and is writable."
-        )
-
-
-def _check_plot(path: Path, inputs: list[Path]) -> None:
-    _check_destination(path, inputs)
-    if path.suffix.lower() not in report.PLOT_SUFFIXES:
-        raise ValueError(
-            f"Cannot draw {path}: its name must end in {', '.join(report.PLOT_SUFFIXES)}."
-        )
+    options.add_output(command, "draw the fit and the sources", "save as .npz, .mat, .json or .csv")
 
 
 def run_demo(arguments: argparse.Namespace) -> int:
-    _check_plot(arguments.plot, [])
+    options.check_destination(arguments.plot, [], options.PLOT_SUFFIXES)
     print("Simulating 4 sources with unknown point spread functions: n = 64, s = 4.", flush=True)
     with progress("Compiling and solving"):
         problem = simulate(jax.random.key(arguments.seed % 2**63), n=64, s=4, rank=4)
@@ -115,73 +84,73 @@ def run_demo(arguments: argparse.Namespace) -> int:
         "true |d|": np.abs(problem.d),
         "recovered |d|": np.abs(estimate.d),
     }
-    table = report.aligned(
+    table = aligned(
         {name: [f"{x:.8f}" for x in values.tolist()] for name, values in columns.items()}
     )
     error = np.linalg.norm(estimate.X - np.asarray(problem.X)) / np.linalg.norm(problem.X)
     print(f"\n{table}\n\nSolved by PGD-VHL, then refined. Relative error of X: {error:.1e}.")
-    print(report.verdict_in_words(estimate))
+    print(verdict_in_words(estimate.result))
     measurement = Measurement(np.asarray(problem.y), np.asarray(problem.B))
     report.save_plot(arguments.plot, measurement, estimate, problem)
     print(f"Saved {arguments.plot}")
     return 0 if estimate.ok else 1
 
 
-def _choose_rank(data: Measurement, arguments: argparse.Namespace) -> tuple[int, str]:
-    shape, s = data.y.shape, data.B.shape[-1]
-    most = arguments.max_rank
-    most = default_max_rank(shape, s, len(shape) * (1 + arguments.damped)) if most is None else most
-    check_memory(data.y.size, s, check_rank(most, shape, s, "--max-rank"))
-    with progress("Counting the sources"):
-        rank = int(
-            select_rank(data.y, data.B, most, arguments.noise_std, data.mask, arguments.damped)
+def _check_size(data: Measurement, arguments: argparse.Namespace) -> None:
+    model = model_of(data.y, data.B, arguments.damped, data.channels)[1]
+    rank, size = arguments.rank, Size(model, max(len(data.channel_names), 1))
+    if rank or arguments.max_rank is not None:
+        rank = check_rank(
+            rank or arguments.max_rank, model.shape, model.s, "--rank" if rank else "--max-rank"
         )
-    if rank == 0:
-        return 1, "--rank auto found no source above the noise; this is the best single one."
-    note = f"--rank auto chose {rank}"
-    if rank == most:
-        note += ", the most that it tried (see --max-rank)"
-    if arguments.noise_std is None:
-        note += ". Without --noise-std, model error can pass for sources"
-    return rank, note + "."
+    rank = rank or min(FIRST_SLOTS, math.ceil(size.capacity))
+    iterative = size.is_many(rank) and model.p == model.dims and arguments.solver == "auto"
+    shape = math.prod(model.shape), model.s, rank, model.dims, model.p - model.dims, size.channels
+    check_memory(*shape, iterative=iterative)
+
+
+def _solve(data: Measurement, arguments: argparse.Namespace) -> tuple[Estimate, list[str]]:
+    noise, notes = arguments.noise_std, []
+    if isinstance(noise, Path):
+        noise = load(noise, keep_padding=True).y.real
+    settings = {
+        "noise_std": noise,
+        "mask": data.mask,
+        "damped": arguments.damped,
+        "effort": arguments.effort,
+        "robust": arguments.robust,
+        "background": np.ones(basis_array(data).shape[:-1]) if arguments.offset else None,
+        "channels": data.channels,
+    }
+    rank, solver = arguments.rank, SOLVERS[arguments.solver]
+    if rank is None:
+        with progress("Compiling and counting"):
+            estimate = jax.device_get(
+                recover(data.y, data.B, max_rank=arguments.max_rank, **settings)
+            )
+        rank = int(estimate.rank)
+        notes.append(f"Counting chose {rank}; --rank sets the number of sources.")
+        if solver is None or not rank:
+            return trimmed(estimate), notes
+    with progress("Compiling and solving"):
+        estimate = recover(data.y, data.B, rank, solver and solver(rank), **settings)
+        return jax.device_get(estimate), notes
 
 
 def run_recover(arguments: argparse.Namespace) -> int:
-    inputs = [arguments.file] + ([Path(arguments.basis)] if arguments.basis else [])
-    if arguments.out:
-        _check_destination(arguments.out, inputs)
-        check_output(arguments.out)
-    if arguments.plot:
-        _check_plot(arguments.plot, inputs)
-    options = {
-        name: getattr(arguments, name) for name in list(inspect.signature(load).parameters)[1:]
-    }
+    inputs = [Path(str(name)) for name in (arguments.file, arguments.basis, arguments.noise_std)]
+    options.check_destination(arguments.out, inputs, OUTPUT_SUFFIXES)
+    options.check_destination(arguments.plot, inputs, options.PLOT_SUFFIXES)
+    names = list(inspect.signature(load).parameters)[1:]
     with progress(f"Reading {arguments.file.name}"):
-        data = load(arguments.file, **options)
-
-    rank = arguments.rank
-    if rank is None:
-        rank, note = _choose_rank(data, arguments)
-        data = dataclasses.replace(data, notes=(*data.notes, note))
-    check_memory(data.y.size, data.B.shape[-1], check_rank(rank, data.y.shape, data.B.shape[-1]))
-    solver = SOLVERS[arguments.solver]
-    with progress("Compiling and solving"):
-        estimate = recover(
-            data.y,
-            data.B,
-            rank,
-            solver(rank) if solver else None,
-            arguments.noise_std,
-            data.mask,
-            arguments.damped,
-            arguments.effort,
-        )
-        estimate = jax.device_get(estimate)
+        data = load(arguments.file, **{name: getattr(arguments, name) for name in names})
+    _check_size(data, arguments)
+    estimate, notes = _solve(data, arguments)
+    data = dataclasses.replace(data, notes=(*data.notes, *notes, *advice(data, estimate)))
 
     if arguments.json:
         print(json.dumps(report.as_json(data, estimate)))
-        for note in data.notes:
-            print(f"Note: {note}", file=sys.stderr)
+        print(*report.preamble(data.reading, data.notes), sep="\n", file=sys.stderr)
     else:
         print(report.as_text(data, estimate, arguments.damped, arguments.noise_std is not None))
     if arguments.out:

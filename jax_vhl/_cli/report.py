@@ -1,123 +1,147 @@
 """An estimate as a table, as JSON and as a picture."""
 
-import math
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import plots
-from .._core.atomic import atomic_write
-from .._core.results import result_message, result_name
-from .._files.measurement import Measurement
+from .._core.display import aligned, verdict_in_words
+from .._core.results import OK_NAMES, Result, result_message, result_name
+from .._core.text import printable
+from .._files.measurement import Measurement, basis_array
 from .._files.prefixes import si_prefix
 from .._files.saved import to_json
-from .._sources.estimate import Estimate
+from .._sources.estimate import (
+    Estimate,
+    amplitudes,
+    error_columns,
+    fit_in_words,
+    found_rows,
+    source_columns,
+)
+from .._sources.models.family import Family
+from .options import new_figure, save_figure
 
 PHASE_NOTE = "Phases refer to the first sample"
-PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
-def aligned(columns: Mapping[str, Sequence[Any]]) -> str:
-    cells = [[name, *map(str, values)] for name, values in columns.items()]
-    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
-    return "\n".join("   ".join(row) for row in zip(*padded, strict=True))
+def verdict_fields(result: Result) -> dict[str, Any]:
+    name = result_name(result)
+    return {"ok": name in OK_NAMES, "result": name, "message": result_message(result)}
 
 
-def _with_error(value: float, error: float) -> str:
-    """To the error's second digit."""
-    if not math.isfinite(error):
-        return f"{value:.6g} ± inf"
-    decimals = int(np.clip(1 - np.floor(np.log10(max(error, 1e-99))), 0, 9))
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+def preamble(reading: str, notes: Any) -> list[str]:
+    lines = [f"Read as: {reading}"] * bool(reading) + [f"Note: {note}" for note in notes]
+    return [printable(line) for line in lines]
 
 
-def _columns(name: str, values: Any, errors: Any, factor: float = 1.0) -> dict[str, list[str]]:
-    values, errors = (np.reshape(x, (len(values), -1)).T / factor for x in (values, errors))
-    names = [name] if len(values) == 1 else [f"{name}, axis a", f"{name}, axis b"]
-    return {n: list(map(_with_error, v, e)) for n, v, e in zip(names, values, errors, strict=True)}
+def _widths(data: Measurement, estimate: Estimate) -> list[tuple[str, str, np.ndarray, np.ndarray]]:
+    """A family's line widths: name, unit, values and errors."""
+    if not isinstance(data.B, Family):
+        return []
+    in_time = data.axis == "time"
+    unit, size = ("Hz", 1 / (data.B.shape[0] * data.spacing)) if in_time else ("bins", 1.0)
+    values, errors = (
+        size * np.asarray(x).T for x in (estimate.parameters, estimate.parameters_std)
+    )
+    return [(name, unit, *pair) for name, *pair in zip(data.B.names, values, errors, strict=True)]  # type: ignore[misc]
 
 
-def verdict_in_words(estimate: Estimate) -> str:
-    name, message = result_name(estimate.result), result_message(estimate.result)
-    return f"Verdict: {'ok' if estimate.ok else 'NOT ok'} ({name}). {message}"
-
-
-def as_text(measurement: Measurement, estimate: Estimate, damped: bool, noise_given: bool) -> str:
-    d, unit = np.asarray(estimate.d), measurement.location_unit
-    columns: dict[str, Any] = {"source": range(1, len(d) + 1)}
+def _columns(data: Measurement, estimate: Estimate, damped: bool) -> dict[str, Any]:
+    rows, unit = found_rows(estimate), data.location_unit
+    columns: dict[str, Any] = {"source": rows + 1}
+    location, error = data.location(estimate.tau)[rows], data.location_std(estimate.tau_std)[rows]
     if unit:
-        location = measurement.location(estimate.tau)
         factor, prefix = si_prefix(location) if unit == "s" else (1.0, "")
         name = f"{'delay' if unit == 's' else 'frequency'} ({prefix}{unit})"
-        columns |= _columns(name, location, measurement.location_std(estimate.tau_std), factor)
-    columns |= _columns("τ", np.asarray(estimate.tau), np.asarray(estimate.tau_std))
+        columns |= error_columns(name, location, error, factor)
+    if data.carrier:
+        columns |= error_columns("shift (ppm)", data.ppm(location), 1e6 * error / abs(data.carrier))
     if damped:
-        in_time = measurement.axis == "time"
-        name, step = ("decay (1/s)", measurement.spacing) if in_time else ("decay per sample", 1.0)
-        columns |= _columns(name, np.asarray(estimate.decay), np.asarray(estimate.decay_std), step)
-    columns["|d|"] = [f"{size:.4g}" for size in np.abs(d)]
-    columns["phase (deg)"] = [f"{angle:.1f}" for angle in np.angle(d, deg=True)]
+        name, step = ("decay (1/s)", data.spacing) if unit == "Hz" else ("decay per sample", 1.0)
+        columns |= error_columns(name, estimate.decay[rows], estimate.decay_std[rows], step)
+    for name, unit, values, errors in _widths(data, estimate):
+        columns |= error_columns(f"{name} width ({unit})", values[rows], errors[rows])
+    return columns | source_columns(estimate, shapes=False)
 
+
+def as_text(data: Measurement, estimate: Estimate, damped: bool, noise_given: bool) -> str:
     first = ""
-    if unit:
-        factor, prefix = si_prefix(np.array([measurement.start, measurement.spacing]))
-        start = round(measurement.start / factor, 9) + 0.0
-        first = f", at {start:.6g} {prefix}{'Hz' if unit == 's' else 's'}"
-    size = " x ".join(map(str, measurement.y.shape))
+    if data.location_unit:
+        factor, prefix = si_prefix(np.array([data.start, data.spacing]))
+        start = round(data.start / factor, 9) + 0.0
+        first = f", at {start:.6g} {prefix}{'Hz' if data.location_unit == 's' else 's'}"
+    *grid, s = basis_array(data).shape
+    rank, noise = int(estimate.rank), np.sqrt(np.mean(estimate.noise_std**2))
     lines = [
-        f"n = {size}, s = {measurement.B.shape[-1]}, rank {len(d)}",
-        *(f"Note: {note}" for note in measurement.notes),
+        f"n = {' x '.join(map(str, grid))}, s = {s}, rank {rank}",
+        *preamble(data.reading, data.notes),
         "",
-        aligned(columns),
+        aligned(_columns(data, estimate, damped)) if rank else "No source stands out of the noise.",
         "",
-        f"± is one standard error, for white noise of size {float(estimate.noise_std):.3g} "
-        f"({'given' if noise_given else 'estimated from the residual'}).",
-        f"{PHASE_NOTE}{first}. Relative residual: {float(estimate.residual):.3g}.",
-        verdict_in_words(estimate),
+        f"± is one standard error. The noise has size {noise:.3g} "
+        f"({'given' if noise_given else 'estimated'}); the residual near a source can widen its bar.",
+        f"{PHASE_NOTE}{first}. {fit_in_words(estimate)}",
     ]
-    return "\n".join(lines)
+    if estimate.background is not None and not data.channels:
+        lines.append(f"Offset: {complex(estimate.background[0]):.4g}.")
+    return "\n".join([*lines, verdict_in_words(estimate.result)])
 
 
-def as_json(measurement: Measurement, estimate: Estimate) -> dict[str, Any]:
-    d = np.asarray(estimate.d)
+def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
+    (size, error), location = amplitudes(estimate), data.location(estimate.tau)
     per_source = {
         "tau": estimate.tau,
         "tau_std": estimate.tau_std,
-        "location": measurement.location(estimate.tau),
-        "location_std": measurement.location_std(estimate.tau_std),
-        "amplitude": np.abs(d),
-        "phase": np.angle(d),
+        "location": location,
+        "location_std": data.location_std(estimate.tau_std),
+        "amplitude": size,
+        "amplitude_std": error,
+        "phase": np.angle(estimate.d).T,
         "decay": estimate.decay,
         "decay_std": estimate.decay_std,
-        "h": np.asarray(estimate.h).T,
+        "h": np.moveaxis(estimate.h, -1, 0),
     }
-    return {
-        "ok": bool(estimate.ok),
-        "result": result_name(estimate.result),
-        "message": result_message(estimate.result),
+    if data.channels:
+        per_source["d"] = np.transpose(estimate.d)
+    if data.carrier:
+        per_source["ppm"] = data.ppm(location)
+    for name, unit, values, errors in _widths(data, estimate):
+        per_source |= {f"{name}_{unit.lower()}": values, f"{name}_{unit.lower()}_std": errors}
+    optional = {"at_bound": estimate.at_bound}
+    per_source |= {name: value for name, value in optional.items() if value is not None}
+    whole = verdict_fields(estimate.result) | {
         "residual": to_json(estimate.residual),
+        "unexplained": to_json(estimate.unexplained),
         "noise_std": to_json(estimate.noise_std),
-        "axis": measurement.axis,
-        "location_unit": measurement.location_unit,
-        "notes": [*measurement.notes, f"{PHASE_NOTE}."],
-        "sources": [
-            {name: to_json(np.asarray(values)[k]) for name, values in per_source.items()}
-            for k in range(len(d))
-        ],
+        "rank": int(estimate.rank),
+        "missed": to_json(data.location(np.asarray(estimate.missed_tau)))
+        if estimate.missed
+        else None,
+        "axis": data.axis,
+        "location_unit": data.location_unit,
+        "read_as": data.reading,
+        "notes": [*data.notes, f"{PHASE_NOTE}."],
+    }
+    if estimate.background is not None:
+        whole["offset"] = to_json(estimate.background[..., 0])
+    if estimate.outliers is not None:
+        outliers = np.reshape(estimate.outliers, (-1, basis_array(data)[..., 0].size))[0]
+        whole["outliers"] = np.flatnonzero(outliers).tolist()
+    rows = found_rows(estimate)
+    return whole | {
+        "sources": [{n: to_json(np.asarray(v)[k]) for n, v in per_source.items()} for k in rows]
     }
 
 
-def save_plot(path: Path, measurement: Measurement, estimate: Estimate, truth: Any = None) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 7), layout="constrained")
-    axes = figure.subplot_mosaic("ff;sp")
-    plots.fit(measurement, estimate, axes["f"])
-    plots.sources(estimate, measurement, truth, axes["s"])
-    plots.psfs(estimate, measurement, axes["p"])
-    if not estimate.ok:
-        figure.suptitle(f"NOT ok: {result_name(estimate.result)}", color="C3")
-    with atomic_write(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+def save_plot(path: Path, data: Measurement, estimate: Estimate, truth: Any = None) -> None:
+    is_line = estimate.tau.ndim == 1
+    figure = new_figure(10, 10 if is_line else 7)
+    axes = figure.subplot_mosaic("mm;ff;sp" if is_line else "ff;sp")
+    if is_line:
+        plots.spectrum(data, estimate, axes["m"])
+    plots.fit(data, estimate, axes["f"])
+    plots.sources(estimate, data, truth, axes["s"])
+    plots.psfs(estimate, data, axes["p"])
+    save_figure(path, figure, None if estimate.ok else str(result_name(estimate.result)))

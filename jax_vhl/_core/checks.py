@@ -13,6 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Shaped
 from .compilation import is_traced
 
 Shape = tuple[int, ...]
+# Past this, even the smallest search would meet its limit of a million rounds.
+MOST_EFFORT = 125_000
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -107,6 +109,14 @@ def check_number(value: Any, name: str, *, zero_allowed: bool = False) -> None:
     if not math.isfinite(value) or value < 0 or (value == 0 and not zero_allowed):
         bound = "0 or more" if zero_allowed else "positive"
         raise ValueError(f"{name} must be finite and {bound}, not {value}.")
+
+
+def check_effort(effort: Any) -> None:
+    check_number(effort, "effort", zero_allowed=True)
+    if not is_traced(effort) and effort > MOST_EFFORT:
+        raise ValueError(
+            f"effort {effort:g} would never end; the most is {MOST_EFFORT:,}, and 10 is much."
+        )
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:

@@ -25,6 +25,8 @@ def unguarded(cell: str) -> str:
 def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     text = io.StringIO()
-    guarded = ([f"'{c}" if isinstance(c, str) and _needs_guard(c) else c for c in row] for row in rows)
+    guarded = (
+        [f"'{c}" if isinstance(c, str) and _needs_guard(c) else c for c in row] for row in rows
+    )
     csv.writer(text, lineterminator="\n").writerows(guarded)
     return text.getvalue().encode()

@@ -4,13 +4,14 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterable
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._core.atomic import atomic_write
+from .._core.text import csv_bytes, unguarded
 
 FORMAT_VERSION = 1
 MARKER = "# jax_vhl sweep "
@@ -39,12 +40,6 @@ ROW = np.dtype(
 COLUMNS: tuple[str, ...] = ROW.names or ()
 
 
-def _lines(rows: Iterable[Iterable[Any]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
-
-
 def _read(path: Path) -> tuple[dict[str, Any], np.ndarray, int]:
     """The settings, the whole rows, and the number of bytes that they fill."""
     content = path.read_bytes()
@@ -60,13 +55,21 @@ def _read(path: Path) -> tuple[dict[str, Any], np.ndarray, int]:
     if version != FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version}. Upgrade jax_vhl to read it.")
     table = np.zeros(len(lines) - 2, ROW)
+    # Version 0.1.0 wrote names as they are, and no details.
+    as_written, label = (
+        () if "details" in settings else settings.get("solver", ()),
+        COLUMNS.index("solver"),
+    )
     for index, fields in enumerate(csv.reader(lines[2:])):
         try:
+            fields[label] = (
+                fields[label] if fields[label] in as_written else unguarded(fields[label])
+            )
             table[index] = tuple(
                 {"True": True, "False": False}[field] if ROW[name].kind == "b" else field
                 for name, field in zip(COLUMNS, fields, strict=True)
             )
-        except (ValueError, KeyError):
+        except (ValueError, LookupError):
             raise ValueError(
                 f"Line {index + 3} of {path} is damaged. Delete it, and that trial will run again."
             ) from None
@@ -78,6 +81,14 @@ def load_sweep(path: str | os.PathLike[str]) -> np.ndarray:
     return _read(Path(path))[1]
 
 
+def _changes(saved: dict[str, Any], settings: dict[str, Any]) -> list[str]:
+    pairs = [(name, saved.get(name), now) for name, now in settings.items() if name != "details"]
+    for solver, then in saved.get("details", {}).items():
+        now = settings["details"].get(solver, then)
+        pairs += [(f"{solver}'s {key}", then.get(key), now.get(key)) for key in then | now]
+    return [f"{name} was {then}, now {now}" for name, then, now in pairs if then != now][:6]
+
+
 class Journal:
     """A sweep's file, open for appending and locked against a second sweep."""
 
@@ -85,17 +96,15 @@ class Journal:
         settings = json.loads(json.dumps(settings))
         if not path.exists() or not path.stat().st_size:
             header = json.dumps({"format_version": FORMAT_VERSION, "settings": settings})
+            # A spreadsheet splits this line too, and no cell of it may begin as a formula does.
+            header = re.sub(r"(?<=[,;])[=+@-]", lambda sign: f"\\u{ord(sign[0]):04x}", header)
             with atomic_write(path) as file:
-                file.write(f"{MARKER}{header}\n".encode() + _lines([COLUMNS]))
+                file.write(f"{MARKER}{header}\n".encode() + csv_bytes([COLUMNS]))
         self._file = path.open("r+b")
         try:
             _lock(self._file, path)
             saved, self.rows, length = _read(path)
-            changes = [
-                f"{name} was {saved.get(name)}, now {value}"
-                for name, value in settings.items()
-                if saved.get(name) != value
-            ]
+            changes = _changes(saved, settings)
             if changes:
                 raise ValueError(
                     f"{path} was made with other settings ({'; '.join(changes)}). "
@@ -108,7 +117,7 @@ class Journal:
         self._file.seek(length)
 
     def append(self, rows: np.ndarray) -> None:
-        self._file.write(_lines(rows.tolist()))
+        self._file.write(csv_bytes(rows.tolist()))
         self._file.flush()
         os.fsync(self._file.fileno())
 

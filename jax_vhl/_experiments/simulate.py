@@ -168,7 +168,11 @@ def _simulate(
 
     def signal(coefficients: Array) -> tuple[Array, Array]:
         # Past a few sources, their table would be the largest array by far.
-        X = mix(atoms, coefficients.T) if parameters is not None or rank <= UNROLL_LIMIT else _sum_of(tau, coefficients, shape)
+        X = (
+            mix(atoms, coefficients.T)
+            if parameters is not None or rank <= UNROLL_LIMIT
+            else _sum_of(tau, coefficients, shape)
+        )
         return X, measure(X, basis)
 
     X, clean = (jax.vmap(signal) if leading else signal)(coefficients)
@@ -179,4 +183,6 @@ def _simulate(
 
 def _sum_of(tau: Array, coefficients: Array, shape: Shape) -> Complex[Array, "s *grid"]:
     folding = Folding.of(shape)
-    return folding.unfold(join_parts(synthesise(coefficients.T, exponential_tables(tau, folding), folding)))
+    return folding.unfold(
+        join_parts(synthesise(coefficients.T, exponential_tables(tau, folding), folding))
+    )

@@ -5,7 +5,6 @@ import contextlib
 import itertools
 import math
 import os
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,11 +18,12 @@ from .._core.checks import (
     Shape,
     check_choice,
     check_count,
-    check_number,
+    check_effort,
     check_rank,
     check_shape,
 )
 from .._core.results import OK_NAMES, Result, result_name
+from .identity import describe, details
 from .journal import COLUMNS, ROW, Journal
 from .runner import Pending, launch
 from .simulate import RANDOM_BASES, check_separation
@@ -32,6 +32,8 @@ from .trials import SUCCESS, Cell, Method, callable_method, named_method
 Solver = str | Callable[..., Any]
 CHUNKS_IN_FLIGHT = 4
 TRIALS_PER_DEVICE = 25
+# The table is held in memory, at about 400 bytes a row.
+MOST_ROWS = 40_000_000
 
 
 def sweep(
@@ -72,13 +74,15 @@ def sweep(
     from tqdm import tqdm  # tqdm.auto warns in a notebook without widgets.
 
     trials, seed = check_count(trials, "trials"), check_count(seed, "seed", least=0)
-    check_number(effort, "effort", zero_allowed=True)
+    check_effort(effort)
     solvers = _by_name(solver)
     methods = {name: _method(each, effort, noise_known) for name, each in solvers.items()}
     axes: dict[str, list[Any]] = _axes(n, s, rank, separation, snr_db, basis) | {
         "solver": list(methods)
     }
     # Cells of one shape and solver share a compiled program, so they run in a row.
+    if trials * math.prod(map(len, axes.values())) > MOST_ROWS:
+        raise ValueError(f"The sweep would have over {MOST_ROWS:,} rows. Split it by seed.")
     cells = [Cell(*values) for values in itertools.product(*axes.values())]
     order = sorted(cells, key=lambda cell: (*cell[:3], *cell[5:]))
     for cell in cells:
@@ -89,7 +93,8 @@ def sweep(
     size = _chunk_size(chunk_size, trials, mesh.size)
     settings = axes | {
         "snr_db": [None if math.isinf(level) else level for level in axes["snr_db"]],
-        "solver": {name: _describe(each) for name, each in solvers.items()},
+        "solver": {name: describe(each) for name, each in solvers.items()},
+        "details": {name: details(each) for name, each in solvers.items()},
         "trials": trials,
         "seed": seed,
         "effort": float(effort),
@@ -181,13 +186,6 @@ def _method(solver: Solver, effort: float, noise_known: bool) -> Method:
     if isinstance(solver, str):
         return named_method(solver, float(effort), bool(noise_known))
     return callable_method(solver)
-
-
-def _describe(solver: Solver) -> str:
-    """What must stay the same for a file to be resumed: no memory addresses, then."""
-    return re.sub(
-        r" at 0x[0-9a-fA-F]+|\s+", "", solver if isinstance(solver, str) else repr(solver)
-    )
 
 
 def _chunk_size(asked: int | None, trials: int, devices: int) -> int:

@@ -58,7 +58,11 @@ def segments(values: np.ndarray) -> list[slice]:
     slack = 2 * np.maximum(_resolution(values)[1:-1], JITTER * np.abs(steps[1:]))
     changes = np.abs(np.diff(steps)) > np.minimum(slack, np.abs(steps[1:]) / 4)
     edges = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(steps)]])
-    runs = [slice(a, b + 1) for a, b in zip(edges, edges[1:], strict=False) if b - a >= LEAST_SEGMENT - 1]
+    runs = [
+        slice(a, b + 1)
+        for a, b in zip(edges, edges[1:], strict=False)
+        if b - a >= LEAST_SEGMENT - 1
+    ]
 
     def is_straight(run: slice) -> bool:
         line = np.linspace(values[run][0], values[run][-1], run.stop - run.start)

@@ -78,7 +78,9 @@ def _without_spacers(table: Table, has_axis: bool, empty_rows: str | None) -> np
     return np.ones_like(table.empty_rows)
 
 
-def _find_axis(named: Named, choices: Choices, notes: list[str]) -> tuple[Column, np.ndarray] | None:
+def _find_axis(
+    named: Named, choices: Choices, notes: list[str]
+) -> tuple[Column, np.ndarray] | None:
     if len(named) > 1 and named[0][0].role == "value" and not choices.names:
         nameless = not any(column.name for column, _ in named)
         may_be_part = choices.has_spacing and nameless and len(named) == 2

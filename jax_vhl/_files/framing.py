@@ -34,7 +34,9 @@ def choose_block(lines: list[str], parameter: str | None, path: Path, notes: lis
         return
     titles = [" ".join(x for x in lines[a : min(b, a + 20)] if not _is_row(x)) for a, b in blocks]
     wanted = parameter or "S11"
-    chosen = [k for k, title in enumerate(titles) if len(blocks) == 1 or names_parameter(title, wanted)]
+    chosen = [
+        k for k, title in enumerate(titles) if len(blocks) == 1 or names_parameter(title, wanted)
+    ]
     if len(chosen) != 1:
         listed = "; ".join(repr(title[:60]) for title in titles[:8])
         raise ValueError(

@@ -81,7 +81,9 @@ def _axis(name: str, spelt: list[str]) -> Column | None:
     words = [word.casefold() for word in spelt]
     kind = next((kind for kind, known in _AXIS_WORDS.items() if words[0] in known), None)
     kind = kind or next((kind for kind in UNITS if kind in words), None)
-    if words in (["sample"], ["x", "sequence"]) or (words[0] == "sample" and words[1] in ("number", "index", "no")):
+    if words in (["sample"], ["x", "sequence"]) or (
+        words[0] == "sample" and words[1] in ("number", "index", "no")
+    ):
         kind = "index"
     # The s of "S11" and of "rad/s" is not a unit of time.
     units = [unit_scale(word) for word in spelt[-1:] if not set(words) & _RADIANS]
@@ -120,7 +122,9 @@ def read_name(name: str) -> Column:
         return Column(name, "phase", scale)
     if seen & (_DECIBELS | _LOSSES) or name.startswith("|"):
         is_loss = bool(seen & _LOSSES) or "loss" in name.casefold()
-        return Column(name, "magnitude", decibels=is_loss or bool(seen & _DECIBELS), is_loss=is_loss)
+        return Column(
+            name, "magnitude", decibels=is_loss or bool(seen & _DECIBELS), is_loss=is_loss
+        )
     return Column(name, "channel" if role == "value" and _CHANNEL.match(name) else role)
 
 

@@ -27,6 +27,7 @@ from .variables import Names, read_variables
 from .wav import is_wav, read_wav
 
 AXES = ("frequency", "time", "index")
+REAL_NOTE = "The data are real, so each tone counts as two sources, at τ and 1 − τ."
 CHANNELS = ("auto", "rows", "columns", "none")
 
 
@@ -88,7 +89,9 @@ def load(
         if value is not None:
             check_choice(value, name, options)
     names = columns.split(",") if isinstance(columns, str) else columns
-    choices = Choices(names, empty_rows, parameter, channels not in (None, "none"), spacing is not None)
+    choices = Choices(
+        names, empty_rows, parameter, channels not in (None, "none"), spacing is not None
+    )
     variables = Names(y_var, basis_var if basis is None else None, axis_var)
     contents = _read(path, variables, choices, channels, basis is None, decimal, skip_rows)
     is_plain = basis is None or str(basis).lower().startswith(("constant", "decay", "voigt"))
@@ -107,7 +110,9 @@ def load(
     else:
         placed = place_rows(contents, axis, spacing, band, stride, notes)
         if not keep_padding:
-            placed = without_dead_ends(placed, _samples(contents, placed, path).T, may_be_decay, notes)
+            placed = without_dead_ends(
+                placed, _samples(contents, placed, path).T, may_be_decay, notes
+            )
         y = _samples(contents, placed, path)
         y, grid = y if has_channels else y[0], y.shape[1:]
     kind, start, step = placed[2:] if placed else ("index", 0.0, 1.0)
@@ -129,8 +134,12 @@ def load(
         B = _basis_rows(np.asarray(B), in_file, grid, placed, notes)
     check_memory(y.size, B.shape[-1], 1)
     observed = _observed(y, B, notes)
-    hertz = contents.settings.get("carrier") if carrier is None else quantity(carrier, "--carrier")[0]
-    if hertz is not None and (kind != "time" and carrier is not None or not np.isfinite(hertz) or not hertz):
+    hertz = (
+        contents.settings.get("carrier") if carrier is None else quantity(carrier, "--carrier")[0]
+    )
+    if hertz is not None and (
+        kind != "time" and carrier is not None or not np.isfinite(hertz) or not hertz
+    ):
         raise ValueError("--carrier needs a time axis, and a frequency such as 35.34MHz.")
     return Measurement(
         np.where(observed, y, np.nan),
@@ -221,8 +230,14 @@ def _earliest(earliest: Quantity | None, kind: str) -> float:
     if earliest is None:
         return 0.0
     value, implied = quantity(earliest, "--earliest")
-    if kind == "time" or implied not in (None, "time" if kind == "frequency" else None) or not np.isfinite(value):
-        raise ValueError("--earliest is a delay, such as -1ns, for a frequency axis; or a τ for none.")
+    if (
+        kind == "time"
+        or implied not in (None, "time" if kind == "frequency" else None)
+        or not np.isfinite(value)
+    ):
+        raise ValueError(
+            "--earliest is a delay, such as -1ns, for a frequency axis; or a τ for none."
+        )
     return value
 
 
@@ -255,5 +270,5 @@ def _observed(y: np.ndarray, B: np.ndarray, notes: list[str]) -> np.ndarray:
             f"j = {listed}{', ...' * (len(missing) > 5)}. The fit leaves them out."
         )
     if not y[:, observed].imag.any():
-        notes.append("The data are real, so each tone counts as two sources, at τ and 1 − τ.")
+        notes.append(REAL_NOTE)
     return observed

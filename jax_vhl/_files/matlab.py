@@ -24,7 +24,9 @@ Named = Iterator[tuple[str, Variable]]
 
 
 def _kind(matlab_class: str) -> str:
-    return "number" if matlab_class in _NUMBERS else {"char": "text"}.get(matlab_class, matlab_class)
+    return (
+        "number" if matlab_class in _NUMBERS else {"char": "text"}.get(matlab_class, matlab_class)
+    )
 
 
 def _dense(value: Any) -> np.ndarray:
@@ -40,7 +42,9 @@ def _members(name: str, value: Any, depth: int = 0) -> Named:
         for k, item in enumerate(value.ravel("F")[:MOST_MEMBERS], 1):
             own = name if value.size == 1 else f"{name}({k})"
             fields = {f"{own}.{field}": item[field] for field in value.dtype.names or ()}
-            for inner, member in (fields if value.dtype.names else {f"{name}{{{k}}}": item}).items():
+            for inner, member in (
+                fields if value.dtype.names else {f"{name}{{{k}}}": item}
+            ).items():
                 if hasattr(member, "dtype"):
                     yield from _members(inner, member, depth + 1)
 
@@ -97,7 +101,9 @@ def version_7_3(path: Path) -> dict[str, Variable]:
         inner, shape = children(item) if isinstance(item, h5py.Group) else {}, (0,)
         if depth > MOST_DEPTH:
             return
-        if "MATLAB_sparse" in item.attrs and all(is_own(inner.get(k)) for k in ("data", "ir", "jc")):
+        if "MATLAB_sparse" in item.attrs and all(
+            is_own(inner.get(k)) for k in ("data", "ir", "jc")
+        ):
             shape = (int(item.attrs["MATLAB_sparse"]), len(inner["jc"]) - 1)  # type: ignore[assignment]
         elif inner:
             for key, child in inner.items():

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float
 
+from .._sources.estimate import Estimate
 from .._sources.models.family import Family
 
 
@@ -43,7 +44,11 @@ class Measurement:
     def channels(self) -> bool:
         """Whether y has a leading axis of channels."""
         grid = self.B.shape if isinstance(self.B, Family) else np.shape(self.B)[:-1]
-        return bool(self.channel_names) or np.ndim(self.y) > len(grid) > 0 and 1 not in np.shape(self.y)
+        return (
+            bool(self.channel_names)
+            or np.ndim(self.y) > len(grid) > 0
+            and 1 not in np.shape(self.y)
+        )
 
     @property
     def axis_values(self) -> Float[np.ndarray, " n"]:
@@ -85,3 +90,26 @@ def basis_array(measurement: Measurement) -> Complex[np.ndarray, "*grid s"]:
     if isinstance(B, Family):
         return np.ones((*B.shape, 1))
     return np.asarray(B)[:, None] if np.ndim(B) == 1 else np.asarray(B)
+
+
+def fitted_of(measurement: Measurement, estimate: Estimate) -> Complex[np.ndarray, "c *grid"]:
+    """The sources' signal, and an offset if that is the background; a row a channel."""
+    basis = np.moveaxis(basis_array(measurement), -1, 0)
+    signal = (np.reshape(estimate.X, (-1, *basis.shape)) * basis).sum(1)
+    if estimate.background is None or estimate.background.shape[-1] > 1:
+        return signal
+    left = np.reshape(measurement.y, signal.shape) - signal
+    offset = np.reshape(estimate.background, (-1, *[1] * (signal.ndim - 1)))
+    # An estimate holds the background's coefficient alone, so check that its column was ones.
+    return signal + offset * (np.nansum(np.abs(left - offset) ** 2) <= np.nansum(np.abs(left) ** 2))
+
+
+def residual_of(measurement: Measurement, estimate: Estimate) -> Complex[np.ndarray, "c *grid"]:
+    """NaN at missing samples."""
+    fitted = fitted_of(measurement, estimate)
+    left = np.reshape(measurement.y, fitted.shape) - fitted
+    return (
+        left
+        if measurement.mask is None
+        else np.where(np.reshape(measurement.mask, left.shape[1:]), left, np.nan)
+    )

@@ -35,7 +35,9 @@ def _image_class(path: Path) -> str | None:
         return None
     sizes = (int.from_bytes(head[:4], order) for order in ("little", "big"))  # type: ignore[arg-type]
     is_marked = b"n+1" in head[344:] or b"n+2" in head[4:8]
-    return next((_HEADER_SIZES[size] for size in sizes if size in _HEADER_SIZES and is_marked), None)
+    return next(
+        (_HEADER_SIZES[size] for size in sizes if size in _HEADER_SIZES and is_marked), None
+    )
 
 
 def is_nifti(path: Path) -> bool:
@@ -84,4 +86,6 @@ def read_nifti(path: Path) -> Contents:
     settings = {"step": dwell * _SECONDS[unit], "carrier": -carrier, "centre": centre}
     names = numbered(y.shape[1]) if y.shape[1] > 1 else ()
     form = f"NIfTI-MRS, {nucleus[:8]} at {carrier / 1e6:.6g} MHz"
-    return Contents(y if names else y[:, 0], notes=notes, form=form, channel_names=names, settings=settings)
+    return Contents(
+        y if names else y[:, 0], notes=notes, form=form, channel_names=names, settings=settings
+    )

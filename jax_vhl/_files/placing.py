@@ -65,7 +65,11 @@ def _advice(contents: Contents, values: np.ndarray) -> str:
             for run in runs
         )
         return f" These bands are even: {', '.join(bands)}."
-    if values[0] > 0 and len(values) > 3 and np.ptp(ratios := np.diff(np.log(values))) < 0.2 * ratios.mean():
+    if (
+        values[0] > 0
+        and len(values) > 3
+        and np.ptp(ratios := np.diff(np.log(values))) < 0.2 * ratios.mean()
+    ):
         return " The sweep is logarithmic, so no band of it is even: measure a linear one."
     return ""
 
@@ -132,9 +136,13 @@ def place_rows(
     return placed_on(*grid, notes)
 
 
-def without_dead_ends(placed: Placed, y: np.ndarray, may_be_decay: bool, notes: list[str]) -> Placed:
+def without_dead_ends(
+    placed: Placed, y: np.ndarray, may_be_decay: bool, notes: list[str]
+) -> Placed:
     """`y` holds the chosen points, as (points, channels)."""
-    live, said = live_part(y, may_be_decay and placed.kind != "frequency" and bool(np.nan_to_num(y).imag.any()))
+    live, said = live_part(
+        y, may_be_decay and placed.kind != "frequency" and bool(np.nan_to_num(y).imag.any())
+    )
     notes += said
     kept = range(len(placed.rows))[placed.chosen][live]
     chosen = slice(kept.start, kept.stop, kept.step)

@@ -17,7 +17,9 @@ def unpredictable(signals: np.ndarray, most_order: int = 16) -> float:
     signals = signals[strongest] / (np.abs(signals).max() or 1)
     order = max(1, min(signals.shape[1] // 2, most_order))
     both_ways = np.concatenate([signals, signals[:, ::-1].conj()])
-    windows = np.lib.stride_tricks.sliding_window_view(both_ways, order + 1, 1).reshape(-1, order + 1)
+    windows = np.lib.stride_tricks.sliding_window_view(both_ways, order + 1, 1).reshape(
+        -1, order + 1
+    )
     before, last = windows[:, :-1], windows[:, -1]
     left = last - before @ np.linalg.lstsq(before, last, rcond=1e-9)[0]
     return float(np.vdot(left, left).real / (np.vdot(last, last).real or 1))
@@ -52,7 +54,10 @@ def looks_polar(first: np.ndarray, second: np.ndarray) -> bool:
     if len(first) < 8:
         return False
     spread, steps = np.ptp(second), np.diff(second)
-    is_bounded, is_ramp = np.abs(second).max() <= 360, max((steps > 0).mean(), (steps < 0).mean()) > 0.9
+    is_bounded, is_ramp = (
+        np.abs(second).max() <= 360,
+        max((steps > 0).mean(), (steps < 0).mean()) > 0.9,
+    )
     if spread > 2 * np.pi and is_bounded and (first <= 0).all() and (second > 0).any():
         return True
     if spread <= np.pi or not (is_bounded or is_ramp):
@@ -68,6 +73,10 @@ def looks_polar(first: np.ndarray, second: np.ndarray) -> bool:
 
 def is_spectrum_of(other: np.ndarray, y: np.ndarray) -> bool:
     """Whether `other` holds the sizes of y's DFT, in any order and to any scale."""
-    sizes = [np.sort(np.abs(np.nan_to_num(v)).ravel()) for v in (other, np.fft.fft(np.nan_to_num(y)))]
+    sizes = [
+        np.sort(np.abs(np.nan_to_num(v)).ravel()) for v in (other, np.fft.fft(np.nan_to_num(y)))
+    ]
     first, second = (v / (v[-1] or 1) for v in sizes)
-    return first.shape == second.shape and any(np.allclose(first, second**k, atol=1e-4) for k in (1, 2))
+    return first.shape == second.shape and any(
+        np.allclose(first, second**k, atol=1e-4) for k in (1, 2)
+    )

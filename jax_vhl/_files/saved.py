@@ -107,7 +107,11 @@ def _write_csv(file: BinaryIO, record: Record) -> None:
 
     def add(name: str, values: np.ndarray, labels: Any = ("",)) -> None:
         for label, column in zip(labels, np.moveaxis(values, -1, 0), strict=True):
-            parts = {"_real": column.real, "_imag": column.imag} if np.iscomplexobj(column) else {"": column}
+            parts = (
+                {"_real": column.real, "_imag": column.imag}
+                if np.iscomplexobj(column)
+                else {"": column}
+            )
             table.update({f"{name}{label}{ending}": part for ending, part in parts.items()})
 
     dims, s = record["tau"].ndim, record["h"].shape[-2]
@@ -123,9 +127,15 @@ def _write_csv(file: BinaryIO, record: Record) -> None:
     if "missed_tau" in record:
         add("missed_tau", record["missed_tau"].reshape(1, dims), axes)
     if "background" in record:
-        add("background", record["background"].reshape(c, 1, -1), range(record["background"].shape[-1]))
+        add(
+            "background",
+            record["background"].reshape(c, 1, -1),
+            range(record["background"].shape[-1]),
+        )
     shape = (c, max(r, 1))
-    columns = [np.broadcast_to(v if np.size(v) else "", shape).ravel().tolist() for v in table.values()]
+    columns = [
+        np.broadcast_to(v if np.size(v) else "", shape).ravel().tolist() for v in table.values()
+    ]
     file.write(csv_bytes([table, *zip(*columns, strict=True)]))
 
 
@@ -234,6 +244,10 @@ def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         if is_table:
             record = _read_csv(path)
         else:
-            record = _restored({name: each.read() for name, each in variables.items()}, int(version))
+            record = _restored(
+                {name: each.read() for name, each in variables.items()}, int(version)
+            )
         kinds = _SCALARS | ({} if np.ndim(record["noise_std"]) else {"noise_std": float})
-        return record | {k: kind(np.asarray(record[k]).item()) for k, kind in kinds.items() if k in record}
+        return record | {
+            k: kind(np.asarray(record[k]).item()) for k, kind in kinds.items() if k in record
+        }

@@ -64,7 +64,9 @@ def interpret(
         if factor is None:
             notes.append(f"The setting {name.strip()!r} has the unit {unit!r}, and was not used.")
             continue
-        meaning, value = ("step", 1 / (value * factor)) if meaning == "rate" else (meaning, value * factor)
+        meaning, value = (
+            ("step", 1 / (value * factor)) if meaning == "rate" else (meaning, value * factor)
+        )
         if abs(found.setdefault(meaning, value) / value - 1) > 0.01:
             notes.append(f"The settings disagree about the {meaning}, so none of them was used.")
             return {}

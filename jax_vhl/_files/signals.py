@@ -35,7 +35,9 @@ def complex_from(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
     return values
 
 
-def _decibels(column: Column, size: np.ndarray, literal: bool, notes: list[str]) -> tuple[np.ndarray, str]:
+def _decibels(
+    column: Column, size: np.ndarray, literal: bool, notes: list[str]
+) -> tuple[np.ndarray, str]:
     """The gain in dB. Instruments also write a gain under the name of a loss."""
     if not column.is_loss:
         return size, "dB"
@@ -55,7 +57,10 @@ def _decibels(column: Column, size: np.ndarray, literal: bool, notes: list[str])
 
 
 def _polar(
-    magnitude: tuple[Column, np.ndarray], phase: tuple[Column, np.ndarray], literal: bool, notes: list[str]
+    magnitude: tuple[Column, np.ndarray],
+    phase: tuple[Column, np.ndarray],
+    literal: bool,
+    notes: list[str],
 ) -> tuple[np.ndarray, str]:
     (size_column, size), (angle_column, angle) = magnitude, phase
     unit = angle_column.scale or angle_unit(angle)
@@ -84,7 +89,9 @@ def _signal(name: str, named: Named, literal: bool, notes: list[str]) -> Signal:
     if len(named) == 1 and named[0][0].role in ("value", "channel", "real", "amplitude"):
         column, values = named[0]
         kind = "complex" if np.iscomplexobj(values) else "real"
-        return Signal(name, values, f"{repr(column.name) if column.name else 'one column'} as {kind} values")
+        return Signal(
+            name, values, f"{repr(column.name) if column.name else 'one column'} as {kind} values"
+        )
     real, imag = only(named, "real"), only(named, "imag")
     if real and imag:
         used, values = (real, imag), complex_from(real[1], imag[1])
@@ -140,7 +147,9 @@ def signals_in(
         chosen = [pair for pair in named if names_parameter(pair[0].name, parameter)]
         if not chosen:
             listed = ", ".join(repr(column.name) for column, _ in named if column.name)
-            raise ValueError(f"--parameter {parameter} names none of the columns: {listed or 'no header'}.")
+            raise ValueError(
+                f"--parameter {parameter} names none of the columns: {listed or 'no header'}."
+            )
         # A table of one signal may name it in one column only.
         named = named if len(chosen) == 1 and chosen[0][0].role in ("real", "magnitude") else chosen
     groups = _grouped(named, all_signals)

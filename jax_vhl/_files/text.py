@@ -132,8 +132,10 @@ def _header(
         # Next to the rows, a unit or a channel's name is enough to tell a header from a title.
         columns = list(map(read_name, cells))
         is_last = index == len(above) - 1 and any(c.scale or c.role == "channel" for c in columns)
-        if is_last or 2 * known >= width or (
-            is_plain and all(cell.strip() for cell in cells[1:-1]) and cells[-1].strip()
+        if (
+            is_last
+            or 2 * known >= width
+            or (is_plain and all(cell.strip() for cell in cells[1:-1]) and cells[-1].strip())
         ):
             return cells
     for line in above[-2:]:
@@ -144,7 +146,9 @@ def _header(
                 f"name to each of the {width} columns. Name them with --columns."
             )
     if above and not _is_comment(above[-1]) or above and split[-1] and width > 1:
-        notes.append(f"{above[-1].strip()[:60]!r} was read as a title, and not as the columns' names.")
+        notes.append(
+            f"{above[-1].strip()[:60]!r} was read as a title, and not as the columns' names."
+        )
     return None
 
 

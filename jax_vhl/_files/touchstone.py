@@ -33,7 +33,9 @@ def _options(line: str) -> _Options | None:
     """The fields are optional, and in any order. None if it is no option line."""
     match = re.search(r"\br((?:\s+[\d.,e+-]+(?=\s|$))+)", line := line.lower())
     try:
-        found = {"resistance": tuple(map(float, match[1].replace(",", ".").split()))} if match else {}
+        found = (
+            {"resistance": tuple(map(float, match[1].replace(",", ".").split()))} if match else {}
+        )
     except ValueError:
         return None
     for word in (line.replace(match[0], " ") if match else line).lstrip("# \t").split():
@@ -94,7 +96,9 @@ def _values(parts: _Parts, path: Path) -> np.ndarray:
         for row, number in zip(parts.rows, parts.lines, strict=True):
             for word in row:
                 if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|nan|-?inf", word):
-                    raise ValueError(f"{path}, line {number}: {word[:40]!r} is not a number.") from None
+                    raise ValueError(
+                        f"{path}, line {number}: {word[:40]!r} is not a number."
+                    ) from None
         raise
 
 
@@ -111,7 +115,9 @@ def _ports(parts: _Parts, path: Path, notes: list[str]) -> int:
     second = next((k for k in range(1, len(lengths)) if lengths[k] % 2), len(lengths))
     ports = round(((sum(lengths[:second]) - 1) / 2) ** 0.5)
     if ports and 1 + 2 * ports**2 == sum(lengths[:second]):
-        firsts = _values(parts._replace(rows=[row[:1] * (len(row) % 2) for row in parts.rows]), path)
+        firsts = _values(
+            parts._replace(rows=[row[:1] * (len(row) % 2) for row in parts.rows]), path
+        )
         if named in (0, ports) or (np.diff(firsts[:8]) >= 0).all():
             if named not in (0, ports):
                 notes.append(f"The rows are those of {ports} port(s), whatever {path.suffix} says.")
@@ -156,7 +162,9 @@ def _scattering(parts: _Parts, P: np.ndarray, path: Path) -> np.ndarray:
     try:
         if parts.keywords.get("version", "1").startswith("2"):
             given = parts.keywords.get("reference", "").replace(",", ".").split()
-            root = np.resize(np.array(given or parts.options.resistance, float), ports) ** (-sign / 2)
+            root = np.resize(np.array(given or parts.options.resistance, float), ports) ** (
+                -sign / 2
+            )
             P = root[:, None] * P * root
         return sign[:, None] * np.linalg.solve(P + identity, P - identity)
     except ValueError as error:
@@ -165,7 +173,9 @@ def _scattering(parts: _Parts, P: np.ndarray, path: Path) -> np.ndarray:
 
 def _in_port_order(parts: _Parts, S: np.ndarray) -> np.ndarray:
     """A pair's differential mode takes its lower port's place, and the common mode the other's."""
-    modes = re.findall(r"([sdc])(\d+)(?:,(\d+))?", parts.keywords.get("mixed-mode order", "").lower())
+    modes = re.findall(
+        r"([sdc])(\d+)(?:,(\d+))?", parts.keywords.get("mixed-mode order", "").lower()
+    )
     places = [(max if mode == "c" else min)(int(a), int(b or a)) for mode, a, b in modes]
     order = np.argsort(places) if len(places) == S.shape[1] else np.arange(S.shape[1])
     return S[:, order][:, :, order]
@@ -192,7 +202,10 @@ def read_touchstone(path: Path, text: str, parameter: str | None) -> Contents:
     if layout not in ("full", "lower", "upper"):
         raise ValueError(f"{path}: [Matrix Format] must be Full, Lower or Upper.")
     parts = _without_noise(parts) if ports == 2 and "version" not in parts.keywords else parts
-    values, width = _values(parts, path), 1 + (2 * ports**2 if layout == "full" else ports * (ports + 1))
+    values, width = (
+        _values(parts, path),
+        1 + (2 * ports**2 if layout == "full" else ports * (ports + 1)),
+    )
     if len(values) % width:
         raise ValueError(
             f"{path} is damaged: {ports} port(s) need {width} numbers for each frequency, and "

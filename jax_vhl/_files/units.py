@@ -73,13 +73,13 @@ def physical_axis(
     return kind, start * (column.scale or 1), step * (column.scale or 1)
 
 
-def band_edges(band: Band | None, kind: str) -> list[float]:
+def band_edges(band: Band | None, kind: str, flag: str = "--band") -> list[float]:
     edges = [-np.inf, np.inf]
     for side, edge in enumerate(band or ()):
         if edge is not None:
-            edges[side], implied = quantity(edge, "--band")
+            edges[side], implied = quantity(edge, flag)
             if implied not in (None, kind):
-                raise ValueError(f"--band {edge} does not suit this file's {kind} axis.")
+                raise ValueError(f"{flag} {edge} does not suit this file's {kind} axis.")
     return edges
 
 

@@ -88,7 +88,11 @@ class _Chooser:
         return variable.read()
 
     def settings(self) -> dict[str, float]:
-        scalars = {k: v for k, v in self.variables.items() if v.kind == "number" and math.prod(v.shape) == 1}
+        scalars = {
+            k: v
+            for k, v in self.variables.items()
+            if v.kind == "number" and math.prod(v.shape) == 1
+        }
         named = [(_field(k), v) for k, v in scalars.items() if is_setting(_field(k))]
         return interpret([(k, float(v.read().real.item()), "") for k, v in named], self.notes)
 
@@ -115,7 +119,9 @@ class Names(NamedTuple):
     axis: str | None
 
 
-def _matrix(file: _Chooser, name: str, y: np.ndarray, along: int | None, channels: str | None) -> Contents:
+def _matrix(
+    file: _Chooser, name: str, y: np.ndarray, along: int | None, channels: str | None
+) -> Contents:
     """A matrix with no 2-D basis. `along` is the axis that a vector of times or frequencies fits."""
     if channels is None:
         if min(y.shape) <= 3 and not np.iscomplexobj(y):
@@ -135,17 +141,25 @@ def _matrix(file: _Chooser, name: str, y: np.ndarray, along: int | None, channel
     if channels == "auto":
         along = int(y.shape[1] >= y.shape[0]) if along is None else along
         channels = "rows" if along else "columns"
-        file.notes.append(f"The {channels} of {name} are the channels; --channels can say otherwise.")
+        file.notes.append(
+            f"The {channels} of {name} are the channels; --channels can say otherwise."
+        )
     y = y.T if channels == "rows" else y
     return Contents(y, channel_names=numbered(y.shape[1]))
 
 
-def _axis_name(file: _Chooser, asked: str | None, y_name: str, y: np.ndarray) -> tuple[str | None, bool]:
+def _axis_name(
+    file: _Chooser, asked: str | None, y_name: str, y: np.ndarray
+) -> tuple[str | None, bool]:
     """The signal's axis; and whether a frequency axis was passed over as its spectrum's."""
-    plotted = [k for k in file.free if _names_axis(_field(k)) and read_name(_field(k)).role == "frequency"]
+    plotted = [
+        k for k in file.free if _names_axis(_field(k)) and read_name(_field(k)).role == "frequency"
+    ]
     is_decay = False
     if plotted and not asked and VERSION_KEY not in file.variables:
-        alike = (v for k, v in file.free.items() if k not in plotted and math.prod(v.shape) == y.size)
+        alike = (
+            v for k, v in file.free.items() if k not in plotted and math.prod(v.shape) == y.size
+        )
         is_decay = "fid" in _field(y_name).lower() or (
             y.ndim == 1 and any(is_spectrum_of(each.read(), y) for each in alike)
         )
@@ -160,12 +174,16 @@ def read_variables(
 ) -> Contents:
     file = _Chooser(path)
     B_name = file.by_name(
-        names.basis if wants_basis else None, lambda name: name.lower() in _BASIS_NAMES, "--basis-var"
+        names.basis if wants_basis else None,
+        lambda name: name.lower() in _BASIS_NAMES,
+        "--basis-var",
     )
     y_name = file.by_name(names.y, lambda name: name.lower() in _Y_NAMES, "--y-var")
     mask_name = file.by_name(None, lambda name: name.lower() == "mask", "a single mask")
     is_planar = any(len(_squeezed(v.shape)) == 3 for v in file.variables.values())
-    axes = {k: file.free.pop(k) for k in list(file.free) if k == names.axis or _names_axis(_field(k))}
+    axes = {
+        k: file.free.pop(k) for k in list(file.free) if k == names.axis or _names_axis(_field(k))
+    }
     for dims in (2, 1) if is_planar else (1, 2):
         y_name = y_name or file.by_shape(lambda shape: len(shape) == dims, "y", "--y-var")  # noqa: B023
     if y_name is None:
@@ -214,7 +232,9 @@ def read_variables(
     return contents._replace(form=form).noted(*file.notes)
 
 
-def _with_step(file: _Chooser, contents: Contents, y_name: str, is_decay: bool, is_trace: bool) -> Contents:
+def _with_step(
+    file: _Chooser, contents: Contents, y_name: str, is_decay: bool, is_trace: bool
+) -> Contents:
     """A loose scalar is only pointed out, since such a file has always given τ."""
     settings = file.settings()
     if "step" in settings and (is_decay or is_trace or "." in y_name):

@@ -27,6 +27,8 @@ def read_wav(path: Path) -> Contents:
         limits = np.iinfo(samples.dtype)
         half = (int(limits.max) - int(limits.min) + 1) / 2
         y = (y - limits.min) / half - 1
-    notes = ["The file ends before its header says." for each in caught if "EOF" in str(each.message)]
+    notes = [
+        "The file ends before its header says." for each in caught if "EOF" in str(each.message)
+    ]
     names = numbered(y.shape[1]) if y.ndim == 2 else ()
     return Contents(y, notes=notes, form="WAV", channel_names=names, settings={"step": step})

@@ -50,7 +50,9 @@ def _footprints(
         inside = jnp.maximum(1 - ((cell - place) * (2 / width)) ** 2, 1e-6)
         # The phase moves the samples to −n/2 … n/2, where the kernel's transform is large.
         turns = (place - cell) * (n // 2 / m)
-        kernel = jnp.exp(lax.complex(SHARPNESS * width * (jnp.sqrt(inside) - 1), -2 * np.pi * turns))
+        kernel = jnp.exp(
+            lax.complex(SHARPNESS * width * (jnp.sqrt(inside) - 1), -2 * np.pi * turns)
+        )
         index = (index[:, :, None] * m + (cell.astype(jnp.int32) % m)[:, None]).reshape(r, -1)
         weight = (weight[:, :, None] * kernel[:, None]).reshape(r, -1)
     return index, weight

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from .._core.batching import trial_by_trial
 from .._core.checks import (
     as_array,
     check_choice,
@@ -21,7 +22,6 @@ from .._core.checks import (
 )
 from .._core.linalg import abs2, epsilon, is_double, norm, scale
 from .._core.results import Result, first_that_holds, is_ok
-from .._core.batching import trial_by_trial
 from .._core.transforms import with_derivative_of
 from .._lifted.objective import LiftedProblem, Point
 from .._operators.lift import Factors

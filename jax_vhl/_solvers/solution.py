@@ -1,8 +1,10 @@
 """What a solver returns."""
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._core.display import Printable, Report, batch_report
 from .._core.results import Result, is_ok
 
 
@@ -19,7 +21,7 @@ class History(eqx.Module):
     error: Float[Array, " iterates"] | None
 
 
-class Solution(eqx.Module):
+class Solution(Printable):
     """A solver's answer, in the units of y and B. On unusable input X and M are zero.
 
     `ok` says that the iteration reached a solution of its optimisation problem. Whether the data
@@ -36,3 +38,14 @@ class Solution(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         return is_ok(self.result)
+
+    def _report(self) -> Report:
+        if np.ndim(self.residual):
+            return batch_report("Solution", self.result, steps=self.steps, residual=self.residual)
+        columns = {
+            "X": [" x ".join(map(str, self.X.shape))],
+            "rank": [self.M.shape[1]],
+            "steps": [int(self.steps)],
+            "residual": [f"{float(self.residual):.3g}"],
+        }
+        return Report("Solution", "", columns, self.result)

@@ -11,6 +11,7 @@ from .._core.checks import (
     Shape,
     as_array,
     check_data,
+    check_effort,
     check_mask,
     check_number,
     check_rank,
@@ -22,9 +23,6 @@ from .models.family import Family, Members
 from .models.subspace import Subspace
 from .samples import Inputs
 
-# At this effort a search of a crowded problem takes about an hour.
-MOST_EFFORT = 1000
-
 
 def cast(array: Array, dtype: np.dtype) -> Array:
     return array if array.dtype == dtype else array.astype(dtype)
@@ -34,7 +32,9 @@ def model_of(y: ArrayLike, B: Any, damped: bool, channels: bool) -> tuple[Array,
     """y in its canonical shape and precision, and the model that B stands for."""
     y = as_array(y, "y")
     if channels and y.ndim not in (2, 3):
-        raise ValueError(f"With channels, y must have shape (c, n) or (c, n_a, n_b), not {y.shape}.")
+        raise ValueError(
+            f"With channels, y must have shape (c, n) or (c, n_a, n_b), not {y.shape}."
+        )
     if isinstance(B, Family):
         if damped:
             raise ValueError("damped is for a basis. Make the decay a parameter of the family.")
@@ -68,7 +68,9 @@ def _noise(noise_std: Any, y: Array, grid: Shape, mask: Array | None) -> dict[st
     if jnp.iscomplexobj(given):
         raise TypeError("noise_std must be real.")
     by_channel = channels and given.shape in ((len(y),), (len(y), *[1] * len(grid)))
-    by_sample = given.size == math.prod(grid) and given.squeeze().shape == np.empty(grid).squeeze().shape
+    by_sample = (
+        given.size == math.prod(grid) and given.squeeze().shape == np.empty(grid).squeeze().shape
+    )
     if by_channel and given.shape == grid:
         raise ValueError(
             f"noise_std of shape {grid} could be a level for each channel or for each sample. "
@@ -76,7 +78,9 @@ def _noise(noise_std: Any, y: Array, grid: Shape, mask: Array | None) -> dict[st
         )
     if not (by_channel or by_sample):
         options = f"{grid} for each sample" + f", or {(len(y),)} for each channel" * channels
-        raise ValueError(f"noise_std must be one number or have shape {options}, not {given.shape}.")
+        raise ValueError(
+            f"noise_std must be one number or have shape {options}, not {given.shape}."
+        )
     given = cast(given.reshape(-1 if by_channel else grid), real)
     if not is_traced(given) and not is_traced(mask):
         used = np.asarray(given)[... if by_channel or mask is None else np.asarray(mask)]
@@ -85,7 +89,9 @@ def _noise(noise_std: Any, y: Array, grid: Shape, mask: Array | None) -> dict[st
                 "noise_std must be finite and positive at every observed sample, or all zero. "
                 "Leave samples out with mask."
             )
-    return known | ({"noise": real.type(1), "channel_noise": given} if by_channel else {"noise": given})
+    return known | (
+        {"noise": real.type(1), "channel_noise": given} if by_channel else {"noise": given}
+    )
 
 
 def _background(background: Any, grid: Shape, dtype: np.dtype) -> Array | None:
@@ -124,6 +130,6 @@ def check_ranks(model: Model, rank: Any, max_rank: Any) -> tuple[int | None, int
     )
 
 
-def check_effort(effort: Any, y: Array) -> ArrayLike:
-    check_number(effort, "effort", zero_allowed=True)
-    return effort if is_traced(effort) else np.finfo(y.dtype).dtype.type(min(effort, MOST_EFFORT))
+def effort_of(effort: Any, y: Array) -> ArrayLike:
+    check_effort(effort)
+    return effort if is_traced(effort) else np.finfo(y.dtype).dtype.type(effort)

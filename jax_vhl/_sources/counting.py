@@ -30,6 +30,8 @@ from .thresholds import noise_variance, peak_level, resolvable
 LENIENT, SPARE_SHARE = 0.5, 0.3
 # Within this many widths, a weak source cannot be told from an error in a strong one's shape.
 UNRESOLVED = 1.5
+# Sources this far short of counting go together, and not one by one with a fit after each.
+HOPELESS = 0.3
 PRUNING_EFFORT = Effort(0.0, 1e-5, 12)
 GROW, PRUNE, GROW_LOCALLY, PRUNE_AGAIN, DONE = range(5)
 
@@ -53,7 +55,9 @@ def misfit_allowance(
     distance = (task.apart(here[:, None], there[None])[..., :dims] / others).max(-1)
     distance /= jnp.sqrt(task.atoms.traits().lobe)
     # The error in a broad shape is broad too, so it hardly passes for a narrow source.
-    leak = jnp.minimum(width[:, None, :dims] / others, 1).prod(-1) / (1 + (distance / UNRESOLVED) ** 4)
+    leak = jnp.minimum(width[:, None, :dims] / others, 1).prod(-1) / (
+        1 + (distance / UNRESOLVED) ** 4
+    )
     applies = fit.sources.active & (distance > 0) & ((distance < UNRESOLVED) | uneven[:, None])
     allowance = task.model.shape_error**2 * jnp.where(applies, leak * known.energy, 0).max(1)
     trusted = (fit.cost <= task.samples.exact**2) | task.samples.noise_known & ~uneven
@@ -136,7 +140,8 @@ def count_sources(fitter: Fitter, task: Task, start: Sources, most: int) -> Coun
             margin = _margins(task, fit, known, seen)
             failing = fit.sources.active & (margin < 1)
             merit = jnp.where(failing, margin, jnp.inf)
-            pruned = moves.prune(fit.sources, merit, known.nearest if fitter.many else None, slots)
+            doomed = slots if fitter.many else jnp.maximum((merit < HOPELESS).sum(), 1)
+            pruned = moves.prune(fit.sources, merit, known.nearest, doomed)
             is_white = (seen.structure == 0) & (seen.left_out == 0) & ~state.was_full
             following = jnp.where(is_white, DONE, state.phase + 1)
             width = fit.width.min(0, keepdims=True)

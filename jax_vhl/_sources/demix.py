@@ -12,7 +12,7 @@ from .._core.compilation import is_tracing, own_promotion, program
 from .._core.linalg import mix
 from .._core.results import Result
 from .._operators.exponentials import steering
-from .arguments import cast, check_effort, inputs_of
+from .arguments import cast, effort_of, inputs_of
 from .attempt import Flags
 from .engine import run
 from .estimate import Estimate, present
@@ -29,7 +29,9 @@ def demixed_model(y: ArrayLike, bases: Any) -> tuple[Array, Users]:
     if not isinstance(bases, list | tuple) or not bases:
         raise TypeError("bases must be a list with a basis for each user.")
     if any(isinstance(B, Family) for B in bases):
-        raise TypeError("demix takes arrays as bases. For a family, pass bases.learn of its members.")
+        raise TypeError(
+            "demix takes arrays as bases. For a family, pass bases.learn of its members."
+        )
     y = as_array(y, "y")
     checked = [check_data(y, B)[:2] for B in bases]
     dtype = complex_dtype(y, *(B for _, B in checked))
@@ -59,7 +61,7 @@ def demix(
         noise_std, mask, effort: as for `recover`.
     """
     y, model = demixed_model(y, bases)
-    inputs, effort = inputs_of(y, model.shape, mask, noise_std), check_effort(effort, y)
+    inputs, effort = inputs_of(y, model.shape, mask, noise_std), effort_of(effort, y)
     ranks = [None] * len(bases) if ranks is None else ranks
     if not isinstance(ranks, list | tuple | np.ndarray) or len(ranks) != len(bases):
         raise ValueError(f"ranks must be a list with an entry for each of the {len(bases)} bases.")
@@ -73,7 +75,9 @@ def demix(
         summary, flags, _ = run(model, inputs, Request(), effort)
         users = np.asarray(user_of(summary.theta))[np.asarray(flags.found)]
         counts = np.bincount(users, minlength=len(bases)).tolist()
-        wanted = [count if rank is None else rank for rank, count in zip(wanted, counts, strict=True)]
+        wanted = [
+            count if rank is None else rank for rank, count in zip(wanted, counts, strict=True)
+        ]
         if wanted == counts:
             return _by_user(tuple(counts), model, summary, flags)
     model = Users(model.bases, np.array(wanted, np.int32))
@@ -82,7 +86,9 @@ def demix(
 
 
 @program(0)
-def _by_user(ranks: tuple[int, ...], model: Users, summary: Summary, flags: Flags) -> list[Estimate]:
+def _by_user(
+    ranks: tuple[int, ...], model: Users, summary: Summary, flags: Flags
+) -> list[Estimate]:
     users, estimates = jnp.where(flags.found, user_of(summary.theta), -1), []
     counts = (users[:, None] == jnp.arange(len(ranks))).sum(0)
     is_short = (counts != jnp.array(ranks)).any() & (flags.result == Result.converged)
@@ -94,7 +100,12 @@ def _by_user(ranks: tuple[int, ...], model: Users, summary: Summary, flags: Flag
         X = jnp.zeros((B.shape[-1], *model.shape), d.dtype)
         X = mix(steering(theta, model.shape), (h * d[:, None])[0].T) if rank else X
         own = summary._replace(
-            theta=theta, spread=summary.spread[rows], d=d, d_std=summary.d_std[:, rows], h=h, X=X[None]
+            theta=theta,
+            spread=summary.spread[rows],
+            d=d,
+            d_std=summary.d_std[:, rows],
+            h=h,
+            X=X[None],
         )
         found = flags._replace(found=jnp.ones(rank, bool))
         estimates.append(present(rank, False, Subspace(B), own, found, None))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike
 
 from .._core.batching import trial_by_trial
 from .._core.compilation import is_tracing
@@ -22,7 +22,7 @@ from .weighing import Adaptive
 class Answer(NamedTuple):
     summary: Summary
     flags: Flags
-    mask: Bool[Array, "*grid"] | None  # the samples that the fit kept
+    inputs: Inputs  # as last weighed
 
 
 def run(
@@ -37,7 +37,7 @@ def run(
     if is_tracing():
         return _traced(request, *(located or (None, None)), model, inputs, effort, guess)
     outcome, last, _ = solve(model, inputs, request, effort, guess)
-    return Answer(outcome.summary, outcome.flags, last.mask)
+    return Answer(outcome.summary, outcome.flags, last)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -63,4 +63,4 @@ def _traced(
     last = inputs._replace(mask=mask, channel_noise=levels if by_channel else inputs.channel_noise)
     located = None if locate is None else (locate, subspace)
     summary = differentiable(outcome, model, last, routes[0], by_channel, located)
-    return Answer(summary, outcome.flags, mask)
+    return Answer(summary, outcome.flags, last)

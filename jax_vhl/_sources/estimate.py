@@ -1,18 +1,22 @@
 """What `recover` returns."""
 
-import equinox as eqx
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.compilation import program
+from .._core.display import Printable, Report, batch_report, with_error
 from .._core.results import Result, is_ok
 from .attempt import Flags
 from .models.base import Model
 from .summary import Summary
 
 
-class Estimate(eqx.Module):
+class Estimate(Printable):
     """Sources in ascending τ, with their error bars and a verdict.
 
     With channels, `d`, `d_std`, `h`, `psf`, `X`, `noise_std` and `background` gain a leading axis.
@@ -72,6 +76,66 @@ class Estimate(eqx.Module):
         if self.found is None:
             return jnp.full(jnp.shape(self.residual), self.d.shape[-1], jnp.int32)
         return self.found.sum(-1, dtype=jnp.int32)
+
+    def _report(self) -> Report:
+        if np.ndim(self.residual):
+            return batch_report("Estimate", self.result, rank=self.rank, residual=self.residual)
+        remarks = [fit_in_words(self)]
+        if self.missed:
+            remarks.append(f"A clear source is left out, near τ = {np.round(self.missed_tau, 5)}.")
+        title = f"Estimate: {int(self.rank)} source{'s' * (int(self.rank) != 1)}"
+        return Report(title, "source", source_columns(self), self.result, remarks)
+
+
+def found_rows(estimate: Estimate) -> np.ndarray:
+    return np.arange(int(estimate.rank))
+
+
+def trimmed(estimate: Estimate) -> Estimate:
+    """Without its empty slots."""
+    rows = found_rows(estimate)
+    first = ["tau", "tau_std", "decay", "decay_std", "found", "parameters", "parameters_std", "at_bound"]
+    axes = dict.fromkeys(first, 0) | dict.fromkeys(("d", "d_std", "h", "psf"), -1)
+    values = {name: getattr(estimate, name) for name in axes}
+    kept = {k: np.take(np.asarray(v), rows, axes[k]) for k, v in values.items() if v is not None}
+    return dataclasses.replace(estimate, **kept)  # type: ignore[arg-type]
+
+
+def amplitudes(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """The size of each d and its error; for channels, their root mean square."""
+    errors = np.full(estimate.d.shape, np.inf) if estimate.d_std is None else estimate.d_std
+    size, error = (np.sqrt(np.mean(np.abs(np.atleast_2d(x)) ** 2, 0)) for x in (estimate.d, errors))
+    return size[found_rows(estimate)], error[found_rows(estimate)]
+
+
+def error_columns(name: str, values: Any, errors: Any, factor: float = 1.0) -> dict[str, list[str]]:
+    values, errors = (np.atleast_2d(np.transpose(x)) / factor for x in (values, errors))
+    names = [name] if len(values) == 1 else [f"{name}, axis a", f"{name}, axis b"]
+    return {n: list(map(with_error, v, e)) for n, v, e in zip(names, values, errors, strict=True)}
+
+
+def source_columns(estimate: Estimate, shapes: bool = True) -> dict[str, list[str]]:
+    """τ, with `shapes` any decay or parameters, and the amplitude."""
+    rows, e = found_rows(estimate), estimate
+    columns = error_columns("τ", e.tau[rows], e.tau_std[rows])
+    if shapes and np.any(e.decay):
+        columns |= error_columns("decay per sample", e.decay[rows], e.decay_std[rows])
+    if shapes and e.parameters is not None and e.parameters_std is not None:
+        for k in range(e.parameters.shape[1]):
+            columns |= error_columns(
+                f"parameter {k}", e.parameters[rows, k], e.parameters_std[rows, k]
+            )
+    columns["|d|" if e.d.ndim == 1 else "rms |d|"] = list(map(with_error, *amplitudes(e)))
+    if e.d.ndim == 1:
+        columns["phase (deg)"] = [f"{angle:.1f}" for angle in np.angle(e.d[rows], deg=True)]
+    return columns
+
+
+def fit_in_words(estimate: Estimate) -> str:
+    text = f"Relative residual: {float(estimate.residual):.3g}"
+    if estimate.unexplained is None:
+        return f"{text}."
+    return f"{text}, of which unexplained structure: {float(estimate.unexplained):.3g}."
 
 
 @program(0, 1)

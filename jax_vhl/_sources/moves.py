@@ -78,7 +78,9 @@ def _draws(counter: Array, count: int, dtype: np.dtype) -> Float[Array, " count"
     return ((counter * counter * increments) >> 8).astype(dtype) / 2**24
 
 
-def exchange(task: Task, fit: Fit, turn: Array, drops: Bool[Array, ""]) -> tuple[Sources, Exclusion]:
+def exchange(
+    task: Task, fit: Fit, turn: Array, drops: Bool[Array, ""]
+) -> tuple[Sources, Exclusion]:
     """If `drops`, drop a few sources at random, and bar the place of one of them."""
     theta, _, active = fit.sources
     draws = _draws(turn, len(theta) + 2, theta.dtype)

@@ -83,7 +83,9 @@ def _demixed_bound(tau: Any, d: Any, h: Any, bases: Any, noise_std: Any, mask: A
     for user, (place, size, shape) in enumerate(zip(tau, d, h, strict=True)):
         if np.shape(shape) != (model.sizes[user], len(size)) or len(place) != len(size):
             raise ValueError(f"The shapes of tau, d and h disagree for basis {user}.")
-        rows.append(jnp.pad(jnp.reshape(place, (len(size), -1)), ((0, 0), (0, 1)), constant_values=user))
+        rows.append(
+            jnp.pad(jnp.reshape(place, (len(size), -1)), ((0, 0), (0, 1)), constant_values=user)
+        )
         coefficients.append(jnp.pad(shape * size, ((0, model.s - len(shape)), (0, 0))).T)
     inputs = inputs_of(y, model.shape, mask, noise_std)
     bound = _bound(model, inputs, jnp.concatenate(rows), jnp.concatenate(coefficients)[None])
@@ -92,17 +94,23 @@ def _demixed_bound(tau: Any, d: Any, h: Any, bases: Any, noise_std: Any, mask: A
 
 
 @program()
-def _bound(model: Model, inputs: Inputs, theta: Array, coefficients: Array) -> Float[Array, "r dims"]:
+def _bound(
+    model: Model, inputs: Inputs, theta: Array, coefficients: Array
+) -> Float[Array, "r dims"]:
     """The information does not depend on y, so y is only given a size that suits the sources."""
     y, fitter = inputs.y, Dense()
     task = bind(model, inputs._replace(y=jnp.full_like(y, jnp.abs(coefficients).max())), False)
     theta, active = theta.astype(y.real.dtype), jnp.ones(len(theta), bool)
-    working = jnp.linalg.solve(task.atoms.to_user(theta), coefficients.astype(y.dtype)[..., None])[..., 0]
+    working = jnp.linalg.solve(task.atoms.to_user(theta), coefficients.astype(y.dtype)[..., None])[
+        ..., 0
+    ]
     working /= task.samples.unit[:, None, None]
     tables = task.atoms.at(theta)
     signal = task.atoms.render(tables, working) * task.samples.weights
     task = task._replace(samples=task.samples._replace(y=signal))
-    known = fitter.information(task, fitter.evaluate(task, Sources(theta, working, active), tables, 0.0))
+    known = fitter.information(
+        task, fitter.evaluate(task, Sources(theta, working, active), tables, 0.0)
+    )
     limit = singular_limit(theta)
     determined = (known.variance * known.sensitivity < limit) & (known.inflation.sum() < limit)
     spread = jnp.sqrt(known.variance * task.samples.noise_variance) / task.units
@@ -136,6 +144,7 @@ def select_rank(
         max_rank = check_rank(max_rank, model.shape, model.s, "max_rank")
 
     def counted(model: Model, inputs: Inputs) -> Array:
-        return count(Problem.of(model, inputs), max_rank, None)[0].rank
+        problem = Problem.of(model, inputs)
+        return count(problem, max_rank, problem.no_sources(1))[0].rank
 
     return trial_by_trial(counted, model, inputs) if is_tracing() else counted(model, inputs)

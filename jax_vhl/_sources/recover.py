@@ -15,7 +15,7 @@ from .._core.checks import as_array, block_shapes, check_choice, complex_dtype
 from .._core.compilation import is_tracing, own_promotion
 from .._core.results import Result
 from .._solvers.solution import Solution
-from .arguments import check_effort, check_ranks, inputs_of, model_of
+from .arguments import check_ranks, effort_of, inputs_of, model_of
 from .engine import run
 from .estimate import Estimate, present
 from .locators import LOCATORS, as_one_channel, esprit, locate, music_as_function, signal_subspace
@@ -61,7 +61,7 @@ def recover(
             0 means exact data; None estimates it.
         mask: True at observed samples. The other values are ignored, even NaN.
         damped: whether each source also has a factor exp(−decay·j).
-        effort: scales the default route's search, up to 1,000. Easy problems do not use it.
+        effort: scales the default route's search. Easy problems do not use it.
         refine: whether to refine a solver's sources to the nearest maximum of the likelihood.
         locator: "music" or "esprit", to find τ in a solver's answer. None is MUSIC unless damped.
         max_rank: count the sources into this many slots, the found ones first.
@@ -73,7 +73,7 @@ def recover(
     channels, robust = bool(channels), bool(robust)
     y, model = model_of(y, B, damped, channels)
     inputs = inputs_of(y, model.shape, mask, noise_std, background)
-    (rank, max_rank), effort = check_ranks(model, rank, max_rank), check_effort(effort, y)
+    (rank, max_rank), effort = check_ranks(model, rank, max_rank), effort_of(effort, y)
     if locator is not None:
         check_choice(locator, "locator", LOCATORS)
     if solver is None and (locator is not None or not refine):
@@ -94,9 +94,10 @@ def recover(
     by_channel = channels and noise_std is None
     weighing = Adaptive(robust, by_channel) if robust or by_channel else None
     request = Request(rank, max_rank, bool(refine), weighing)
-    summary, flags, kept = run(model, inputs, request, effort, guess, located)
+    summary, flags, last = run(model, inputs, request, effort, guess, located)
     outliers = None
     if robust:
+        kept = jnp.asarray(last.mask)
         outliers = jnp.broadcast_to(~kept if inputs.mask is None else inputs.mask & ~kept, y.shape)
     slots = rank or max_rank or int(flags.found.sum())
     return present(slots, channels, model, summary, flags, outliers)

@@ -5,6 +5,7 @@ compiled. Under a trace the same loops become JAX's.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -41,24 +42,24 @@ class Guess(NamedTuple):
     result: Result
 
 
+class _Pass(NamedTuple):
+    inputs: Inputs
+    earlier: Sources  # those of the last pass if the weights have hardly changed since, else none
+
+
 class Solved(NamedTuple):
     outcome: Outcome
     inputs: Inputs  # as last weighed
     many: bool
 
 
-def _blank(stage: int, slots: int, channels: int, model: Model, dtype: np.dtype) -> Start:
-    return _cached_blank(is_tracing(), stage, model.p + model.tags, slots, channels, model.s, dtype)
-
-
 @functools.lru_cache(maxsize=64)
-def _cached_blank(on_host: bool, stage: int, *shapes: Any) -> Start:
+def _blank(on_host: bool, *shapes: Any) -> Start:
     sources = no_sources(*shapes)
     real = sources.theta.dtype
     rival = np.full(2, np.finfo(real).max ** 0.5, real)
-    numbers = np.int32(stage), np.int32(0), np.ones((), real)
-    start = Start._make((*numbers, sources, sources.theta, rival, Result.converged))
-    return start if on_host else jax.device_put(start)
+    rest = np.ones((), real), sources, sources.theta, rival, Result.converged
+    return Start._make((np.int32(PURSUIT), np.int32(0), *(rest if on_host else jax.device_put(rest))))
 
 
 def _resized(sources: Sources, slots: int) -> Sources:
@@ -96,86 +97,92 @@ class Problem(NamedTuple):
 
     @property
     def size(self) -> sizes.Size:
-        return sizes.Size(self.model, self.inputs.y.size // int(np.prod(self.model.shape)))
+        return sizes.Size(self.model, self.inputs.y.size // math.prod(self.model.shape))
 
-    def blank(self, stage: int, slots: int) -> Start:
-        return _blank(stage, slots, self.size.channels, self.model, self.inputs.y.dtype)
+    def _shapes(self, slots: int) -> tuple[Any, ...]:
+        model = self.model
+        return model.p + model.tags, slots, self.size.channels, model.s, self.inputs.y.dtype
 
-    def seeded(self, guess: Guess | None, slots: int) -> Sources:
-        blank = self.blank(PURSUIT, slots if guess is None else len(guess.theta)).sources
-        if guess is None:
-            return blank
-        return _resized(Sources(guess.theta, blank.coefficients, np.ones_like(blank.active)), slots)
+    def blank(self, slots: int) -> Start:
+        return _blank(is_tracing(), *self._shapes(slots))
+
+    def no_sources(self, slots: int) -> Sources:
+        return no_sources(*self._shapes(slots))
+
+    def seeded(self, theta: Array, slots: int | None = None) -> Sources:
+        _, coefficients, active = self.no_sources(len(theta))
+        return _resized(Sources(theta, coefficients, ~active), slots or len(theta))
 
 
-def count(problem: Problem, most: int | None, guess: Guess | None) -> tuple[Count, bool]:
+def count(problem: Problem, most: int | None, sources: Sources) -> tuple[Count, bool]:
     """Count with room for `most` sources; or with None, in ever more slots until they suffice."""
     size = problem.size
     if most is not None:
         slots, many = size.to_count(most)
-        return _count(many, most, *problem.padded, problem.seeded(guess, slots)), many
-    expected = float(np.nan_to_num(_census(*problem.padded))) if size.allows_many else 0.0
-    sources = None
+        return _count(many, most, *problem.padded, _resized(sources, slots)), many
+    expected = float(np.sum(sources.active))
+    if size.allows_many and not expected:
+        expected = float(np.nan_to_num(_census(*problem.padded)))
     for slots, many in size.to_count_freely(expected):
-        start = problem.seeded(guess, slots) if sources is None else _resized(sources, slots)
-        found = _count(many, slots, *problem.padded, start)
+        found = _count(many, slots, *problem.padded, _resized(sources, slots))
         if not (found.wants_room or found.is_poor and slots < sizes.MOST_SLOTS_IN_VAIN):
             break
         sources = found.sources
     return found, many
 
 
-def _default_route(problem: Problem, rank: int, effort: ArrayLike, many: bool) -> Outcome:
+def _default_route(
+    problem: Problem, rank: int, effort: ArrayLike, many: bool, earlier: Sources | None
+) -> Outcome:
     """Pursuit; unless that settles it, exchanges and probes; then the lift's answer as a start."""
-    slots = problem.size.slots(rank, many)
+    slots, xp = problem.size.slots(rank, many), jnp if is_tracing() else np
     can_lift = not many and problem.model.has_lift(rank)
 
     def lifted() -> Array:
-        theta = problem.model.lifted_start(problem.inputs, rank)
-        return _resized(Sources(theta, np.zeros((1, rank)), np.zeros(rank)), slots).theta
+        return problem.seeded(problem.model.lifted_start(problem.inputs, rank), slots).theta
 
     def stage(start: Start) -> tuple[Outcome, Start, Any]:
         second = branch(can_lift and start.stage == LIFT, lifted, lambda: start.second)
         outcome = attempt(many, *problem.padded, start._replace(second=second))
         if not is_tracing() and outcome.settled:
             return outcome, start, False
-        xp = jnp if is_tracing() else np
-        rival = xp.stack([outcome.rivals.cost, outcome.rivals.distance])
-        following = start._replace(stage=start.stage + np.int32(1), sources=outcome.sources, rival=rival)
-        return outcome, following, xp.logical_not(outcome.settled)
+        rival, number = xp.stack(outcome.rivals[:2]), start.stage + np.int32(1)
+        following = start._replace(stage=number, sources=outcome.sources, rival=rival)
+        return outcome, following, xp.logical_not(outcome.settled) & (start.stage < LIFT)
 
-    first = problem.blank(PURSUIT, slots)
-    first = first._replace(stage=np.int32(PURSUIT), rank=np.int32(rank), effort=effort)
+    first = problem.blank(slots)._replace(rank=np.int32(rank), effort=effort)
+    if earlier is not None:
+        number = xp.where(xp.any(earlier.active), GIVEN, PURSUIT).astype(np.int32)
+        first = first._replace(stage=number, sources=_resized(earlier, slots))
     return repeat(stage, first, 1 + (LIFT if can_lift else EXCHANGES))
 
 
 def _once(
-    problem: Problem, request: Request, effort: ArrayLike, guess: Guess | None
+    problem: Problem, request: Request, effort: ArrayLike, guess: Guess | None, earlier: Sources | None
 ) -> tuple[Outcome, bool]:
     """The route for one weighing of the samples, and whether it took the iterative fit."""
     size, rank = problem.size, request.rank
+
+    def finish(stage: int, rank: Any, slots: int, sources: Sources, result: Result) -> Outcome:
+        start = problem.blank(slots)._replace(stage=np.int32(stage), rank=rank, result=result)
+        return attempt(many, *problem.padded, start._replace(sources=_resized(sources, slots)))
+
     if rank is None:
-        counted, many = count(problem, request.max_rank, guess)
-        most = int(counted.rank) if request.max_rank is None else request.max_rank
+        start = problem.seeded(guess.theta) if guess else earlier or problem.no_sources(1)
+        counted, many = count(problem, request.max_rank, start)
+        most = request.max_rank or int(counted.rank)
         many = many and size.is_many(most)
-        slots = size.slots(most, many)
-        sources = _resized(counted.sources, slots)
-        start = problem.blank(COUNTED, slots)._replace(
-            rank=counted.rank, sources=sources, result=counted.result
-        )
-        return attempt(many, *problem.padded, start), many
-    many = size.is_many(rank)
+        slots = len(counted.sources.active) if many else size.slots(most, many)
+        return finish(COUNTED, counted.rank, slots, counted.sources, counted.result), many
+    many = size.is_many(rank) and request.refine
     if guess is not None:
-        slots = size.slots(rank, many)
-        start = problem.blank(GIVEN if request.refine else UNREFINED, slots)._replace(
-            rank=np.int32(rank), sources=problem.seeded(guess, slots), result=guess.result
-        )
-        return attempt(many and request.refine, *problem.padded, start), many and request.refine
-    outcome = _default_route(problem, rank, effort, many)
+        stage, slots = GIVEN if request.refine else UNREFINED, size.slots(rank, many)
+        return finish(stage, np.int32(rank), slots, problem.seeded(guess.theta), guess.result), many
+    outcome = _default_route(problem, rank, effort, many, earlier)
     # Close sources can defeat the iterative fit, where the dense one has exchanges and the lift.
-    if many and not is_tracing() and size.affords_dense(rank):
-        if not (outcome.settled and is_ok(outcome.flags.result)):
-            return _default_route(problem, rank, effort, False), False
+    may_fall_back = many and not is_tracing() and size.affords_dense(rank)
+    if may_fall_back and not (outcome.settled and is_ok(outcome.flags.result)):
+        return _default_route(problem, rank, effort, False, None), False
     return outcome, many
 
 
@@ -184,16 +191,18 @@ def solve(
 ) -> Solved:
     """Solve, weigh the samples by the residual if asked, and repeat until the weights hold."""
     weighing, routes = request.weighing, []
+    if weighing is None:
+        outcome, many = _once(Problem.of(model, inputs), request, effort, guess, None)
+        return Solved(outcome, inputs, many)
 
-    def one_pass(current: Inputs) -> tuple[tuple[Outcome, Inputs], Inputs, Any]:
-        problem = Problem.of(model, current)
-        outcome, many = _once(problem, request, effort, guess)
+    def one_pass(now: _Pass) -> tuple[tuple[Outcome, Inputs], _Pass, Any]:
+        outcome, many = _once(Problem.of(model, now.inputs), request, effort, guess, now.earlier)
         routes.append(many)
-        if weighing is None:
-            return (outcome, current), current, False
-        following, changed = weighing.update(model, inputs, current, outcome)
-        return (outcome, current), following, changed
+        following, earlier, changed = weighing.update(model, inputs, now.inputs, outcome)
+        earlier = _resized(earlier, len(now.earlier.active)) if is_tracing() else earlier
+        return (outcome, now.inputs), _Pass(following, earlier), changed
 
-    first = inputs if weighing is None else weighing.begin(model, inputs)
-    outcome, last = repeat(one_pass, first, 1 if weighing is None else weighing.passes)
+    problem, most = Problem(model, inputs, (model, inputs)), request.rank or request.max_rank or 1
+    first = _Pass(weighing.begin(model, inputs), problem.no_sources(most))
+    outcome, last = repeat(one_pass, first, weighing.passes)
     return Solved(outcome, last, routes[-1])

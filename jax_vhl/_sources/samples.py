@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from .._core.checks import Shape
-from .._core.linalg import abs2, einsum, epsilon, norm, scale
+from .._core.linalg import einsum, epsilon, norm, scale
 from .._core.results import Result, first_that_holds
 from .._operators.measurement import orthonormalise, peak
 

@@ -73,7 +73,9 @@ def pursue(
     def prune(fit: Fit, turn: Array) -> Sources:
         return moves.drop_weakest(fitter, task, fit, moves.count(fit.sources) - rank)
 
-    def edit(carry: tuple[Array, Fit, Array, Array, Array]) -> tuple[Array, Fit, Array, Array, Array]:
+    def edit(
+        carry: tuple[Array, Fit, Array, Array, Array],
+    ) -> tuple[Array, Fit, Array, Array, Array]:
         turn, fit, goal, _, _ = carry
         count = moves.count(fit.sources)
         move = jnp.where(count < goal, 0, jnp.where(count > rank, 1, 2))
@@ -154,7 +156,9 @@ def _judge(
         rivals, distance = compare(fitter, task, winner, other, best.rivals, better)
         # The counter has dropped the misfit of strong sources, which a weak one would jump to.
         strays = plan.stay & better & (distance > NEARBY)
-        aliased = select(other.cost < 1.01 * winner.cost + task.samples.exact**2, rivals, best.rivals)
+        aliased = select(
+            other.cost < 1.01 * winner.cost + task.samples.exact**2, rivals, best.rivals
+        )
         return better & ~strays, select(strays, aliased, rivals), better & ~strays & (distance > 0)
 
     is_match = ~is_first & (fit.cost < huge(fit.cost))

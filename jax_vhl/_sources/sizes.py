@@ -23,7 +23,7 @@ FEW_SOURCES, DENSE_ATOMS = 32, 256
 # The iterative fit needs most of the samples to spare.
 MOST_LOAD_OF_MANY = 0.5
 # The counter doubles its slots this far for a signal that they go on failing to explain.
-FIRST_SLOTS, MOST_SLOTS_IN_VAIN = 16, 64
+FIRST_SLOTS, MOST_SLOTS_IN_VAIN = 16, 32
 # Padding ranks costs more than compiling past this many entries of B.
 LARGE = 2**19
 

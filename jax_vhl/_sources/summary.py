@@ -46,7 +46,11 @@ def survey_of(task: Task, fit: Fit) -> Survey:
 def order_of(task: Task, fit: Fit) -> Array:
     theta, _, active = fit.sources
     key = jnp.where(active, jnp.nan_to_num(wrap(lax.stop_gradient(theta[:, 0]))), 2)
-    return jnp.argsort(key) if len(key) > 32 else (ranking(key) == jnp.arange(len(key))[:, None]).argmax(1)
+    return (
+        jnp.argsort(key)
+        if len(key) > 32
+        else (ranking(key) == jnp.arange(len(key))[:, None]).argmax(1)
+    )
 
 
 def is_usable(task: Task, fit: Fit) -> Bool[Array, ""]:
@@ -82,11 +86,15 @@ def summarise(task: Task, fit: Fit, known: Information, seen: Survey, rivals: Ri
     X = task.in_user_units(signal())[:, None] if X is None else X
     background = None
     if samples.background_to_user is not None:
-        background = matmul(samples.background_part(samples.misfit(signal())), samples.background_to_user.T)
+        background = matmul(
+            samples.background_part(samples.misfit(signal())), samples.background_to_user.T
+        )
         background = jnp.where(usable, task.in_user_units(background), 0)
     weights, energy = samples.weights, abs2(samples.y).sum() + tiny(theta)
     seen_weights = jnp.where(weights > 0, weights, 1)
-    loudness = jnp.where(weights > 0, seen_weights**-2, 0).sum() / jnp.maximum((weights > 0).sum(), 1)
+    loudness = jnp.where(weights > 0, seen_weights**-2, 0).sum() / jnp.maximum(
+        (weights > 0).sum(), 1
+    )
     noise_std = safe_sqrt(seen.variance * task.share * loudness) * samples.unit
     return Summary(
         jnp.concatenate([wrap(theta[:, :dims]), theta[:, dims:]], 1)[order],

@@ -52,7 +52,9 @@ def white_survey(task: Task, fit: Fit) -> Survey:
     level = jnp.where(task.samples.noise_known, peak_level(task), detection_level(task, freedom))
     threshold, zero = jnp.full(r, level * resolvable(task, variance)), jnp.zeros_like(variance)
     nowhere = jnp.zeros(task.model.dims, zero.dtype)
-    return Survey(variance, jnp.full(r, variance), threshold, jnp.zeros(r, bool), zero, zero, nowhere)
+    return Survey(
+        variance, jnp.full(r, variance), threshold, jnp.zeros(r, bool), zero, zero, nowhere
+    )
 
 
 def unevenness(means: Float[Array, " blocks"], each: Array) -> Float[Array, ""]:

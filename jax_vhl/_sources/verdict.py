@@ -48,7 +48,7 @@ def verdict(
     # On exact data a spare source creeps up on a real one, and the cost falls ever more slowly.
     creeping = (distance < TOUCHING) & ((known.worth < samples.exact**2) | ~found.converged)
 
-    is_exact, allowed = fit.cost <= samples.exact**2, allowed_cost(task, freedom)
+    allowed = allowed_cost(task, freedom)
     rivalled = rivals.cost <= fit.cost + RIVAL_MARGIN * resolvable(task, seen.variance)
     atoms = jnp.maximum(active.sum() * task.model.s, 1)
     rounding_error = samples.rounding / 2 * jnp.sqrt(inflation / atoms)

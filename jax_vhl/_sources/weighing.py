@@ -3,21 +3,25 @@
 import abc
 import dataclasses
 import itertools
-
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from .._core.compilation import program
 from .._core.linalg import einsum, epsilon, is_double, norm, tiny
-from .._core.results import Result
 from .attempt import Outcome
-from .models.base import Model
+from .models.base import Model, Sources
 from .samples import Inputs, by_channel
 
 # A complex normal residual passes this many times its median size once in 2^16 samples; a real one
 # passes the second.
 OUTLIER, REAL_OUTLIER = 4.0, 6.4
+
+
+class Change(NamedTuple):
+    matters: Bool[ArrayLike, ""]
+    is_large: Bool[Array, ""]  # whether the next pass should search afresh
 
 
 class Weighing(abc.ABC):
@@ -31,15 +35,16 @@ class Weighing(abc.ABC):
     @abc.abstractmethod
     def following(
         self, model: Model, given: Inputs, current: Inputs, outcome: Outcome
-    ) -> tuple[Inputs, Bool[Array, ""]]:
-        """The next pass's inputs, and whether they differ enough to need one."""
+    ) -> tuple[Inputs, Change]:
+        """The next pass's inputs."""
 
     def begin(self, model: Model, given: Inputs) -> Inputs:
         return _begin(self, model, given)
 
     def update(
         self, model: Model, given: Inputs, current: Inputs, outcome: Outcome
-    ) -> tuple[Inputs, Bool[Array, ""]]:
+    ) -> tuple[Inputs, Sources, Bool[Array, ""]]:
+        """The next pass's inputs, the sources that it starts from, and whether it is needed."""
         return _update(self, model, given, current, outcome)
 
 
@@ -51,11 +56,13 @@ def _begin(rule: Weighing, model: Model, given: Inputs) -> Inputs:
 @program(0)
 def _update(
     rule: Weighing, model: Model, given: Inputs, current: Inputs, outcome: Outcome
-) -> tuple[Inputs, Array]:
-    following, changed = rule.following(model, given, current, outcome)
-    result = outcome.flags.result
-    is_usable = jnp.isfinite(outcome.summary.noise_std).all() & (result != Result.zero_data)
-    return following, changed & is_usable & (result != Result.nonfinite_input)
+) -> tuple[Inputs, Sources, Array]:
+    following, change = rule.following(model, given, current, outcome)
+    theta, coefficients, active = outcome.sources
+    order = jnp.argsort(~active)
+    earlier = Sources(theta[order], coefficients[:, order], active[order] & ~change.is_large)
+    is_usable = (outcome.summary.residual != 1) | (outcome.summary.noise_std > 0).any()
+    return following, earlier, change.matters & is_usable
 
 
 def observed(model: Model, inputs: Inputs) -> Bool[Array, "*grid"]:
@@ -114,23 +121,25 @@ class Adaptive(Weighing):
             mask &= ~(spikes & jnp.isfinite(size) & (usual > 0)).any(0)
         levels = given.channel_noise
         if self.channels:
-            levels = jnp.where(mask, size, 0).reshape(len(size), -1).max(1)
+            size = jnp.where(mask, size, 0).reshape(len(size), -1)
+            levels = size.mean(1)
             levels = jnp.where(jnp.isfinite(levels) & (levels > 0), levels, 1)
         return given._replace(mask=mask, channel_noise=levels)
 
     def following(
         self, model: Model, given: Inputs, current: Inputs, outcome: Outcome
-    ) -> tuple[Inputs, Bool[Array, ""]]:
+    ) -> tuple[Inputs, Change]:
         seen, mask, levels = observed(model, given), observed(model, current), current.channel_noise
         y = given.y.reshape(-1, *model.shape)
         size = _scaled(model, given, y - fitted(model, given, outcome))
         signal = jnp.where(mask, _scaled(model, given, y), 0)
-        changed = jnp.array(False)
+        changed = is_large = jnp.array(False)
         if self.robust:
             rounding = 10 * epsilon(size) ** 0.5 * signal.reshape(len(y), -1).max(1)
             limit = jnp.maximum(self._factor(jnp.where(seen, y, 0)) * _median(size, seen), rounding)
             following = seen & ~(size > by_channel(limit, size)).any(0)
             changed, mask = (following != mask).any(), following
+            is_large = changed
         if self.channels:
             assert levels is not None
             cost = (jnp.where(mask, size, 0) / by_channel(levels, size)) ** 2
@@ -139,8 +148,9 @@ class Adaptive(Weighing):
             is_live = (signal > 0).reshape(len(y), -1).any(1)
             ratio = jnp.where(is_live, jnp.sqrt(cost / jnp.mean(cost, where=is_live)), 1)
             changed |= (jnp.abs(ratio - 1) > (1e-6 if is_double(size) else 1e-3)).any()
+            is_large |= (jnp.abs(jnp.log(ratio)) > 0.2).any()
             levels = levels * ratio
-        return given._replace(mask=mask, channel_noise=levels), changed
+        return given._replace(mask=mask, channel_noise=levels), Change(changed, is_large)
 
 
 def channel_floor(energy: Array, channels: int) -> Array:

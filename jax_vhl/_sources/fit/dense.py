@@ -52,7 +52,9 @@ class Dense(Fitter):
             (pulls * coefficients.conj()[:, None]).real.sum((0, 3)).T,
         )
         cost = jnp.where(jnp.isnan(cost), jnp.inf, jnp.abs(cost))
-        return Fit(Sources(theta, coefficients, active), cost, task.atoms.width(theta, tables), local)
+        return Fit(
+            Sources(theta, coefficients, active), cost, task.atoms.width(theta, tables), local
+        )
 
     def propose(self, task: Task, fit: Fit, ridge: ArrayLike, damping: Array) -> tuple[Step, Array]:
         local, descent = fit.local

@@ -35,7 +35,9 @@ class Iterative(Fitter):
         coefficients = jnp.where(active[:, None], coefficients, 0)
         cost = abs2(task.residual(sources, tables)).sum()
         cost = jnp.where(jnp.isnan(cost), jnp.inf, cost)
-        return Fit(Sources(theta, coefficients, active), cost, task.atoms.width(theta, tables), None)
+        return Fit(
+            Sources(theta, coefficients, active), cost, task.atoms.width(theta, tables), None
+        )
 
     def is_converged(self, task: Task, fit: Fit, gain: Array) -> Bool[Array, ""]:
         """The sources together would move by under half a standard error."""
@@ -43,7 +45,10 @@ class Iterative(Fitter):
 
     def _blocks(self, task: Task, fit: Fit) -> Array:
         """Half the Gauss–Newton Hessian of each source: parameters, real parts, imaginary parts."""
-        products, coefficients = task.atoms.own_products(fit.sources.theta), fit.sources.coefficients
+        products, coefficients = (
+            task.atoms.own_products(fit.sources.theta),
+            fit.sources.coefficients,
+        )
         moving = (products[:, :, :, 1:] * coefficients[0, :, None, None, None]).sum(-1)
         direct = (moving[:, 1:] * coefficients[0, :, None, :, None].conj()).real.sum(2)
         cross, gram = moving[:, 0], products[:, 0, :, 0]

@@ -164,6 +164,13 @@ class Shaped(Model):
         free = jnp.full(self.dims, 1e9, self.low.dtype)
         return jnp.concatenate([-free, self.low]), jnp.concatenate([free, self.high])
 
+    def inside(self, rest: Array) -> Array:
+        """An empty slot's zeros may lie where the function is not finite."""
+        is_inside = (rest >= self.low - 1e-6 / self.rest_units) & (
+            rest <= self.high + 1e-6 / self.rest_units
+        )
+        return jnp.where(is_inside, rest, (self.low + self.high) / 2)
+
     def loosened(self, theta: Theta) -> Theta:
         margin = OFF_BOUND * (self.high - self.low)
         rest = jnp.clip(theta[:, self.dims :], self.low + margin, self.high - margin)
@@ -189,11 +196,6 @@ class Members(Shaped):
     def member(self, parameters: Array) -> Complex[Array, "*grid"]:
         value = self.family.program(self.family.constants, parameters)
         return value.astype(jnp.result_type(parameters.dtype, jnp.complex64))
-
-    def inside(self, rest: Array) -> Array:
-        """An empty slot's zeros may lie where the function is not finite."""
-        is_inside = (rest >= self.low - 1e-6 / self.rest_units) & (rest <= self.high + 1e-6 / self.rest_units)
-        return jnp.where(is_inside, rest, (self.low + self.high) / 2)
 
     def fields(self, rest: Array, spread: Array, h: Array) -> dict[str, Array]:
         psf = jax.vmap(self.member, out_axes=-1)(self.inside(rest))

@@ -1,0 +1,92 @@
+"""Flags and checks that several commands share."""
+
+import argparse
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .._core.atomic import atomic_write
+from .._files.load import AXES, CHANNELS
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+READING = (
+    "axis",
+    "spacing",
+    "parameter",
+    "y_var",
+    "axis_var",
+    "columns",
+    "decimal",
+    "skip_rows",
+    "empty_rows",
+    "channels",
+    "records",
+)
+
+
+def rank(text: str) -> int | None:
+    if text.lower() == "auto":
+        return None
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(
+            f"must be a whole number of at least 1, or auto, not {text!r}"
+        )
+    return int(text)
+
+
+def span(text: str) -> tuple[str | None, str | None]:
+    low, colon, high = text.partition(":")
+    if not colon:
+        raise argparse.ArgumentTypeError("must be LOW:HIGH, such as 1GHz:5GHz, :5GHz or 5us:")
+    return low or None, high or None
+
+
+def add_reading(command: argparse.ArgumentParser) -> Callable[..., Any]:
+    add = command.add_argument_group("reading").add_argument
+    add("--axis", choices=AXES, help="the kind of axis")
+    add("--spacing", metavar="STEP", help="the step between the file's samples, such as 50us")
+    add("--parameter", metavar="NAME", help="which signal, such as S21 or CH2; default: S11")
+    add("--y-var", metavar="NAME", help="the variable that holds the samples")
+    add("--axis-var", metavar="NAME", help="the variable that holds the axis")
+    add("--columns", metavar="NAMES", help="such as frequency_ghz,magnitude_db,phase_deg,skip")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    add("--skip-rows", type=int, default=0, metavar="K", help="ignore the first K lines")
+    add("--empty-rows", choices=("missing", "skip"), help="in a text file with no axis")
+    add("--channels", choices=CHANNELS, nargs="?", const="auto", help="take several signals")
+    add("--records", type=int, metavar="K", help="how many stand end to end in one column")
+    return add
+
+
+def add_output(command: argparse.ArgumentParser, plot: str, out: str) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object instead of the table")
+    add("--plot", type=Path, metavar="PNG", help=plot)
+    add("--out", type=Path, metavar="FILE", help=out)
+
+
+def check_destination(path: Path | None, inputs: list[Path], suffixes: tuple[str, ...]) -> None:
+    """Before the work, so that none is lost to a mistyped path."""
+    if path is None:
+        return
+    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise ValueError(f"{path} is an input file, and is never overwritten. Choose another name.")
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(
+            f"Cannot write {path}: it must name a file in a folder that exists and is writable."
+        )
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"Cannot write {path}: its name must end in {', '.join(suffixes)}.")
+
+
+def new_figure(width: float, height: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(path: Path, figure: Any, failure: str | None) -> None:
+    if failure:
+        figure.suptitle(f"NOT ok: {failure}", color="C3")
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

@@ -1,0 +1,215 @@
+"""Sources in the samples' own domain, each of which covers only a patch: spots and echoes.
+
+τ runs over the grid and a margin as wide as a patch, so that nothing wraps around, and a source
+may lie just outside.
+"""
+
+import abc
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, Int
+
+from ..._core.checks import Shape
+from ..._core.linalg import abs2, einsum, gram, scale, tiny
+from ..._core.results import Result
+from ..._operators.fourier import fast_length, fft, wrap
+from ..samples import Samples
+from .base import Atoms, Scan, Sources, Theta, Traits
+from .family import Shaped
+
+# A place is scanned if the samples hold this share of what a source there would give.
+LEAST_SEEN = 0.15
+
+
+class Patches(Shaped):
+    """A unit of τ is one sample."""
+
+    shape: Shape = eqx.field(static=True)  # type: ignore[misc]
+    patch: Shape = eqx.field(static=True)  # its centre is at patch // 2
+
+    takes_many: ClassVar[bool] = True
+    compact: ClassVar[bool] = True
+
+    @property
+    def period(self) -> Shape:
+        return tuple(fast_length(n + m + 1) for n, m in zip(self.shape, self.patch, strict=True))
+
+    @property
+    def origin(self) -> np.ndarray:
+        """Where sample 0 lies along the period."""
+        return np.array(self.patch) // 2 + 1
+
+    def places(self, tau: Float[Array, "... dims"]) -> Float[Array, "... dims"]:
+        """In samples."""
+        return wrap(tau) * np.array(self.period, tau.dtype) - self.origin.astype(tau.dtype)
+
+    @abc.abstractmethod
+    def draw(self, offset: Float[Array, " dims"], rest: Array) -> Array:
+        """The s atoms on the patch, for a source that lies `offset` from its centre."""
+
+    @abc.abstractmethod
+    def extent(self, rest: Float[Array, "r q"]) -> Float[Array, "r dims"]:
+        """The samples over which a source's matched filter stays correlated."""
+
+    @abc.abstractmethod
+    def trial_shapes(self, turn: Array) -> Float[Array, "members q"]:
+        """The first is the typical one, by which the noise is measured."""
+
+    is_positive: ClassVar[bool] = False
+
+    def on(self, samples: Samples, many: bool) -> "PatchAtoms":
+        return PatchAtoms(self, samples.weights, Result.converged)
+
+
+class Tables(NamedTuple):
+    theta: Theta
+    corner: Int[Array, "r dims"]  # of each patch, along the period
+    atoms: Array  # (r, s, *patch)
+
+
+class PatchAtoms(Atoms):
+    model: Patches
+    weights: Float[Array, "*grid"]
+    result: Result
+
+    def _on_period(self, values: Array) -> Array:
+        """Grid values on the period, with a patch's width to spare on both sides."""
+        model = self.model
+        before = model.origin + np.array(model.patch)
+        after = np.array(model.period) - model.origin - model.shape + model.patch
+        return jnp.pad(
+            values, [(0, 0)] * (values.ndim - model.dims) + list(zip(before, after, strict=True))
+        )
+
+    def _anchor(self, theta: Theta) -> tuple[Int[Array, "r dims"], Float[Array, "r dims"]]:
+        model = self.model
+        place = jnp.nan_to_num(wrap(theta[:, : model.dims])) * np.array(model.period, theta.dtype)
+        centre = jnp.round(lax.stop_gradient(place))
+        corner = centre.astype(jnp.int32) + np.array([m - m // 2 for m in model.patch], np.int32)
+        return corner, place - centre
+
+    def _rest(self, theta: Theta) -> Array:
+        return self.model.inside(theta[:, self.model.dims :])
+
+    def at(self, theta: Theta) -> Tables:
+        corner, offset = self._anchor(theta)
+        return Tables(theta, corner, jax.vmap(self.model.draw)(offset, self._rest(theta)))
+
+    def _cut(self, values: Array, corner: Array) -> Array:
+        """The patch of some grid values at each corner."""
+        padded, outer = self._on_period(values), values.shape[: values.ndim - self.model.dims]
+
+        def cut(corner: Array) -> Array:
+            start = (*[jnp.int32(0)] * len(outer), *corner)
+            return lax.dynamic_slice(padded, start, (*outer, *self.model.patch))
+
+        return jax.vmap(cut)(corner)
+
+    def _paste(self, patches: Array, corner: Array) -> Array:
+        """The sum of patches of shape (r, *patch), on the grid."""
+        model, axes = self.model, tuple(range(self.model.dims))
+        blank = jnp.zeros(np.add(model.period, np.multiply(2, model.patch)), patches.dtype)
+        numbers = lax.ScatterDimensionNumbers(tuple(1 + d for d in axes), (), axes)
+        total = lax.scatter_add(blank, corner, patches, numbers, mode="promise_in_bounds")
+        start = (model.origin + np.array(model.patch)).tolist()
+        return lax.slice(total, start, np.add(start, model.shape).tolist())
+
+    def render(self, tables: Tables, coefficients: Array) -> Complex[Array, "1 *grid"]:
+        sizes = coefficients[0].real if self.model.is_real else coefficients[0]
+        patches = (sizes.reshape(sizes.shape + (1,) * self.model.dims) * tables.atoms).sum(1)
+        return self._paste(patches, tables.corner)[None].astype(coefficients.dtype)
+
+    def _jets(self, theta: Theta) -> tuple[Array, Array]:
+        """The corners, and the weighted jets on the patches: (r, jet, s, *patch)."""
+        model, (corner, offset) = self.model, self._anchor(theta)
+
+        def jets(offset: Array, rest: Array) -> Array:
+            def after(step: Array) -> tuple[Array, Array]:
+                moved = offset + step[: model.dims], rest + step[model.dims :] / model.rest_units
+                return (model.draw(*moved),) * 2
+
+            slopes, atoms = jax.jacfwd(after, has_aux=True)(jnp.zeros(model.p, theta.dtype))
+            return jnp.concatenate([atoms[None], jnp.moveaxis(slopes, -1, 0)])
+
+        weights = self._cut(self.weights, corner)[:, None, None]
+        return corner, scale(jax.vmap(jets)(offset, self._rest(theta)), weights)
+
+    def _as_complex(self, values: Array) -> Array:
+        return values.astype(jnp.result_type(values.dtype, jnp.complex64))
+
+    def pulls(self, tables: Tables, signals: Array) -> tuple[Array, None]:
+        corner, jets = self._jets(tables.theta)
+        patches = self._cut(signals.real if self.model.is_real else signals, corner)
+        return self._as_complex(einsum("rjs...,rc...->cjrs", jets.conj(), patches)), None
+
+    def _overlaps(self, a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
+        """The products of one source's jets with another's, from their corners and their jets."""
+        patch = self.model.patch
+        padded = jnp.pad(b[1], [(0, 0), (0, 0)] + [(m, m) for m in patch])
+        start = jnp.clip(a[0] - b[0], -np.array(patch), np.array(patch)) + np.array(patch, np.int32)
+        zero = jnp.zeros((), start.dtype)
+        moved = lax.dynamic_slice(padded, (zero, zero, *start), a[1].shape)
+        return self._as_complex(einsum("js...,kt...->jskt", a[1].conj(), moved))
+
+    def pair_products(self, a: Theta, b: Theta) -> Array:
+        return jax.vmap(self._overlaps)(self._jets(a), self._jets(b))
+
+    def own_products(self, theta: Theta) -> Array:
+        jets = self._jets(theta)[1]
+        return self._as_complex(einsum("rjs...,rkt...->rjskt", jets.conj(), jets))
+
+    def products(self, tables: Tables) -> Array:
+        corner, jets = self._jets(tables.theta)
+
+        def whole(jets: Array, corner: Array) -> Array:
+            flat = jets.reshape(-1, 1, *self.model.patch)
+            return jax.vmap(self._paste, (0, None))(flat, corner[None])
+
+        rows = jax.vmap(whole)(jets, corner).reshape(math.prod(jets.shape[:3]), -1)
+        products = einsum("an,bn->ab", rows, rows) if self.model.is_real else gram(rows)
+        return self._as_complex(products).reshape(2 * jets.shape[:3]).transpose(1, 0, 2, 4, 3, 5)
+
+    def width(self, theta: Theta, tables: Any) -> Float[Array, "r p"]:
+        rest = self._rest(theta)
+        return lax.stop_gradient(jnp.concatenate([self.model.extent(rest), jnp.ones_like(rest)], 1))
+
+    def scan(self, residual: Array, sources: Sources, turn: Array) -> Scan:
+        model, size, axes = self.model, self.model.period, tuple(range(-self.model.dims, 0))
+        real = self.weights.dtype
+
+        def correlation(spectrum: Array, kernel: Array) -> Array:
+            """⟨kernel centred at each point of the period, values⟩."""
+            product = jnp.fft.ifftn(
+                spectrum * fft(self._as_complex(kernel), size).conj(), axes=axes
+            )
+            return jnp.roll(product, (model.origin + np.array(model.patch) // 2).tolist(), axes)
+
+        weights = self._as_complex(self.weights)
+        pulled, squares = fft(scale(residual[0], self.weights), size), fft(weights**2, size)
+        present = fft(self._as_complex((self.weights > 0).astype(real)), size)
+
+        def maps(rest: Array) -> tuple[Array, Array]:
+            atoms = model.draw(jnp.zeros(model.dims, real), rest)
+            pulls, power = correlation(pulled, atoms), abs2(atoms).sum(0)
+            norms = correlation(squares, abs2(atoms)).real
+            is_seen = correlation(present, power).real > LEAST_SEEN * power.sum()
+            energy = (abs2(pulls) / jnp.maximum(norms, 1e-6 * norms.max() + tiny(norms))).sum(0)
+            is_source = is_seen & (pulls[0].real > 0 if model.is_positive else True)
+            share = model.s / 2 if model.is_real else model.s
+            return jnp.where(is_source, energy, 0), jnp.where(is_seen, energy / share, -1)
+
+        shapes = model.trial_shapes(turn)
+        energy, noise = jax.vmap(maps)(shapes)
+        return Scan(energy.max(0), shapes, energy.argmax(0).astype(jnp.int32), noise[0])
+
+    def traits(self) -> Traits:
+        return Traits(mixing=self.model.s / 2 if self.model.is_real else 1.0)
+
+    def to_user(self, theta: Theta) -> Complex[Array, "1 s s"]:
+        return self._as_complex(jnp.eye(self.model.s, dtype=theta.dtype))[None]

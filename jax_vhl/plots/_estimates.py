@@ -1,0 +1,188 @@
+"""Plots of a measurement and its estimate. Of several channels, the strongest is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.text import printable
+from .._files.measurement import NO_UNITS, Measurement, fitted_of, residual_of
+from .._files.prefixes import si_prefix
+from .._sources.estimate import Estimate, amplitudes, trimmed
+from ._axes import axes_or_new, legend_above
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+# A plot tells this many sources apart by colour and by name.
+MOST_NAMED = 10
+
+
+def _sample_axis(n: int, measurement: Measurement | None) -> tuple[np.ndarray, str]:
+    if measurement is None or measurement.axis == "index":
+        return np.arange(n), "sample j"
+    factor, prefix = si_prefix(measurement.axis_values)
+    unit = "Hz" if measurement.axis == "frequency" else "s"
+    return measurement.axis_values / factor, f"{measurement.axis} ({prefix}{unit})"
+
+
+def _channel(estimate: Estimate) -> int:
+    return int(np.argmax(np.abs(np.atleast_2d(estimate.d)).sum(1)))
+
+
+def _title(text: str, measurement: Measurement, estimate: Estimate) -> str:
+    if np.ndim(estimate.d) == 1:
+        return text
+    names = measurement.channel_names or range(len(estimate.d))
+    return f"{text}, channel {printable(str(names[_channel(estimate)]))[:30]}"
+
+
+def _psfs(estimate: Estimate) -> np.ndarray:
+    """With their decay, a column a source."""
+    psf = np.asarray(estimate.psf[_channel(estimate)] if np.ndim(estimate.d) > 1 else estimate.psf)
+    index = np.moveaxis(np.indices(psf.shape[:-1]), 0, -1)
+    return psf * np.exp(-index @ np.reshape(estimate.decay, (-1, psf.ndim - 1)).T)
+
+
+def fit(measurement: Measurement, estimate: Estimate, ax: "Axes | None" = None) -> "Axes":
+    """The data with the fit and the residual. For arrays, pass `Measurement(y, B)`."""
+    ax, channel = axes_or_new(ax), _channel(estimate)
+    model, left = (f(measurement, estimate)[channel] for f in (fitted_of, residual_of))
+    y, (x, label) = model + left, _sample_axis(model.size, measurement)
+    for part, name, colour in ((np.real, "real", "C0"), (np.imag, "imaginary", "C1")):
+        ax.plot(x, part(y).ravel(), ".", color=colour, markersize=3, label=f"data, {name}")
+        ax.plot(x, part(model).ravel(), color=colour, linewidth=1, label=f"fit, {name}")
+    ax.plot(x, np.abs(left).ravel(), color="0.3", linewidth=0.8, label="|residual|")
+    ax.set_xlabel(label if y.ndim == 1 else "sample, row by row")
+    ax.set_title(_title("Data and fit", measurement, estimate), parse_math=False)
+    legend_above(ax, 3)
+    return ax
+
+
+def _location_axis(
+    measurement: Measurement, tau: np.ndarray, scale_by: np.ndarray
+) -> tuple[np.ndarray, str]:
+    location, unit = measurement.location(tau), measurement.location_unit
+    if measurement.carrier:
+        return measurement.ppm(location), "chemical shift (ppm)"
+    if not unit:
+        return location, "τ"
+    factor, prefix = si_prefix(measurement.location(scale_by))
+    return location / factor, f"{'delay' if unit == 's' else 'frequency'} ({prefix}{unit})"
+
+
+def spectrum(measurement: Measurement, estimate: Estimate, ax: "Axes | None" = None) -> "Axes":
+    """A decay's spectrum in Hz or ppm, or a sweep's delay profile, about the sources.
+
+    It shows the size of the data, the fit, each source and the residual. A delay profile is taken
+    under a Hann window, and drawn in dB.
+    """
+    if np.ndim(estimate.tau) != 1:
+        raise ValueError("spectrum is for one estimate of 1-D data. In 2-D, use sources.")
+    ax, estimate, channel = axes_or_new(ax), trimmed(estimate), _channel(estimate)
+    model, left = (f(measurement, estimate)[channel] for f in (fitted_of, residual_of))
+    n, is_sweep, tau = len(model), measurement.axis == "frequency", np.asarray(estimate.tau)
+    window = np.isfinite(left) * (np.hanning(n + 2)[1:-1] if is_sweep else 1)
+    size = max(n, min(8 * n, 2**16))
+    x, label = _location_axis(
+        measurement, np.arange(size) / size, tau if len(tau) else np.array(0.49)
+    )
+    order = np.argsort(x)
+    keep = np.ones(size, bool)
+    if len(tau):
+        places = _location_axis(measurement, tau, tau)[0]
+        margin = np.ptp(x) * (12 / n + np.abs(estimate.decay).max()) + 0.2 * np.ptp(places)
+        keep = (x[order] > places.min() - margin) & (x[order] < places.max() + margin)
+
+    def draw(signal: np.ndarray, **style: Any) -> np.ndarray:
+        height = np.abs(np.fft.ifft(np.nan_to_num(signal) * window, size))[order][keep]
+        height *= size / max(window.sum(), 1)
+        height = 20 * np.log10(height + 1e-300) if is_sweep else height
+        ax.plot(x[order][keep], height, **style)
+        return height
+
+    top = draw(model + left, color="0.65", linewidth=3, label="data").max()
+    amplitude, psfs = np.atleast_2d(estimate.d)[channel], _psfs(estimate)
+    for k in np.sort(np.argsort(-np.abs(amplitude))[:MOST_NAMED]):
+        part = amplitude[k] * psfs[:, k] * np.exp(-2j * np.pi * tau[k] * np.arange(n))
+        draw(part, color=f"C{k}", linewidth=1.2, label=f"source {k + 1}")
+    draw(model, color="k", linewidth=0.8, linestyle="--", label="fit")
+    draw(left, color="0.25", linewidth=0.9, linestyle=":", label="residual")
+    ax.set(
+        xlabel=label,
+        ylabel="size (dB)" if is_sweep else "size",
+        ylim=(top - 60, top + 3) if is_sweep else (0, None),
+    )
+    ax.xaxis.set_inverted(bool(measurement.carrier))
+    ax.set_title(
+        _title("Delay profile" if is_sweep else "Spectrum", measurement, estimate), parse_math=False
+    )
+    legend_above(ax, 7)
+    return ax
+
+
+def sources(
+    estimate: Estimate,
+    measurement: Measurement | None = None,
+    truth: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Locations with two standard errors. `truth` is a `Problem`, or anything with tau and d."""
+    ax, units = axes_or_new(ax), measurement or NO_UNITS
+    estimate = trimmed(estimate)
+    location = units.location(estimate.tau)
+    factor, prefix = si_prefix(location) if units.location_unit else (1.0, "")
+    errors = np.nan_to_num(2 * units.location_std(estimate.tau_std) / factor, posinf=0)
+    sizes = amplitudes(estimate)[0]
+    ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "k", "s": 130, "label": "truth"}
+    for k, (place, error) in enumerate(zip(location / factor, errors, strict=True)):
+        if location.ndim == 2:
+            ax.errorbar(place[1], place[0], error[0], error[1], "o", color=f"C{k}")
+        else:
+            size = sizes[k]
+            ax.vlines(place, 0, size, color=f"C{k}")
+            ax.errorbar(place, size, xerr=error, fmt="o", capsize=3, color=f"C{k}")
+    if truth is not None:
+        true = units.location(truth.tau) / factor
+        ax.scatter(
+            *(
+                true.T[::-1]
+                if true.ndim == 2
+                else (true, np.sqrt(np.mean(np.abs(np.atleast_2d(truth.d)) ** 2, 0)))
+            ),
+            **ring,
+        )
+        ax.legend(fontsize="small")
+    if location.ndim == 2:
+        ax.set(xlim=(0, 1), ylim=(1, 0), xlabel="τ along axis b", ylabel="τ along axis a")
+    else:
+        name = {"s": "delay", "Hz": "frequency"}.get(units.location_unit)
+        ax.set(xlabel=f"{name} ({prefix}{units.location_unit})" if name else "τ", ylabel="|d|")
+        ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    ax.set_title("Sources, ± 2 standard errors")
+    return ax
+
+
+def psfs(
+    estimate: Estimate, measurement: Measurement | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The size of each point spread function over the samples, with any decay; tiled in 2-D."""
+    ax, psf = axes_or_new(ax), np.abs(_psfs(trimmed(estimate)))
+    r = psf.shape[-1]
+    ax.set_title("Point spread functions, |B h|" + " with decay" * bool(np.any(estimate.decay)))
+    if not r:
+        return ax
+    if psf.ndim == 3:
+        width = psf.shape[1] + 1
+        tiles = np.pad(psf, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+        ax.imshow(np.hstack(list(np.moveaxis(tiles, -1, 0)))[:, :-1], vmin=0)
+        ax.set_xticks(width * np.arange(r) + width / 2 - 1, [str(k + 1) for k in range(r)])
+        ax.set(xlabel="source", ylabel="sample a")
+        return ax
+    x, label = _sample_axis(len(psf), measurement)
+    for k in range(r):
+        ax.plot(x, psf[:, k], color=f"C{k}", linewidth=1.2, label=f"source {k + 1}")
+    ax.set(xlabel=label, ylim=(0, 1.25 * psf.max() or 1))
+    if r <= MOST_NAMED:
+        ax.legend(fontsize="small", ncols=5, loc="upper center", frameon=False)
+    return ax
