@@ -93,7 +93,7 @@ class Camera(Weighing):
     """The given y is the frame in photons. Each pass fits it less the background."""
 
     is_poisson: bool
-    passes: int = 4
+    passes: int = 3
 
     def _inputs(self, given: Inputs, background: Array, variance: Array, mask: Array) -> Inputs:
         # The level is never taken as known: a real spot's shape is wrong by more than its noise.

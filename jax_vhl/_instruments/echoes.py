@@ -113,7 +113,7 @@ def _functions(basis: Any, pulse: pulses.Pulse) -> np.ndarray:
     return (Q * np.sign(np.diagonal(R)) * np.linalg.norm(pulse.spectrum)).T
 
 
-def _model(pulse: pulses.Pulse, length: int, is_real: bool, basis: Any) -> EchoModel:
+def _model(pulse: pulses.Pulse, length: int, is_real: bool, is_learnt: bool, basis: Any) -> EchoModel:
     frequency, power = pulse.frequency, np.abs(pulse.spectrum) ** 2
     x = frequency / np.sqrt(np.average(frequency**2, weights=power))
     # Far outside the band, a gain would raise nothing but the pulse's rounding.
@@ -133,6 +133,7 @@ def _model(pulse: pulses.Pulse, length: int, is_real: bool, basis: Any) -> EchoM
         *map(jnp.asarray, (spectra, losses, pulse.cell)),
         round_up(max(pulse.cell, 8), 1),
         is_real,
+        is_learnt,
     )
 
 
@@ -218,7 +219,7 @@ def find_echoes(
         np.pad(a[first:last], (0, length - last + first)) for a in (np.where(used, trace, 0), used)
     )
     drift = pulses.drift_functions(mask, pulses.drift_terms(shape, last - first))
-    model = _model(shape, length, is_real, basis)
+    model = _model(shape, length, is_real, pulse is None, basis)
     dtype = model.spectra.dtype
     real = np.finfo(dtype).dtype.type
     inputs = Inputs(y.astype(dtype), mask, real(1), np.False_, background=drift.astype(dtype))

@@ -65,16 +65,23 @@ def rows_at(scan: Scan, tau: Float[Array, "r dims"]) -> Theta:
     return jnp.concatenate([tau, rest], 1)
 
 
-def is_summit(energy: Float[Array, "*size"], reach: Shape) -> Bool[Array, "*size"]:
-    """Whether each point is the highest within so many cells along each axis."""
-    highest = energy
+def dilated(values: Float[Array, "*size"], reach: Shape) -> Float[Array, "*size"]:
+    """The largest value within so many cells along each axis."""
     for axis, cells in enumerate(reach):
         covered = 0
         while covered < cells:  # The span triples each time.
             shift = min(2 * covered + 1, cells - covered)
-            rolled = jnp.maximum(jnp.roll(highest, shift, axis), jnp.roll(highest, -shift, axis))
-            highest, covered = jnp.maximum(highest, rolled), covered + shift
-    return (energy >= highest) & (energy > 0)
+            rolled = jnp.maximum(jnp.roll(values, shift, axis), jnp.roll(values, -shift, axis))
+            values, covered = jnp.maximum(values, rolled), covered + shift
+    return values
+
+
+def is_summit(energy: Float[Array, "*size"], reach: Shape) -> Bool[Array, "*size"]:
+    return (energy >= dilated(energy, reach)) & (energy > 0)
+
+
+def cells_in(task: Task, size: Shape, units: float) -> Shape:
+    return tuple(math.ceil(units * m / n) for m, n in zip(size, task.model.period, strict=True))
 
 
 def few_peaks(
@@ -108,9 +115,7 @@ def few_peaks(
 def clear_summits(task: Task, energy: Array, floor: ArrayLike) -> Bool[Array, "*size"]:
     """The peaks above `floor` that are no sidelobes; all that are no sidelobes if none is above."""
     model = task.model
-    reach = tuple(
-        math.ceil(model.reach * m / n) for m, n in zip(energy.shape, model.period, strict=True)
-    )
+    reach = cells_in(task, energy.shape, model.reach)
     floor = jnp.where(energy.max() > floor, floor, 0)
     leakage = 0 if model.compact else ABOVE_SIDELOBES * energy.max()
     return is_summit(energy, reach) & (energy > jnp.maximum(floor, leakage))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -16,23 +17,24 @@ from .._core.linalg import abs2, sum_over, tiny
 from .._core.results import Result, first_that_holds
 from .._core.transforms import select
 from . import moves
-from .candidates import clear_summits
+from .candidates import cells_in, clear_summits, dilated
 from .fit.information import Information
 from .fit.refinement import Effort, Fit, Fitter, refine
 from .models.base import Scan, Sources, no_sources
 from .search import rough_effort
-from .survey import Survey, block_means, survey, unevenness
+from .survey import Survey, block_means, survey, unevenness, white_survey
 from .task import Task
-from .thresholds import noise_variance, peak_level, resolvable
+from .thresholds import FALSE_ALARM, noise_variance, peak_level, resolvable
 
 # Growth takes any peak that white noise would give this often, and leaves this share of the
 # samples to judge them by.
 LENIENT, SPARE_SHARE = 0.5, 0.3
 # Within this many widths, a weak source cannot be told from an error in a strong one's shape.
 UNRESOLVED = 1.5
+# A peak of the residual shows about this share of what a source there would be worth.
+PEAK_SHARE = 0.3
 # Sources this far short of counting go together, and not one by one with a fit after each.
 HOPELESS = 0.3
-PRUNING_EFFORT = Effort(0.0, 1e-5, 12)
 GROW, PRUNE, GROW_LOCALLY, PRUNE_AGAIN, DONE = range(5)
 
 
@@ -68,17 +70,30 @@ def _margins(task: Task, fit: Fit, known: Information, seen: Survey) -> Float[Ar
     """Each source's worth over what it needs to count."""
     tau = fit.sources.theta[:, : task.model.dims]
     allowance = misfit_allowance(task, fit, known, tau, fit.width, seen.uneven)
-    needed = jnp.maximum(jnp.maximum(seen.threshold, allowance), task.samples.exact**2)
-    margin = jnp.nan_to_num(known.net_worth / needed)
-    return jnp.where(task.model.admissible(fit.sources), margin, jnp.minimum(margin, 0))
+    worth = jnp.nan_to_num(known.net_worth)
+    worth = jnp.where(task.model.admissible(fit.sources), worth, 0)
+    least = jnp.maximum(allowance, task.samples.exact**2)
+    local = worth / jnp.maximum(seen.threshold, least)
+    # Spare sources thin out the noise that their neighbours are judged by, so they go first.
+    plain = worth / jnp.maximum(jnp.minimum(seen.threshold, white_survey(task, fit).threshold), least)
+    return jnp.where((fit.sources.active & (plain < 1)).any(), plain, local)
+
+
+def _beyond_misfit(fitter: Fitter, task: Task, fit: Fit, energy: Array) -> Array:
+    """The map without the peaks that are plainly the misfit of a compact source beside them."""
+    model, (theta, _, active) = task.model, fit.sources
+    size = np.array(energy.shape, np.int32)
+    cell = jnp.round(theta[:, : model.dims] * size).astype(jnp.int32) % size
+    misfit = PEAK_SHARE * min(model.shape_error, 0.15) ** 2 * jnp.where(active, fitter.energies(task, fit), 0)
+    floor = jnp.zeros_like(energy).at[tuple(cell.T)].max(misfit)
+    return jnp.where(energy > dilated(floor, cells_in(task, energy.shape, model.dims * model.reach)), energy, 0)
 
 
 def _surroundings(task: Task, energy: Float[Array, "*size"]) -> Float[Array, "*size"]:
     """The mean of a map over the blocks about each point, some 30 cells in all."""
     model = task.model
     cells = 10 if model.dims == 1 else 2
-    axes = zip(energy.shape, model.period, strict=True)
-    block = tuple(min(m, math.ceil(cells * model.reach * m / n)) for m, n in axes)
+    block = tuple(map(min, energy.shape, cells_in(task, energy.shape, cells * model.reach)))
     means = block_means(energy, block)
     for axis, (size, length) in enumerate(zip(energy.shape, block, strict=True)):
         means = (means + jnp.roll(means, 1, axis) + jnp.roll(means, -1, axis)) / 3
@@ -103,15 +118,19 @@ def count_sources(fitter: Fitter, task: Task, start: Sources, most: int) -> Coun
     each = task.linear_unknowns(start.theta).max() + model.p / 2
     room = jnp.minimum(slots, ((1 - SPARE_SHARE) * task.observed / each).astype(jnp.int32))
     per_source = model.s * len(samples.y) * task.share
+    # Until the sources together could gain a tenth of a noise variance each.
+    pruning = Effort(0.0, 0.1 * (slots if fitter.many else 0.1) / task.observed, 12)
 
     def growth(state: _State, fit: Fit, scan: Scan) -> tuple[Sources, Array]:
         """More sources, and whether there is a peak worth taking."""
         variance = resolvable(task, noise_variance(task, fit.cost, task.freedom(fit.sources)))
+        energy = _beyond_misfit(fitter, task, fit, scan.energy) if model.compact else scan.energy
         around = _surroundings(task, scan.energy) / per_source
-        floor = peak_level(task, LENIENT) * variance
+        # Sources that do not leak need no leniency to stand out from one another.
+        floor = peak_level(task, 10 * FALSE_ALARM if model.compact else LENIENT) * variance
         is_local = state.phase > GROW
         # Seen against its surroundings, a weak source in a quiet place comes before loud misfit.
-        energy = jnp.where(is_local, scan.energy / (around + tiny(around)) * variance, scan.energy)
+        energy = jnp.where(is_local, energy / (around + tiny(around)) * variance, energy)
         floor = jnp.where(is_local, 0.6 * floor, floor)
         free = room - moves.count(fit.sources)
         at_once = jnp.where(is_local & (not fitter.many), 1, free)
@@ -122,16 +141,16 @@ def count_sources(fitter: Fitter, task: Task, start: Sources, most: int) -> Coun
         fit, _ = refine(fitter, task, state.fit, state.effort)
         residual = task.residual(fit.sources)
         scan, count = task.atoms.scan(residual, fit.sources, state.turns), moves.count(fit.sources)
-        grown, has_peak = growth(state, fit, scan)
         is_growing = state.phase % 2 == 0
 
         def keep_growing() -> _State:
+            grown, has_peak = growth(state, fit, scan)
             sources = select(has_peak & (count < room), grown, fit.sources)
             is_over = ~has_peak | (count >= room)
             return state._replace(
                 phase=state.phase + is_over,
                 fit=fit._replace(sources=sources),
-                effort=select(is_over, PRUNING_EFFORT, rough_effort(fit.cost)),
+                effort=select(is_over, pruning, rough_effort(fit.cost)),
                 was_full=state.was_full | has_peak & (count >= room),
             )
 
@@ -141,8 +160,11 @@ def count_sources(fitter: Fitter, task: Task, start: Sources, most: int) -> Coun
             failing = fit.sources.active & (margin < 1)
             merit = jnp.where(failing, margin, jnp.inf)
             doomed = slots if fitter.many else jnp.maximum((merit < HOPELESS).sum(), 1)
-            pruned = moves.prune(fit.sources, merit, known.nearest, doomed)
-            is_white = (seen.structure == 0) & (seen.left_out == 0) & ~state.was_full
+            theta = fit.sources.theta
+            gap = (task.apart(theta, theta[known.nearest]) / fit.width)[:, : model.dims].max(1)
+            neighbour = jnp.where(gap < 3 * model.s, known.nearest, jnp.arange(slots))
+            pruned = moves.prune(fit.sources, merit, neighbour, doomed)
+            is_white = (model.compact | (seen.structure == 0) & (seen.left_out == 0)) & ~state.was_full
             following = jnp.where(is_white, DONE, state.phase + 1)
             width = fit.width.min(0, keepdims=True)
             allowance = misfit_allowance(
@@ -160,7 +182,7 @@ def count_sources(fitter: Fitter, task: Task, start: Sources, most: int) -> Coun
 
     no, blank = jnp.array(False), fitter.blank(task, start)
     phase = jnp.where(task.result == Result.converged, GROW, DONE).astype(jnp.int32)
-    effort = select(no, PRUNING_EFFORT, rough_effort(blank.cost))
+    effort = select(no, pruning, rough_effort(blank.cost))
     nothing = -blank.width[:, 0], no, jnp.zeros_like(blank.cost)
     most_turns = 4 * min(slots, 40 if fitter.many else slots) + 8
     state = lax.while_loop(

@@ -102,7 +102,7 @@ class _State(NamedTuple):
 def search(fitter: Fitter, task: Task, starts: Sources, rival: Array, plan: Plan) -> Found:
     """`starts` has a leading axis. `rival` is the cost and the distance of one seen before."""
     slots, real = starts.theta.shape[1], starts.theta.dtype
-    final = fitter.final_effort(starts.theta)
+    final = fitter.final_effort(task)
 
     def what_next(state: _State) -> tuple[Array, Array, Array]:
         inexact = state.found.fit.cost > task.samples.exact**2

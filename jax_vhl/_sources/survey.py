@@ -29,10 +29,11 @@ from .thresholds import (
 )
 
 # The radii of two triangular windows, and their step, in widths, for one and for two axes. The
-# wide one holds about 25 to 35 independent cells; the narrow one follows a peak of the noise.
-WINDOWS = {1: (16.0, 8.0, 0.5), 2: (4.0, 2.5, 1.0)}
+# wide one holds about 25 or 110 independent cells; the narrow one follows a peak of the noise.
+WINDOWS = {1: (16.0, 8.0, 0.5), 2: (7.0, 3.5, 1.0)}
 # The spectrum is averaged over blocks of this many bins, to test whether it is flat.
 BLOCK = 8
+WINSOR = 3.0
 
 
 class Survey(NamedTuple):
@@ -95,6 +96,13 @@ def _triangle(distance: Array, radius: float) -> Array:
     return jnp.maximum(1 - distance / radius, 0).prod(-1)
 
 
+def _kept_by_capping(unknowns: float) -> float:
+    """The share of a gamma law's mean that is left when it is capped at WINSOR times that mean."""
+    from scipy.special import gammainc, gammaincc
+
+    return float(gammainc(unknowns + 1, WINSOR * unknowns) + WINSOR * gammaincc(unknowns, WINSOR * unknowns))
+
+
 def _local_noise(
     task: Task, fit: Fit, peak: Array, residual: Array, scan: Scan
 ) -> list[tuple[Array, Array]]:
@@ -119,15 +127,20 @@ def _local_noise(
     per_cell = traits.mixing * task.samples.channels
     taken = fit.sources.active * (task.linear_unknowns(still[:-1]) + task.model.p / 2) / per_cell
     freedom = task.freedom(fit.sources)
+    kept = _kept_by_capping(task.model.s * task.share)
     levels = []
     for radius in radii:
         weights = jnp.where(seen, _triangle(jnp.abs(places), radius), 0)
         total = weights.sum(1) + tiny(weights)
         lost = (_triangle(apart, radius) * taken).sum(1) / (total * step**dims)
         lost += traits.scatter * (1 - freedom / task.observed - lost + 1 / radius**dims)
-        left = jnp.clip(1 - lost, 0.2, 1)
+        left = jnp.clip(1 - lost, 0.3, 1)
         cells = total**2 / ((weights**2).sum(1) + tiny(weights)) * step**dims * left * per_cell
         level = (weights * jnp.maximum(drawn, 0)).sum(1) / total / left
+        for _ in range(8 * (task.model.compact and radius == radii[0])):
+            # A compact neighbour that is not fitted, however bright, counts for a few cells only.
+            capped = jnp.clip(drawn, 0, WINSOR * level[:, None])
+            level = (weights * capped).sum(1) / total / left / kept
         levels.append((level, jnp.clip(cells, 0.5, jnp.maximum(freedom, 0.5))))
     return levels
 

@@ -11,7 +11,7 @@ from ..._core.linalg import abs2, cholesky, is_double, matmul
 from ..models.base import Sources
 from ..task import Task
 from .curvature import Curvature, background_pulls, curvature, factorise
-from .information import Information, distances, information_from
+from .information import Information, distances, energy_of, information_from
 from .refinement import Effort, Fit, Fitter, Step, free_parameters, within_bounds
 
 
@@ -23,8 +23,10 @@ class Local(NamedTuple):
 class Dense(Fitter):
     many = False
 
-    def final_effort(self, like: Array) -> Effort:
-        return Effort(0.0, 1e-20 if is_double(like) else 1e-9, 100)
+    def final_effort(self, task: Task) -> Effort:
+        if task.model.compact:  # With no second derivatives, the last digits come slowly.
+            return Effort(0.0, 1e-8, 40)
+        return Effort(0.0, 1e-20 if is_double(task.samples.y) else 1e-9, 100)
 
     def evaluate(self, task: Task, sources: Sources, tables: Any, ridge: ArrayLike) -> Fit:
         """It solves for the correction to the coefficients that it is given.
@@ -73,6 +75,9 @@ class Dense(Fitter):
     def information(self, task: Task, fit: Fit) -> Information:
         nearest = distances(task, fit.sources, fit.width).argmin(1)
         return information_from(fit.local.curvature, *fit.sources[1:], nearest)
+
+    def energies(self, task: Task, fit: Fit) -> Float[Array, " r"]:
+        return energy_of(fit.local.curvature.gram.own, fit.sources.coefficients)
 
     def precondition(self, task: Task, fit: Fit, free: Array) -> Callable[[Step], Step]:
         local = fit.local.curvature

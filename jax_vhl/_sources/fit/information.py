@@ -41,6 +41,10 @@ def distances(task: Task, sources: Sources, width: Array) -> Float[Array, "r r"]
     return jnp.where(others, distance, jnp.inf)
 
 
+def energy_of(own: Complex[Array, "r s s"], coefficients: Array) -> Float[Array, " r"]:
+    return (coefficients.conj() * (own * coefficients[:, :, None]).sum(-1)).real.sum((0, 2))
+
+
 def information_from(
     local: Curvature, coefficients: Complex[Array, "c r s"], active: Array, nearest: Array
 ) -> Information:
@@ -70,13 +74,12 @@ def information_from(
         return (pull * cho_solve((cholesky(normal), True), pull)).sum()
 
     sizes = jnp.diagonal(local.gram.own, axis1=1, axis2=2).real
-    signals = (local.gram.own * coefficients[:, :, None]).sum(-1)
     return Information(
         own,
         local.sensitivity.reshape(p, r).T,
         jax.vmap(real_form)(blocks)[:, None] / 2 + moving,
         (abs2(whitener).sum(0) * sizes).sum(1),
-        (coefficients.conj() * signals).real.sum((0, 2)),
+        energy_of(local.gram.own, coefficients),
         worth,
         worth - jax.vmap(made_up)(jnp.arange(r), follow, weighed, root),
         nearest,

@@ -17,18 +17,19 @@ from ..._core.linalg import abs2, conjugate_gradients, epsilon, inner, inverse, 
 from ..models.base import Sources
 from ..task import Task
 from .curvature import background_pulls, curvature, factorise
-from .information import Information, distances, information_from
+from .information import Information, distances, energy_of, information_from
 from .refinement import Effort, Fit, Fitter, Step, free_parameters, within_bounds
 
 # Each Gauss–Newton step is solved to this relative residual, in so many iterations at most.
-STEP_TOLERANCE, MOST_ITERATIONS = 0.02, 40
+STEP_TOLERANCE, MOST_ITERATIONS = 0.05, 25
 
 
 class Iterative(Fitter):
     many = True
 
-    def final_effort(self, like: Array) -> Effort:
-        return Effort(0.0, 1e-11 if is_double(like) else 1e-7, 40)
+    def final_effort(self, task: Task) -> Effort:
+        is_fine = is_double(task.samples.y) and not task.model.compact
+        return Effort(0.0, 1e-10 if is_fine else 1e-7, 40)
 
     def evaluate(self, task: Task, sources: Sources, tables: Any, ridge: ArrayLike) -> Fit:
         theta, coefficients, active = sources
@@ -38,10 +39,6 @@ class Iterative(Fitter):
         return Fit(
             Sources(theta, coefficients, active), cost, task.atoms.width(theta, tables), None
         )
-
-    def is_converged(self, task: Task, fit: Fit, gain: Array) -> Bool[Array, ""]:
-        """The sources together would move by under half a standard error."""
-        return gain <= fit.cost / (8 * task.observed)
 
     def _blocks(self, task: Task, fit: Fit) -> Array:
         """Half the Gauss–Newton Hessian of each source: parameters, real parts, imaginary parts."""
@@ -70,6 +67,10 @@ class Iterative(Fitter):
         blocks = jnp.where(pairs, blocks, 0) + shift[:, None] * np.eye(size, dtype=blocks.dtype)
         inverses = jnp.where(pairs, jax.vmap(inverse)(blocks), 0)
         return lambda rhs: _unpack((inverses * _pack(rhs)[:, None]).sum(-1), p)
+
+    def energies(self, task: Task, fit: Fit) -> Array:
+        own = task.atoms.own_products(fit.sources.theta)[:, 0, :, 0]
+        return energy_of(own, fit.sources.coefficients)
 
     def precondition(self, task: Task, fit: Fit, free: Array) -> Callable[[Step], Step]:
         return self._inverse(self._blocks(task, fit), jnp.zeros_like(fit.cost), free)

@@ -42,7 +42,7 @@ class Fitter(abc.ABC):
     many: ClassVar[bool]
 
     @abc.abstractmethod
-    def final_effort(self, like: Array) -> Effort: ...
+    def final_effort(self, task: Task) -> Effort: ...
 
     @abc.abstractmethod
     def evaluate(self, task: Task, sources: Sources, tables: Any, ridge: ArrayLike) -> Fit: ...
@@ -55,12 +55,12 @@ class Fitter(abc.ABC):
     def information(self, task: Task, fit: Fit) -> Information: ...
 
     @abc.abstractmethod
+    def energies(self, task: Task, fit: Fit) -> Float[Array, " r"]:
+        """`Information.energy` alone."""
+
+    @abc.abstractmethod
     def precondition(self, task: Task, fit: Fit, free: Bool[Array, "r p"]) -> Any:
         """A function from `Step` to `Step` that is close to the inverse of half the Hessian."""
-
-    def is_converged(self, task: Task, fit: Fit, gain: Array) -> Bool[ArrayLike, ""]:
-        """Whether a fit that ran out of steps is as good as converged."""
-        return False
 
     def blank(self, task: Task, sources: Sources) -> Fit:
         """A fit that any other beats."""
@@ -107,6 +107,8 @@ def refine(fitter: Fitter, task: Task, start: Fit, effort: Effort) -> tuple[Fit,
         move, gain = fitter.propose(task, fit, effort.ridge, damping)
         done = gain <= effort.tolerance * fit.cost + task.samples.rounding**2
         done |= (gain < 0.01 * fit.cost) & (fit.cost - 30 * gain > effort.to_beat)
+        # The iterative fit sets a new source's coefficients only by a step.
+        done &= (state.steps > 0) | (not fitter.many)
         theta, coefficients, active = fit.sources
         usable = jnp.isfinite(gain)
         theta = task.moved(theta, jnp.where(usable, move.theta, 0))
@@ -117,4 +119,7 @@ def refine(fitter: Fitter, task: Task, start: Fit, effort: Effort) -> tuple[Fit,
     zero, tables = jnp.zeros_like(start.cost), task.atoms.at(start.sources.theta)
     state = _State(jnp.int32(0), start, start.sources, tables, zero, zero, jnp.array(False))
     state = lax.while_loop(lambda state: ~state.done & (state.steps <= effort.steps), step, state)
-    return state.fit, state.done | fitter.is_converged(task, state.fit, state.gain)
+    # Gauss–Newton steps converge only linearly, and are done once all the sources together would
+    # move by under half a standard error.
+    is_close = (state.gain <= state.fit.cost / (8 * task.observed)) & (state.damping < 1)
+    return state.fit, state.done | is_close & (fitter.many or task.model.compact)

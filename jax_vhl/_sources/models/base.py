@@ -123,8 +123,11 @@ class Model(eqx.Module):
     always_many: ClassVar[bool] = False
     compact: ClassVar[bool] = False
     pads: ClassVar[bool] = False
-    # The share of a source's amplitude by which the counter allows its shape to be wrong.
-    shape_error: ClassVar[float] = 0.1
+
+    @property
+    def shape_error(self) -> float:
+        """The share of a source's amplitude by which the counter allows its shape to be wrong."""
+        return 0.1
 
     @property
     def dims(self) -> int:

@@ -20,6 +20,12 @@ class EchoModel(Patches):
     cell: Float[Array, ""]  # one over the pulse's bandwidth, in samples
     samples_in_cell: int = eqx.field(static=True)  # `cell`, rounded up
     real_trace: bool = eqx.field(static=True)
+    is_learnt: bool = eqx.field(static=True)
+
+    @property
+    def shape_error(self) -> float:
+        """A learnt pulse is cut short, so its ringing can't be told from an echo right behind."""
+        return 0.5 if self.is_learnt else 0.1
 
     @property
     def reach(self) -> float:
@@ -49,5 +55,5 @@ class EchoModel(Patches):
     def extent(self, rest: Array) -> Float[Array, "r 1"]:
         return jnp.full((len(rest), 1), self.cell)
 
-    def trial_shapes(self, turn: Array) -> Float[Array, "members q"]:
+    def trial_shapes(self) -> Float[Array, "members q"]:
         return jnp.array([[0.0], [0.15]], self.low.dtype) * self.high

@@ -5,6 +5,7 @@ may lie just outside.
 """
 
 import abc
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.checks import Shape
-from ..._core.linalg import abs2, einsum, gram, scale, tiny
+from ..._core.linalg import abs2, einsum, gram, scale, sum_over
 from ..._core.results import Result
 from ..._operators.fourier import fast_length, fft, wrap
 from ..samples import Samples
@@ -58,13 +59,42 @@ class Patches(Shaped):
         """The samples over which a source's matched filter stays correlated."""
 
     @abc.abstractmethod
-    def trial_shapes(self, turn: Array) -> Float[Array, "members q"]:
+    def trial_shapes(self) -> Float[Array, "members q"]:
         """The first is the typical one, by which the noise is measured."""
 
     is_positive: ClassVar[bool] = False
 
     def on(self, samples: Samples, many: bool) -> "PatchAtoms":
-        return PatchAtoms(self, samples.weights, Result.converged)
+        weights, shapes = samples.weights, self.trial_shapes()
+        squares, present = (fft(_as_complex(w), self.period) for w in (weights**2, (weights > 0) + 0 * weights))
+
+        def filters(rest: Array) -> tuple[Array, Array]:
+            atoms = self.draw(jnp.zeros(self.dims, weights.dtype), rest)
+            power = abs2(atoms)
+            norms = self.correlation(squares, self.kernel(power)).real
+            is_seen = self.correlation(present, self.kernel(power.sum(0))).real > LEAST_SEEN * power.sum()
+            return self.kernel(atoms), jnp.where(is_seen, 1 / jnp.maximum(norms, 1e-6 * norms.max()), 0)
+
+        return PatchAtoms(self, weights, *lax.stop_gradient(jax.vmap(filters)(shapes)), Result.converged)
+
+    def kernel(self, values: Array) -> Complex[Array, "... period"]:
+        """What `correlation` takes, from values on a patch."""
+        padding = [(0, 0)] * (values.ndim - self.dims) + [(0, n - m) for n, m in zip(self.period, self.patch, strict=True)]
+        shift, axes = (-self.origin - np.array(self.patch) // 2).tolist(), tuple(range(-self.dims, 0))
+        return fft(_as_complex(jnp.roll(jnp.pad(values, padding), shift, axes)), self.period).conj()
+
+    def correlation(self, spectrum: Array, kernel: Array) -> Complex[Array, "... period"]:
+        """⟨the patch, centred at each point of the period, values⟩, from their spectra."""
+        return lax.fft(spectrum * kernel, lax.FftType.IFFT, self.period)
+
+
+def _as_complex(values: Array) -> Array:
+    return values.astype(jnp.result_type(values.dtype, jnp.complex64))
+
+
+def _patch_products(a: Array, b: Array) -> Complex[Array, "jet s jet s"]:
+    a, b = (jets.reshape(*jets.shape[:2], -1) for jets in (a, b))
+    return _as_complex(einsum("jsn,ktn->jskt", a.conj(), b))
 
 
 class Tables(NamedTuple):
@@ -76,6 +106,8 @@ class Tables(NamedTuple):
 class PatchAtoms(Atoms):
     model: Patches
     weights: Float[Array, "*grid"]
+    kernels: Complex[Array, "members s *period"]  # of the trial shapes
+    gains: Float[Array, "members s *period"]  # one over their weighted energy; 0 where unseen
     result: Result
 
     def _on_period(self, values: Array) -> Array:
@@ -140,29 +172,26 @@ class PatchAtoms(Atoms):
         weights = self._cut(self.weights, corner)[:, None, None]
         return corner, scale(jax.vmap(jets)(offset, self._rest(theta)), weights)
 
-    def _as_complex(self, values: Array) -> Array:
-        return values.astype(jnp.result_type(values.dtype, jnp.complex64))
-
     def pulls(self, tables: Tables, signals: Array) -> tuple[Array, None]:
         corner, jets = self._jets(tables.theta)
         patches = self._cut(signals.real if self.model.is_real else signals, corner)
-        return self._as_complex(einsum("rjs...,rc...->cjrs", jets.conj(), patches)), None
+        return _as_complex(einsum("rjs...,rc...->cjrs", jets.conj(), patches)), None
 
     def _overlaps(self, a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
         """The products of one source's jets with another's, from their corners and their jets."""
-        patch = self.model.patch
-        padded = jnp.pad(b[1], [(0, 0), (0, 0)] + [(m, m) for m in patch])
-        start = jnp.clip(a[0] - b[0], -np.array(patch), np.array(patch)) + np.array(patch, np.int32)
-        zero = jnp.zeros((), start.dtype)
-        moved = lax.dynamic_slice(padded, (zero, zero, *start), a[1].shape)
-        return self._as_complex(einsum("js...,kt...->jskt", a[1].conj(), moved))
+        moved = b[1]
+        for axis, length in enumerate(self.model.patch):
+            index = jnp.arange(length) + a[0][axis] - b[0][axis]
+            inside = ((index >= 0) & (index < length)).reshape(-1, *[1] * (self.model.dims - 1 - axis))
+            moved = jnp.where(inside, jnp.take(moved, index, 2 + axis, mode="clip"), 0)
+        return _patch_products(a[1], moved)
 
     def pair_products(self, a: Theta, b: Theta) -> Array:
         return jax.vmap(self._overlaps)(self._jets(a), self._jets(b))
 
     def own_products(self, theta: Theta) -> Array:
         jets = self._jets(theta)[1]
-        return self._as_complex(einsum("rjs...,rkt...->rjskt", jets.conj(), jets))
+        return jax.vmap(_patch_products)(jets, jets)
 
     def products(self, tables: Tables) -> Array:
         corner, jets = self._jets(tables.theta)
@@ -173,43 +202,24 @@ class PatchAtoms(Atoms):
 
         rows = jax.vmap(whole)(jets, corner).reshape(math.prod(jets.shape[:3]), -1)
         products = einsum("an,bn->ab", rows, rows) if self.model.is_real else gram(rows)
-        return self._as_complex(products).reshape(2 * jets.shape[:3]).transpose(1, 0, 2, 4, 3, 5)
+        return _as_complex(products).reshape(2 * jets.shape[:3]).transpose(1, 0, 2, 4, 3, 5)
 
     def width(self, theta: Theta, tables: Any) -> Float[Array, "r p"]:
         rest = self._rest(theta)
         return lax.stop_gradient(jnp.concatenate([self.model.extent(rest), jnp.ones_like(rest)], 1))
 
     def scan(self, residual: Array, sources: Sources, turn: Array) -> Scan:
-        model, size, axes = self.model, self.model.period, tuple(range(-self.model.dims, 0))
-        real = self.weights.dtype
-
-        def correlation(spectrum: Array, kernel: Array) -> Array:
-            """⟨kernel centred at each point of the period, values⟩."""
-            product = jnp.fft.ifftn(
-                spectrum * fft(self._as_complex(kernel), size).conj(), axes=axes
-            )
-            return jnp.roll(product, (model.origin + np.array(model.patch) // 2).tolist(), axes)
-
-        weights = self._as_complex(self.weights)
-        pulled, squares = fft(scale(residual[0], self.weights), size), fft(weights**2, size)
-        present = fft(self._as_complex((self.weights > 0).astype(real)), size)
-
-        def maps(rest: Array) -> tuple[Array, Array]:
-            atoms = model.draw(jnp.zeros(model.dims, real), rest)
-            pulls, power = correlation(pulled, atoms), abs2(atoms).sum(0)
-            norms = correlation(squares, abs2(atoms)).real
-            is_seen = correlation(present, power).real > LEAST_SEEN * power.sum()
-            energy = (abs2(pulls) / jnp.maximum(norms, 1e-6 * norms.max() + tiny(norms))).sum(0)
-            is_source = is_seen & (pulls[0].real > 0 if model.is_positive else True)
-            share = model.s / 2 if model.is_real else model.s
-            return jnp.where(is_source, energy, 0), jnp.where(is_seen, energy / share, -1)
-
-        shapes = model.trial_shapes(turn)
-        energy, noise = jax.vmap(maps)(shapes)
-        return Scan(energy.max(0), shapes, energy.argmax(0).astype(jnp.int32), noise[0])
+        model = self.model
+        pulls = model.correlation(fft(scale(residual[0], self.weights), model.period), self.kernels)
+        energy = sum_over(abs2(pulls) * self.gains, 1)
+        noise = jnp.where(self.gains[0, 0] > 0, energy[0] / (model.s / (1 + model.is_real)), -1)
+        energy = jnp.where(pulls[:, 0].real > 0, energy, 0) if model.is_positive else energy
+        best = functools.reduce(jnp.maximum, energy)
+        member = functools.reduce(jnp.maximum, (jnp.where(e == best, k, 0) for k, e in enumerate(energy)))
+        return Scan(best, model.trial_shapes(), member, noise)
 
     def traits(self) -> Traits:
         return Traits(mixing=self.model.s / 2 if self.model.is_real else 1.0)
 
     def to_user(self, theta: Theta) -> Complex[Array, "1 s s"]:
-        return self._as_complex(jnp.eye(self.model.s, dtype=theta.dtype))[None]
+        return _as_complex(jnp.eye(self.model.s, dtype=theta.dtype))[None]

@@ -25,8 +25,11 @@ class SpotModel(Patches):
 
     always_many: ClassVar[bool] = True
     is_positive: ClassVar[bool] = True
-    # Real optics have rings and shoulders that no few parameters follow.
-    shape_error: ClassVar[float] = 0.15
+
+    @property
+    def shape_error(self) -> float:
+        """Real optics have rings and shoulders that no few parameters follow."""
+        return 0.15
 
     @property
     def s(self) -> int:  # type: ignore[override]
@@ -59,7 +62,7 @@ class SpotModel(Patches):
 
         return jnp.broadcast_to(jax.vmap(cell)(rest)[:, None], (len(rest), 2))
 
-    def trial_shapes(self, turn: Array) -> Float[Array, "members q"]:
+    def trial_shapes(self) -> Float[Array, "members q"]:
         return self.typical
 
     def admissible(self, sources: Sources) -> Bool[Array, " r"]:
