@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ._core.checks import Shape, as_array, check_shape
+from ._core.compilation import own_promotion
 from ._sources.estimate import Estimate
 from .bases import learn
 
@@ -23,11 +24,13 @@ class ImageProblem(eqx.Module):
     image_shape: Shape = eqx.field(static=True)
     is_real: bool = eqx.field(static=True)
 
+    @own_promotion
     def pixels(self, estimate: Estimate) -> Float[Array, "r 2"]:
         """Each source's position, from −0.5 up to the image's size less 0.5."""
         size = np.array([self.image_shape], estimate.tau.dtype)
         return (estimate.tau * size + 0.5) % size - 0.5
 
+    @own_promotion
     def pixel_std(self, estimate: Estimate) -> Float[Array, "r 2"]:
         """Standard errors of `pixels`, for noise of one level over the whole image.
 
@@ -37,6 +40,7 @@ class ImageProblem(eqx.Module):
         size = np.array([self.image_shape], estimate.tau.dtype)
         return estimate.tau_std * size * (2**0.5 if self.is_real else 1)
 
+    @own_promotion
     def spectra(self, estimate: Estimate) -> Complex[Array, "n_a n_b r"]:
         """Each source's centred transfer function; at zero frequency, its total intensity."""
         centre = np.array([self.y.shape], estimate.tau.dtype) // 2
@@ -54,6 +58,7 @@ def gaussian_psfs(shape: Shape, widths: ArrayLike) -> Float[np.ndarray, "count r
     return spots / spots.sum((1, 2), keepdims=True)
 
 
+@own_promotion
 def from_image(
     image: ArrayLike, psfs: ArrayLike, s: int, band: int | Shape | None = None
 ) -> ImageProblem:

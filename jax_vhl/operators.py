@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
+from ._core.batching import entry_point
 from ._core.checks import Shape, block_shapes, check_shape, complex_dtype
 from ._operators import lift, measurement
 from ._operators.fourier import fast_shape, fft
@@ -39,6 +40,7 @@ def _require_shape(array: Array, name: str, expected: Shape) -> None:
         raise ValueError(f"{name} must have shape {expected}, not {array.shape}.")
 
 
+@entry_point
 def hankel(X: Inexact[Array, "s *grid"]) -> Inexact[Array, "s_n1 n2"]:
     """H(X), dense."""
     columns = _columns(check_shape(X.shape[1:], "X's grid"))
@@ -46,6 +48,7 @@ def hankel(X: Inexact[Array, "s *grid"]) -> Inexact[Array, "s_n1 n2"]:
     return blocks.transpose(1, 0, 2).reshape(-1, columns.shape[1])
 
 
+@entry_point
 def hankel_adjoint(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Array, "s *grid"]:
     """H*(Z): the sums of the blocks of Z along its antidiagonals."""
     shape = check_shape(n)
@@ -58,23 +61,27 @@ def hankel_adjoint(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Arra
     return sums.reshape(s, *shape)
 
 
+@entry_point
 def hankel_pinv(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Array, "s *grid"]:
     """H†(Z) = D⁻²H*(Z): the means along the antidiagonals."""
     return weight(hankel_adjoint(Z, n), power=-2)
 
 
+@entry_point
 def weight(X: Inexact[Array, "s *grid"], power: float = 1) -> Inexact[Array, "s *grid"]:
     """D^power applied to X, where D scales column j by √hankel_weights(n)[j]."""
     real = jnp.finfo(complex_dtype(jnp.asarray(X))).dtype
     return X * lift.hankel_weights(X.shape[1:], real)[None] ** (power / 2)
 
 
+@entry_point
 def measure(X: Inexact[Array, "s *grid"], B: Inexact[Array, "*grid s"]) -> Inexact[Array, "*grid"]:
     """A(X)[j] = Σ_l B[j, l]·X[l, j]."""
     _require_shape(B, "B", (*X.shape[1:], len(X)))
     return measurement.measure(jnp.asarray(X), jnp.moveaxis(B, -1, 0))
 
 
+@entry_point
 def measure_adjoint(
     y: Inexact[Array, "*grid"], B: Inexact[Array, "*grid s"]
 ) -> Inexact[Array, "s *grid"]:
@@ -83,6 +90,7 @@ def measure_adjoint(
     return measurement.measure_adjoint(jnp.asarray(y), jnp.moveaxis(B, -1, 0))
 
 
+@entry_point
 def unlift(M: Inexact[Array, "rows r"], n: int | Shape) -> Complex[Array, "s *grid"]:
     """H†(L·Rᴴ) for M = [L; R], by FFT."""
     shape = check_shape(n)
@@ -98,6 +106,7 @@ def _spectra(X: Array, columns: Array, layout: Shape) -> tuple[Array, Array]:
     return fft(X.astype(dtype), size), fft(columns.reshape(layout).astype(dtype), size)
 
 
+@entry_point
 def hankel_matmul(
     X: Inexact[Array, "s *grid"], R: Inexact[Array, "n2 r"]
 ) -> Complex[Array, "s_n1 r"]:
@@ -109,6 +118,7 @@ def hankel_matmul(
     return product.reshape(r, len(X), -1).transpose(2, 1, 0).reshape(-1, r)
 
 
+@entry_point
 def hankel_adjoint_matmul(
     X: Inexact[Array, "s *grid"], L: Inexact[Array, "s_n1 r"]
 ) -> Complex[Array, "n2 r"]:

@@ -6,6 +6,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from jax_vhl._cli import main
+
 # Nearly all of the suite's time is compilation, which this cuts by more than half.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 matplotlib.use("Agg")
@@ -31,3 +33,22 @@ def measured():
     if not os.environ.get("JAX_VHL_DATA"):
         pytest.skip("JAX_VHL_DATA does not name the folder of measured files")
     return Path(os.environ["JAX_VHL_DATA"]).resolve()
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*parts):
+        words = [
+            word
+            for part in parts
+            for word in (part.split() if isinstance(part, str) else [str(part)])
+        ]
+        try:
+            status = main(words)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

@@ -4,6 +4,7 @@ import itertools
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.optimize
 
 
 def complex_normal(rng, *shape):
@@ -93,3 +94,25 @@ def location_error(found, true):
     found, true = (np.reshape(x, (len(x), -1)) for x in (np.asarray(found), np.asarray(true)))
     apart = np.abs((true[:, None] - found[None] + 0.5) % 1 - 0.5)
     return apart.max(-1).min(1).max()
+
+
+def coloured_noise(rng, n, colour):
+    """AR(1) of unit power, loudest at τ = 0."""
+    noise = complex_normal(rng, n)
+    for j in range(1, n):
+        noise[j] = colour * noise[j - 1] + (1 - colour**2) ** 0.5 * noise[j]
+    return noise
+
+
+def least_squares(model, start, y, weights=1.0):
+    """The real unknowns that fit y best, and their covariance for noise of variance 1/weights²."""
+    fit = scipy.optimize.least_squares(
+        lambda x: np.ravel(weights * (y - model(x))).view(float),
+        start,
+        jac="3-point",
+        x_scale="jac",
+        xtol=1e-15,
+        ftol=1e-15,
+        gtol=1e-15,
+    )
+    return fit.x, np.linalg.inv(2 * fit.jac.T @ fit.jac)

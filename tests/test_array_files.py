@@ -1,5 +1,4 @@
 import io
-import sys
 import tracemalloc
 import zipfile
 
@@ -144,7 +143,7 @@ def test_a_million_samples_pass(tmp_path):
     assert data.B.shape == (2**20, 4) and data.spacing == pytest.approx(1 / 3)
 
 
-def test_touchstone(tmp_path, monkeypatch):
+def test_touchstone(tmp_path):
     S = ref.complex_normal(rng, 20, 4)  # S11, S21, S12, S22, in the format's order
     pairs = np.stack([20 * np.log10(np.abs(S)), np.angle(S, deg=True)], -1).reshape(20, 8)
     path, rows = tmp_path / "line.S2P", np.c_[100 + np.arange(20), pairs]
@@ -157,9 +156,6 @@ def test_touchstone(tmp_path, monkeypatch):
         vhl.load(path, parameter="S31")
     np.savetxt(path, rows[[*range(9), 10, 9, *range(11, 20)]], header="MHz S DB R 50")
     with pytest.raises(ValueError, match="frequency falls"):
-        vhl.load(path)
-    monkeypatch.setitem(sys.modules, "skrf.io.touchstone", None)
-    with pytest.raises(ImportError, match=r"pip install .*\[touchstone\]"):
         vhl.load(path)
 
 
@@ -189,7 +185,7 @@ def test_what_we_save_we_load(tmp_path, suffix, grid, s, r):
     data = vhl.Measurement(y, ref.complex_normal(rng, *grid, s), mask, *units)
     vhl.save_result(path, estimate, data)
     record = vhl.load_result(path)
-    assert (record["ok"], record["result"], record["jax_vhl_format"]) == (False, "weak_source", 1)
+    assert (record["ok"], record["result"], record["jax_vhl_format"]) == (False, "weak_source", 2)
     names = ["tau", "tau_std", "decay", "decay_std", "d", "h", "residual", "noise_std"]
     for name in names + ["psf", "X"] * (suffix != ".csv"):
         assert_array_equal(record[name], getattr(estimate, name), strict=True)
@@ -206,10 +202,10 @@ def test_what_we_save_we_load(tmp_path, suffix, grid, s, r):
 
 def test_a_later_format_and_a_failed_write(tmp_path, monkeypatch):
     path, estimate = tmp_path / "out.npz", made_up_estimate((9,), 2, 3)
-    np.savez(path, jax_vhl_format=2, y=Y)
+    np.savez(path, jax_vhl_format=3, y=Y)
     before = path.read_bytes()
     for read in (vhl.load, vhl.load_result):
-        with pytest.raises(ValueError, match="format version 2"):
+        with pytest.raises(ValueError, match="format version 3"):
             read(path)
 
     def full_disk(file, **_):

@@ -4,33 +4,14 @@ import re
 import subprocess
 import sys
 
-import matplotlib.image
+import jax
 import numpy as np
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose
+from outputs import assert_is_a_picture, locations
 
 import jax_vhl as vhl
-from jax_vhl._cli import main
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*parts):
-        words = [
-            word
-            for part in parts
-            for word in (part.split() if isinstance(part, str) else [str(part)])
-        ]
-        try:
-            status = main(words)
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture
@@ -42,17 +23,6 @@ def tones(tmp_path):
         tmp_path / "tones.csv", np.c_[t, y.real, y.imag], delimiter=",", header="t (ms),re,im"
     )
     return "tones.csv"
-
-
-def locations(outcome):
-    status, output, _ = outcome
-    answer = json.loads(output)
-    assert status == 0 and answer["ok"] is True
-    return np.array([source["location"] for source in answer["sources"]])
-
-
-def assert_is_a_picture(path):
-    assert matplotlib.image.imread(path).std() > 0.05
 
 
 def test_demo(run):
@@ -83,13 +53,92 @@ def test_microstrip_echoes(run, measured):
     )
 
 
-def test_xenon_lines(run, measured):
-    found = locations(run("recover", measured / "xenon_lung_fid.csv", "--rank 3 --damped --json"))
-    assert_allclose(np.sort(found) / 35.340772, [0.06, 196.13, 204.62], atol=2)
+def test_the_microstrip_is_counted_and_its_error_bars_do_not_shrink_with_more_rows(run, measured):
+    few = json.loads(
+        run("recover", measured / "microstrip_200mm_s11.csv", "--basis legendre:2 --json")[1]
+    )
+    flags = "--basis legendre:2 --json --rank 2 --band :5GHz"
+    many = json.loads(run("recover", measured / "microstrip_200mm.s2p", flags)[1])
+    assert few["ok"] and 2 <= len(few["sources"]) <= 4 and few["unexplained"] > 0.05
+    for a, b, delay in zip(few["sources"], many["sources"], [0.079e-9, 2.541e-9], strict=False):
+        assert abs(a["location"] - delay) < 0.04e-9 and a["location_std"] < 0.04e-9
+        assert 1 / 1.5 < a["location_std"] / b["location_std"] < 1.5
+
+
+def test_xenon_lines_are_counted_and_padding_changes_nothing(run, measured):
+    plain = run("recover", measured / "xenon_lung_fid.csv", "--damped --json")
+    assert_allclose(np.sort(locations(plain)) / 35.340772, [0.06, 196.13, 204.62], atol=2)
+    flags = "--rank 3 --damped --axis time --spacing 50us --json"
+    padded = run("recover", measured / "xenon_lung_fid_padded.txt", flags)
+    for a, b in zip(*(json.loads(each[1])["sources"] for each in (plain, padded)), strict=True):
+        assert_allclose(
+            [a["location"], a["location_std"]], [b["location"], b["location_std"]], 1e-5
+        )
+    assert "171 samples are padding" in padded[2]
+
+
+def test_coils_are_channels(run, measured):
+    outcome = run(
+        "recover", measured / "water_32_coils.nii.gz", "--rank 1 --damped --json --plot w.png"
+    )
+    assert abs(abs(locations(outcome)[0]) - 2.8) < 0.5
+    assert_is_a_picture("w.png")
+
+
+def test_noise_alone_prints_plots_and_saves(run):
+    np.save("noise.npy", ref.complex_normal(np.random.default_rng(1), 85))
+    status, output, _ = run("recover noise.npy --plot noise.png --out noise.csv")
+    assert status == 0 and "No source" in output
+    assert vhl.load_result("noise.csv")["tau"].shape == (0,)
+    assert_is_a_picture("noise.png")
+
+
+def test_the_command_names_the_flag_that_would_help(run, tones):
+    t, real, imag = np.loadtxt(tones, delimiter=",").T
+    spikes = 3.0 * np.isin(np.arange(85), [7, 30, 61])
+    for extra, flag in [(spikes, "--robust"), (0.3, "--offset"), (0, "")]:
+        np.savez("fault.npz", y=real + extra + 1j * imag, t_ms=t)
+        output = run("recover fault.npz --rank 2")[1]
+        assert [each for each in ("--robust", "--offset") if each in output] == flag.split()
+    np.savez("fault.npz", y=real + spikes + 0.3 + 1j * imag, t_ms=t)
+    outcome = run("recover fault.npz --rank 2 --robust --offset --json")
+    assert_allclose(locations(outcome), [-300, 7000], atol=1)
+    answer = json.loads(outcome[1])
+    assert answer["outliers"] == [7, 30, 61] and abs(answer["offset"]["real"] - 0.3) < 0.01
+
+
+def test_a_delay_before_the_reference_plane(run):
+    f = 1e7 * np.arange(85)
+    np.savez("early.npz", y=np.exp(2j * np.pi * f * 0.5e-9) + np.exp(-2j * np.pi * f * 20e-9), f=f)
+    outcome = run("recover early.npz --rank 2 --json")
+    assert_allclose(locations(outcome), [20e-9, 99.5e-9])
+    assert "may lie at -500ps" in outcome[2]
+    outcome = run("recover early.npz --rank 2 --json --earliest=-10ns")
+    assert_allclose(locations(outcome), [20e-9, -0.5e-9])
+    assert "may lie at" not in outcome[2]
+
+
+def test_voigt_widths_are_in_hertz(run):
+    t = 1e-3 * np.arange(64)
+    y = np.exp(2j * np.pi * 100 * t - np.pi * 12 * t - (np.pi * 20 * t) ** 2 / (4 * np.log(2)))
+    np.savez("line.npz", y=y, t=t)
+    (line,) = json.loads(run("recover line.npz --rank 1 --basis voigt --json --carrier 50MHz")[1])[
+        "sources"
+    ]
+    assert_allclose([line[k] for k in ("ppm", "lorentzian_hz", "gaussian_hz")], [2, 12, 20], 1e-6)
+
+
+def test_running_out_of_memory_is_a_refusal(run, tones, monkeypatch):
+    def exhausted(*_, **__):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes.")
+
+    monkeypatch.setattr("jax_vhl._cli.recovery.recover", exhausted)
+    status, _, errors = run("recover", tones, "--rank 2")
+    assert status == 2 and "Out of memory" in errors
 
 
 def test_table_saved_file_and_automatic_rank(run, tones):
-    status, output, _ = run("recover", tones, "--rank auto --max-rank 4 --out fit.mat")
+    status, output, _ = run("recover", tones, "--rank auto --out fit.mat")
     assert status == 0
     for expected in (
         "frequency (Hz)",
@@ -122,7 +171,11 @@ def test_two_dimensional_arrays(run):
     [
         ("recover nothing.csv --rank 2", "no file nothing.csv"),
         ("recover . --rank 2", "not a regular file"),
-        ("recover tones.csv", "--rank"),
+        ("recover tones.csv --effort 1e300", "would never end"),
+        ("recover image.npy --rank 480 --damped", "GiB of memory"),
+        ("sweep --n 99999999999999999999999 --out a.csv --cpu-devices 2", "GiB of memory"),
+        ("sweep --coordinator 127.0.0.1:1 --out a.csv --cpu-devices 2", "needs --processes"),
+        ("recover tones.csv --earliest=-1ns", "for a frequency axis"),
         ("recover tones.csv --rank 0", "at least 1"),
         ("recover tones.csv --rank 60", "the largest is 42"),
         ("recover tones.csv --rank 2 --basis legendre", "legendre:S"),
@@ -138,6 +191,7 @@ def test_two_dimensional_arrays(run):
 )
 def test_mistakes_exit_with_2_and_a_message(run, tones, tmp_path, command, message):
     before = (tmp_path / tones).read_bytes()
+    np.save("image.npy", np.ones((128, 128), complex))
     status, output, errors = run(command)
     assert (status, output) == (2, "") and message in errors
     assert (tmp_path / tones).read_bytes() == before

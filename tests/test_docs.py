@@ -24,12 +24,12 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 
 def test_the_manual_names_every_export_result_and_flag(capsys):
     api = (ROOT / "docs" / "api.md").read_text()
-    modules = vhl.bases, vhl.imaging, vhl.operators, vhl.plots
+    modules = vhl.bases, vhl.families, vhl.imaging, vhl.operators, vhl.plots
     names = [*vhl.__all__, *(name for module in modules for name in module.__all__)]
     assert [name for name in names if f"`{name}" not in api] == []
     manual = "".join(page.read_text() for page in PAGES)
     assert [name for name in vhl.Result._name_to_item if f"`{name}`" not in manual] == []
-    for command in ("demo", "recover", "sweep", "reproduce"):
+    for command in ("demo", "recover", "echoes", "spots", "sweep", "reproduce"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags = set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.M))

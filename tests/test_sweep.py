@@ -1,11 +1,14 @@
+import csv
 import os
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -94,6 +97,19 @@ def test_a_killed_command_keeps_its_finished_chunks(tmp_path):
     assert_array_equal(table["trial"], np.arange(6000))
 
 
+def listeners(address, process):
+    """The addresses, as Linux spells them, on which the coordinator's port is open."""
+    port = f":{int(address.rpartition(':')[2]):04X}"
+    while process.poll() is None:
+        lines = [line.split() for table in Path("/proc/net").glob("tcp*") for line in table.open()]
+        if found := {
+            row[1].partition(":")[0] for row in lines if row[1].endswith(port) and row[3] == "0A"
+        }:
+            return found
+        time.sleep(0.05)
+    return {"none"}
+
+
 def test_two_processes_on_loopback_equal_one_device(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -110,6 +126,11 @@ def test_two_processes_on_loopback_equal_one_device(tmp_path, on_one_device):
         for k in "01"
     ]
     try:
+        if Path("/proc/net/tcp").exists():
+            assert listeners(address, processes[0]) <= {
+                "0100007F",
+                "0000000000000000FFFF00000100007F",
+            }
         assert [process.wait(300) for process in processes] == [0, 0]
     finally:
         for process in processes:
@@ -130,3 +151,25 @@ def test_bad_settings_stop_the_sweep_before_it_starts(settings, message, tmp_pat
     with pytest.raises(ValueError, match=message):
         vhl.sweep(**CELL | settings, path=tmp_path / "sweep.csv")
     assert not list(tmp_path.iterdir())
+
+
+def test_another_optimiser_or_rate_is_refused(tmp_path):
+    def run(optimizer):
+        solver = vhl.PGD(1, optimizer=optimizer, max_steps=3)
+        return vhl.sweep(16, 1, 1, solver=solver, trials=2, path=tmp_path / "a.csv", progress=False)
+
+    assert_same_table(run(optax.adam(0.01)), run(optax.adam(0.01)))
+    with pytest.raises(ValueError, match=r"learning rate\) was -0.01, now -0.02"):
+        run(optax.adam(0.02))
+    with pytest.raises(ValueError, match="optimizer was scale_by_adam"):
+        run(optax.sgd(0.01))
+
+
+def test_labels_stay_text_in_a_spreadsheet(tmp_path):
+    labels, path = ["=1+1", "'=1+1", "-a,@b", "+c", "'plain"], tmp_path / "labels.csv"
+    solvers = dict.fromkeys(labels, "oracle")
+    for _ in range(2):
+        vhl.sweep(16, 1, 1, solver=solvers, trials=2, path=path, progress=False)
+    assert sorted(vhl.load_sweep(path)["solver"]) == sorted(2 * labels)
+    cells = [cell for row in csv.reader(path.read_text().splitlines()) for cell in row]
+    assert not [cell for cell in cells if cell.startswith(tuple("=+@")) or cell[:2] == "-a"]

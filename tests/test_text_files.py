@@ -106,9 +106,9 @@ def test_files_with_no_physical_axis(load, content, expected):
     ("content", "message", "options"),
     [
         (
-            table("f_hz,mag,phase", F, np.abs(Y), DEGREES),
+            table("f_hz,mag,phase", F, np.abs(Y), np.angle(Y) + 2 * np.pi * 9),
             "degrees or radians.*--columns",
-            {"columns": "f_hz,mag,phase_deg"},
+            {"columns": "f_hz,mag,phase_rad"},
         ),
         (table("f_hz,mag,deg", F, DB, DEGREES), "decibels.*--columns", {"columns": "f_hz,db,deg"}),
         (

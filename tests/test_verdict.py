@@ -68,7 +68,7 @@ def test_only_a_smooth_basis_is_probed_for_rivals(missing):
 
 def test_a_crowded_inexact_fit_needs_the_noise_level():
     exact, noisy = (ref.planted(0, TAU, B, noise=level) for level in (0, 1e-6))
-    few = {"mask": j < 26, "effort": 30}
+    few = {"mask": j < 26, "effort": 3}
     assert verdict(exact, **few) == "converged"
     assert verdict(noisy, **few) == "unconfirmed"
     assert verdict(noisy, noise_std=2e-6, **few) == "converged"

@@ -1,9 +1,10 @@
 """How our loops meet `vmap` and meshes."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -11,11 +12,41 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from .compilation import own_promotion
+from .compilation import F, is_traced, is_tracing, own_promotion
 
 T = TypeVar("T")
 Batched = Callable[[Any, Any], Any]
 """Solves a batch, given the arguments that have a leading axis of trials and those that don't."""
+
+
+def entry_point(function: F) -> F:
+    """Shield a public function from the caller's strict promotion and explicit mesh axes.
+
+    JAX cannot follow an explicitly sharded batch through our reshapes, so inside, those axes are
+    automatic. Outputs are sharded as the batch was.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not is_tracing():
+            return function(*args, **kwargs)
+        arrays, rest = eqx.partition((args, kwargs), is_traced)
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return function(*args, **kwargs)
+
+        def inside(arrays: Any) -> Any:
+            args, kwargs = eqx.combine(arrays, rest)
+            return function(*args, **kwargs)
+
+        automatic = jax.sharding.auto_axes(
+            inside, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
+        )
+        with jax.sharding.use_abstract_mesh(mesh):
+            return automatic(arrays)
+
+    return cast(F, own_promotion(call))
 
 
 def takes_turns() -> bool:
@@ -74,44 +105,61 @@ def _varying(array: Any) -> frozenset[str]:
     return jax.typeof(array).manual_axis_type.varying
 
 
+def varying_like(tree: T, inputs: Any) -> T:
+    """Mark values as differing between the devices of a `shard_map` wherever the inputs do."""
+    axes = frozenset().union(*map(_varying, jax.tree.leaves(inputs)))
+    if not axes:
+        return tree
+    return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - _varying(a)), to="varying"), tree)
+
+
 def unchecked(function: Callable[[Any], T], arrays: Any) -> T:
     """Call a function of one device's data, whose outputs vary over a mesh as its inputs do.
 
     `shard_map` would refuse every loop whose carry starts as a constant. Not differentiable.
     """
-    axes = frozenset().union(*map(_varying, jax.tree.leaves(arrays)))
-    if not axes:
+    if not any(map(_varying, jax.tree.leaves(arrays))):
         return function(arrays)
     whole = PartitionSpec()
     output = jax.shard_map(
         function, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False
     )(arrays)
-    return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - _varying(a)), to="varying"), output)
+    return varying_like(output, arrays)
 
 
 def _on_each_device(solve: Batched, size: int, mapped: Any, shared: Any) -> Any:
     """Split a batch that lives on a mesh, so that a loop over trials stays within each share."""
-    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(mapped)]
-    meshes = [each.mesh for each in shardings] + [jax.sharding.get_abstract_mesh()]
+    meshes = [jax.sharding.get_abstract_mesh()]
+    meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(mapped)]
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
     if mesh is None:
         return solve(mapped, shared)
-    stated = next((each.spec[0] for each in shardings if each.spec and each.spec[0]), ())
-    axes = (stated,) if isinstance(stated, str) else tuple(stated)
+    axes: tuple[str, ...] = ()
     # An automatic axis does not say what it splits, so it takes trials wherever they divide.
     for axis in mesh.auto_axes:
         if size % math.prod(mesh.shape[name] for name in (*axes, axis)) == 0:
             axes += (axis,)
     if not axes:
         return solve(mapped, shared)
-    if stated:
-        stated = jax.sharding.NamedSharding(mesh, PartitionSpec(stated))
-        mapped = jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, stated), mapped)
-    return jax.shard_map(
+    split = jax.shard_map(
         solve,
         mesh=mesh,
         in_specs=(PartitionSpec(axes), PartitionSpec()),
         out_specs=PartitionSpec(axes),
         axis_names=frozenset(mesh.axis_names) - frozenset(mesh.manual_axes),
         check_vma=False,
-    )(mapped, shared)
+    )
+    with _released_by_vmap():
+        return split(mapped, shared)
+
+
+def _released_by_vmap() -> contextlib.AbstractContextManager[Any]:
+    """`vmap` keeps an explicit axis from `shard_map`, even in a rule that holds the whole batch.
+
+    JAX has no public way to take it back.
+    """
+    from jax._src import core
+
+    if not hasattr(core, "remove_explicit_mesh_axis_names"):
+        return contextlib.nullcontext()
+    return core.remove_explicit_mesh_axis_names(tuple(core.get_axis_env().explicit_mesh_axis_names))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
+from .batching import varying_like
 from .compilation import own_promotion
 from .linalg import epsilon, matmul, norm, tiny
 
@@ -34,11 +35,12 @@ def _schur(A: Complex[Array, "r r"]) -> tuple[Complex[Array, "r r"], Complex[Arr
     _, _, T, Z = lax.while_loop(
         lambda carry: (carry[1] > 0) & (carry[0] < STEPS_PER_EIGENVALUE * r),
         step,
-        (jnp.int32(0), jnp.int32(r - 1), A, identity),
+        varying_like((jnp.int32(0), jnp.int32(r - 1), A, identity), A),
     )
     return jnp.triu(T), Z
 
 
+@own_promotion
 def portable_eig(A: Complex[Array, "r r"]) -> tuple[Complex[Array, " r"], Complex[Array, "r r"]]:
     """From QR factorisations and triangular solves alone, which every backend has."""
     r, identity = len(A), jnp.eye(len(A), dtype=A.dtype)

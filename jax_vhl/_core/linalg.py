@@ -10,6 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from .batching import varying_like
+from .compilation import own_promotion
+
 # A sum of up to this many slices fuses into one loop; a longer one costs more to compile.
 UNROLL_LIMIT = 16
 
@@ -147,6 +150,7 @@ def cholesky(G: Inexact[Array, "*batch r r"]) -> Inexact[Array, "*batch r r"]:
     return lax.linalg.cholesky(G, symmetrize_input=False)
 
 
+@own_promotion
 def conjugate_gradients(
     apply: Callable[[Any], Any],
     rhs: Any,
@@ -164,7 +168,7 @@ def conjugate_gradients(
     size = jnp.where(size > 0, size, 1)
     rhs = jax.tree.map(lambda leaf: leaf / size, rhs)
     direction = precondition(rhs)
-    first = inner(rhs, direction)
+    first, zero = inner(rhs, direction), jax.tree.map(jnp.zeros_like, direction)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, x, left, direction, squared = carry
@@ -179,6 +183,6 @@ def conjugate_gradients(
     x = lax.while_loop(
         lambda carry: (carry[0] < most) & (carry[4] > tolerance**2 * first),
         step,
-        (jnp.int32(0), jax.tree.map(lambda leaf: 0 * leaf, direction), rhs, direction, first),
+        varying_like((jnp.int32(0), zero, rhs, direction, first), direction),
     )[1]
     return jax.tree.map(lambda leaf: leaf * size, x)

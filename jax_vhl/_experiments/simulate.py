@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
+from .._core.batching import entry_point
 from .._core.checks import (
     Shape,
     as_array,
@@ -20,7 +21,7 @@ from .._core.checks import (
     check_number,
     check_shape,
 )
-from .._core.compilation import is_traced, own_promotion, program
+from .._core.compilation import is_traced, program
 from .._core.linalg import UNROLL_LIMIT, join_parts, mix, norm
 from .._operators.exponentials import Folding, exponential_tables, steering, synthesise
 from .._operators.fourier import wrap, wrapped_difference
@@ -48,7 +49,7 @@ class Problem(eqx.Module):
     parameters: Float[Array, "r q"] | None = None
 
 
-@own_promotion
+@entry_point
 def simulate(
     key: PRNGKeyArray,
     n: int | Shape = 64,

@@ -91,8 +91,8 @@ def _find_axis(
     physical = [pair for pair in named if pair[0].role in ("frequency", "time")]
     # Analysers repeat the axis beside each trace.
     if len(physical) > 1 and all(np.array_equal(v, physical[0][1], True) for _, v in physical):
-        if len({(column.role, column.scale) for column, _ in physical}) == 1:
-            return physical[0]
+        kinds = {(column.role, column.scale) for column, _ in physical}
+        named = physical[:1] if len(kinds) == 1 else named
     return only(named, "frequency", "time") or only(named, "index")
 
 

@@ -18,6 +18,11 @@ def _sizes(y: np.ndarray) -> np.ndarray:
     return np.abs(np.nan_to_num(y, posinf=0, neginf=0)).max(1)
 
 
+def _same(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Row by row, but for the rounding that a Fourier transform and back would leave."""
+    return (np.abs(a - b) <= 1e-11 * np.abs(b)).all(1)
+
+
 def _flat_run(y: np.ndarray) -> tuple[int, str]:
     """How many samples at the start are filler, and of what kind."""
     size, n = _sizes(y), len(y)
@@ -29,15 +34,15 @@ def _flat_run(y: np.ndarray) -> tuple[int, str]:
         is_abrupt = so_far[run - 1] < TINY * np.median(following)
         if is_abrupt and so_far[run - 1] > 0:
             return int(run), "tiny"
-    run = int(np.argmax((y != y[0]).any(1))) if present[0] else 0
+    run = int(np.argmin(_same(y, y[:1]))) if present[0] else 0
     if not LEAST_RUN <= run <= n - LEAST_LEFT:
         return 0, ""
     # Coarsely rounded samples repeat by themselves.
     nearby = y[run : run + 64]
-    repeats = (nearby[1:] == nearby[:-1]).all(1).mean()
+    repeats = _same(nearby[1:], nearby[:-1]).mean()
     if repeats ** (run - 1) >= CHANCE:
         return 0, ""
-    return (run, "zero") if size[0] == 0 else (run - 1, "one value repeated")
+    return run, "one value repeated" if size[0] else "zero"
 
 
 def _filter_delay(size: np.ndarray) -> int:

@@ -123,7 +123,8 @@ def _header(
         upper = split[index - 1] if index else None
         if upper and all(map(is_unit, cells)):
             return [
-                f"{name} ({unit.strip('()[] ')})" for name, unit in zip(upper, cells, strict=True)
+                f"{name} ({unit.strip('()[] ')})" if unit.strip() else name
+                for name, unit in zip(upper, cells, strict=True)
             ]
         known = sum(read_name(cell).role not in ("value", "index") for cell in cells)
         is_plain = (

@@ -131,9 +131,9 @@ def _matrix(
                 "--channels if each is a signal."
             )
         if (across := orderless_axis(y)) is not None:
-            side = ("rows", "columns")[across]
+            side = ("rows", "columns")[across if along is None else 1 - along]
             raise ValueError(
-                f"{file.path}: {name} has shape {y.shape}, and its {side} follow no order, so they "
+                f"{file.path}: {name} has shape {y.shape}, and its {side} are no even grid of a signal, so they "
                 f"may be coils or repeats. Pass --channels {side} if so, or --channels none for 2-D data."
             )
     if channels in (None, "none"):

@@ -140,4 +140,6 @@ class Camera(Weighing):
             variance = _variance_law(light, left**2, mask) + (1e-4 * spots.max()) ** 2
         moved = (given.y - current.y).real - background
         change = jnp.mean(moved**2 / variance + jnp.log(variance / before) ** 2, where=mask)
-        return self._inputs(given, background, variance, mask), Change(change > 2e-3, jnp.array(False))
+        return self._inputs(given, background, variance, mask), Change(
+            change > 2e-3, jnp.array(False)
+        )

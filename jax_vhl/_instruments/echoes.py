@@ -113,7 +113,9 @@ def _functions(basis: Any, pulse: pulses.Pulse) -> np.ndarray:
     return (Q * np.sign(np.diagonal(R)) * np.linalg.norm(pulse.spectrum)).T
 
 
-def _model(pulse: pulses.Pulse, length: int, is_real: bool, is_learnt: bool, basis: Any) -> EchoModel:
+def _model(
+    pulse: pulses.Pulse, length: int, is_real: bool, is_learnt: bool, basis: Any
+) -> EchoModel:
     frequency, power = pulse.frequency, np.abs(pulse.spectrum) ** 2
     x = frequency / np.sqrt(np.average(frequency**2, weights=power))
     # Far outside the band, a gain would raise nothing but the pulse's rounding.

@@ -111,12 +111,11 @@ def _as_pulse(samples: np.ndarray, first: int, peak: float) -> Pulse:
 
 def given_pulse(samples: np.ndarray) -> Pulse:
     """A reference, cut down to where it stands above its own noise and baseline."""
-    ends = np.r_[samples[: len(samples) // 10], samples[len(samples) - len(samples) // 10 :]]
-    size = np.abs(samples - np.mean(ends)).max() if len(ends) > 3 else 0
-    noise = np.std(ends) if len(ends) > 3 else np.inf
-    if noise < 0.02 * size:  # It begins and ends on its baseline.
-        samples = samples - np.mean(ends)
-        signal = np.flatnonzero(np.abs(samples) > max(5 * noise, 1e-5 * size))
+    quietest = min(np.array_split(samples, max(min(len(samples) // 8, 10), 1)), key=np.std)
+    size, noise = np.abs(samples - quietest.mean()).max(), quietest.std()
+    if len(samples) >= 32 and noise < 0.02 * size:  # Part of it is baseline.
+        samples = samples - quietest.mean()
+        signal = np.flatnonzero(np.abs(samples) > max(6 * noise, 1e-4 * size))
         spare = (signal[-1] - signal[0]) // 4 + 2
         first, last = max(signal[0] - spare, 0), signal[-1] + spare
     else:

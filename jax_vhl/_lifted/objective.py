@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from .._core.batching import entry_point
 from .._core.checks import as_array, check_data, complex_dtype
 from .._core.linalg import abs2, add_scaled, inner, scale
 from .._core.transforms import value_and_wirtinger_grad
@@ -115,6 +116,7 @@ def _prepare(
     return to_factors(M.astype(dtype), y.shape, B.shape[-1]), problem
 
 
+@entry_point
 def objective(
     M: ArrayLike, y: ArrayLike, B: ArrayLike, weights: ArrayLike | None = None
 ) -> Float[Array, ""]:
@@ -125,6 +127,7 @@ def objective(
     return evaluate(*_prepare(M, y, B, weights))[0]
 
 
+@entry_point
 def gradient(
     M: ArrayLike, y: ArrayLike, B: ArrayLike, weights: ArrayLike | None = None
 ) -> Complex[Array, "rows r"]:
@@ -132,6 +135,7 @@ def gradient(
     return to_matrix(autodiff_point(*_prepare(M, y, B, weights)).grad)
 
 
+@entry_point
 def closed_form_gradient(
     M: ArrayLike, y: ArrayLike, B: ArrayLike, weights: ArrayLike | None = None
 ) -> Complex[Array, "rows r"]:

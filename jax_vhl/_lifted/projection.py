@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from .._core.batching import entry_point
 from .._core.checks import (
     Shape,
     as_array,
@@ -34,6 +35,7 @@ def clip(factors: Factors, bound: Float[Array, ""]) -> tuple[Factors, Bool[Array
     return clipped, jnp.maximum(of_L.max(), of_V.max()) > bound
 
 
+@entry_point
 def project(
     M: ArrayLike, n: int | Shape, s: int, mu: ArrayLike, sigma: ArrayLike
 ) -> Complex[Array, "rows r"]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from .._core.batching import entry_point, varying_like
 from .._core.checks import block_shapes, check_data, check_rank, complex_dtype
 from .._core.linalg import epsilon, matmul, norm, scale, tiny
 from .._operators.fourier import fast_shape, fft
@@ -48,7 +49,7 @@ def leading_factors(
         return basis, projected.at[k].set(overlaps.conj()), scale(w, 1 / (norm(w) + tiny(X)))
 
     empty = jnp.zeros((steps, length), X.dtype), jnp.zeros((steps, steps), X.dtype), chirp
-    basis, projected, _ = lax.fori_loop(0, steps, lanczos_step, empty)
+    basis, projected, _ = lax.fori_loop(0, steps, lanczos_step, varying_like(empty, X))
     squares, vectors = jnp.linalg.eigh(projected, UPLO="L", symmetrize_input=False)
     squares, vectors = squares[::-1][:rank], vectors[:, ::-1][:, :rank]
     sigma = jnp.sqrt(jnp.maximum(squares, epsilon(X) * squares[0] + tiny(X)))
@@ -58,6 +59,7 @@ def leading_factors(
     return Factors(L, scale(V, root).reshape(rank, *n2)), sigma * peak
 
 
+@entry_point
 def spectral_start(y: ArrayLike, B: ArrayLike, rank: int) -> Complex[Array, "rows r"]:
     """Algorithm 1's start before projection: balanced factors of the rank-r part of H(A*(y))."""
     y, B, _ = check_data(y, B)

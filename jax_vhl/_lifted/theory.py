@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from .._core.batching import entry_point, unchecked
 from .._core.checks import as_array, check_data, check_rank, check_shape, complex_dtype
 from .._core.linalg import abs2, matmul, norm
 from .._operators.lift import Factors, to_matrix
@@ -26,22 +27,26 @@ def _triplets(X: ArrayLike, rank: int) -> tuple[Factors, Float[Array, " r"]]:
     return leading_factors(X.astype(complex_dtype(X)), rank)
 
 
+@entry_point
 def factorize(X: ArrayLike, rank: int) -> Complex[Array, "rows r"]:
     """M = [U√Σ; V√Σ] from the SVD of H(X): the paper's M♮ when X is the truth."""
     return to_matrix(_triplets(X, rank)[0])
 
 
+@entry_point
 def incoherence(X: ArrayLike, rank: int) -> Float[Array, ""]:
     """The least μ₁ for which H(X) meets the paper's incoherence assumption."""
     return incoherence_of(*_triplets(X, rank))
 
 
+@entry_point
 def condition_number(X: ArrayLike, rank: int) -> Float[Array, ""]:
     """κ = σ₁/σ_r of H(X)."""
     sigma = _triplets(X, rank)[1]
     return sigma[0] / sigma[-1]
 
 
+@entry_point
 def theorem_step_size(
     X: ArrayLike, B: ArrayLike, rank: int, relative: bool = False
 ) -> Float[Array, ""]:
@@ -56,11 +61,12 @@ def theorem_step_size(
     return in_units_of_sigma if relative else in_units_of_sigma / sigma[0]
 
 
+@entry_point
 def dist(M: ArrayLike, other: ArrayLike) -> Float[Array, ""]:
     """The least ‖M − other·Q‖ over unitary Q."""
     M, other = as_array(M, "M"), as_array(other, "other")
     if M.ndim != 2 or M.shape != other.shape:
         raise ValueError(f"dist needs two matrices of one shape, not {M.shape} and {other.shape}.")
     # Q is optimal, so holding it fixed gives the right derivative without the SVD's.
-    U, _, Vh = jnp.linalg.svd(lax.stop_gradient(matmul(other.conj().T, M)))
+    U, _, Vh = unchecked(jnp.linalg.svd, lax.stop_gradient(matmul(other.conj().T, M)))
     return norm(M - matmul(other, matmul(U, Vh)))

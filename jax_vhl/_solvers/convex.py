@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._core.checks import check_count, check_data, check_number, check_rank, largest_rank
-from .._core.compilation import is_tracing
+from .._core.compilation import is_tracing, own_promotion
 from .._core.extras import require
 from .._core.linalg import norm
 from .._core.results import Result, first_that_holds
@@ -49,6 +49,7 @@ class ConvexSolver(eqx.Module):
     def _norm(self, cvxpy: Any, s: int, n: int) -> tuple[Any, Any, list[Any]]:
         """X, and an expression whose least value under the constraints is X's norm."""
 
+    @own_promotion
     def __call__(self, y: ArrayLike, B: ArrayLike, *, mask: ArrayLike | None = None) -> Solution:
         """Solve on the host. It works under jit and vmap, one trial at a time, but not grad."""
         y, B, mask = check_data(y, B, mask)

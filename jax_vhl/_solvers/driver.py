@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from .._core.batching import trial_by_trial
+from .._core.batching import entry_point, trial_by_trial
 from .._core.checks import (
     as_array,
     check_choice,
@@ -77,6 +77,7 @@ class LiftedSolver(eqx.Module):
     @abc.abstractmethod
     def _advance(self, problem: LiftedProblem, iterate: Iterate) -> Iterate: ...
 
+    @entry_point
     def __call__(
         self,
         y: ArrayLike,

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._core.linalg import (
+    conjugate_gradients,
     epsilon,
     inverse,
     is_double,
@@ -51,17 +51,13 @@ def _solve_hessian(factors: Factors, problem: LiftedProblem, rhs: Factors) -> Fa
         return Factors(curvature.L + factors.times(gauge, gauge).L, curvature.V)
 
     def solve(matvec: Callable[[Factors], Factors], b: Factors) -> Factors:
-        # Cotangents come in the user's units, and their squares may leave the float range.
-        size = jnp.maximum(jnp.abs(b.L).max(), jnp.abs(b.V).max())
-        size = jnp.where(size > 0, size, 1)
-        solution, _ = jax.scipy.sparse.linalg.cg(
+        return conjugate_gradients(
             matvec,
-            jax.tree.map(lambda part: part / size, b),
-            tol=1e-10 if is_double(problem.y) else 1e-5,
-            maxiter=MAX_CG_STEPS,
-            M=lambda v: to_real(to_complex(v).times(inverse_R, inverse_L)),
+            b,
+            lambda v: to_real(to_complex(v).times(inverse_R, inverse_L)),
+            1e-10 if is_double(problem.y) else 1e-5,
+            MAX_CG_STEPS,
         )
-        return jax.tree.map(lambda part: part * size, solution)
 
     # The Hessian is linear over the reals only, so the solver gets real and imaginary parts.
     return to_complex(

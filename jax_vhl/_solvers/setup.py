@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from .._core.batching import unchecked
 from .._core.linalg import scale
 from .._lifted.objective import LiftedProblem
 from .._lifted.projection import balancing
@@ -73,6 +74,6 @@ def user_matrix(
     size = lax.stop_gradient(jnp.abs(data.to_user).max() * data.y_norm)
     L = jax.vmap(data._replace(y_norm=data.y_norm / size).user_units)(factors.L)
     factors = Factors(L, factors.V)
-    P, Q, _ = balancing(lax.stop_gradient(factors))
+    P, Q, _ = unchecked(balancing, lax.stop_gradient(factors))
     root = jnp.sqrt(size) * jnp.sqrt(unit)
     return to_matrix(factors.times(P * root, Q * root))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.batching import entry_point
 from .._core.checks import check_choice, check_count, check_data, check_rank
 from .._core.linalg import add_scaled, norm, scale
 from .._core.results import Result, first_that_holds
@@ -41,6 +42,7 @@ class UnrolledPGD(eqx.Module):
                 f"step_sizes must be a vector, one size a step, not shape {self.step_sizes.shape}."
             )
 
+    @entry_point
     def __call__(self, y: ArrayLike, B: ArrayLike, *, mask: ArrayLike | None = None) -> Solution:
         y, B, mask = check_data(y, B, mask)
         check_rank(self.rank, y.shape, B.shape[-1])

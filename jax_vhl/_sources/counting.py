@@ -75,7 +75,9 @@ def _margins(task: Task, fit: Fit, known: Information, seen: Survey) -> Float[Ar
     least = jnp.maximum(allowance, task.samples.exact**2)
     local = worth / jnp.maximum(seen.threshold, least)
     # Spare sources thin out the noise that their neighbours are judged by, so they go first.
-    plain = worth / jnp.maximum(jnp.minimum(seen.threshold, white_survey(task, fit).threshold), least)
+    plain = worth / jnp.maximum(
+        jnp.minimum(seen.threshold, white_survey(task, fit).threshold), least
+    )
     return jnp.where((fit.sources.active & (plain < 1)).any(), plain, local)
 
 
@@ -84,9 +86,15 @@ def _beyond_misfit(fitter: Fitter, task: Task, fit: Fit, energy: Array) -> Array
     model, (theta, _, active) = task.model, fit.sources
     size = np.array(energy.shape, np.int32)
     cell = jnp.round(theta[:, : model.dims] * size).astype(jnp.int32) % size
-    misfit = PEAK_SHARE * min(model.shape_error, 0.15) ** 2 * jnp.where(active, fitter.energies(task, fit), 0)
+    misfit = (
+        PEAK_SHARE
+        * min(model.shape_error, 0.15) ** 2
+        * jnp.where(active, fitter.energies(task, fit), 0)
+    )
     floor = jnp.zeros_like(energy).at[tuple(cell.T)].max(misfit)
-    return jnp.where(energy > dilated(floor, cells_in(task, energy.shape, model.dims * model.reach)), energy, 0)
+    return jnp.where(
+        energy > dilated(floor, cells_in(task, energy.shape, model.dims * model.reach)), energy, 0
+    )
 
 
 def _surroundings(task: Task, energy: Float[Array, "*size"]) -> Float[Array, "*size"]:
@@ -164,7 +172,9 @@ def count_sources(fitter: Fitter, task: Task, start: Sources, most: int) -> Coun
             gap = (task.apart(theta, theta[known.nearest]) / fit.width)[:, : model.dims].max(1)
             neighbour = jnp.where(gap < 3 * model.s, known.nearest, jnp.arange(slots))
             pruned = moves.prune(fit.sources, merit, neighbour, doomed)
-            is_white = (model.compact | (seen.structure == 0) & (seen.left_out == 0)) & ~state.was_full
+            is_white = (
+                model.compact | (seen.structure == 0) & (seen.left_out == 0)
+            ) & ~state.was_full
             following = jnp.where(is_white, DONE, state.phase + 1)
             width = fit.width.min(0, keepdims=True)
             allowance = misfit_allowance(

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._core.batching import entry_point
 from .._core.checks import as_array, check_data, check_rank, complex_dtype
-from .._core.compilation import is_tracing, own_promotion, program
+from .._core.compilation import is_tracing, program
 from .._core.linalg import mix
 from .._core.results import Result
 from .._operators.exponentials import steering
@@ -39,7 +40,7 @@ def demixed_model(y: ArrayLike, bases: Any) -> tuple[Array, Users]:
     return cast(checked[0][0], dtype), Users(tuple(cast(B, dtype) for _, B in checked), quotas)
 
 
-@own_promotion
+@entry_point
 def demix(
     y: ArrayLike,
     bases: Sequence[ArrayLike],

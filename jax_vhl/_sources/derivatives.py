@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._core.batching import unchecked
 from .._core.linalg import abs2, conjugate_gradients, is_double
 from .._core.results import is_ok
 from .._core.transforms import implicit_root, with_derivative_of
@@ -56,27 +55,18 @@ def _stationary(
     slope = jax.grad(half_cost)
 
     def solve(parts: Parts, data: Any, rhs: Parts) -> Parts:
-        def iterate(arrays: Any) -> Parts:
-            parts, data, rhs = arrays
-            task, sources, free = data
+        def iterate(hessian: Callable[[Parts], Parts], rhs: Parts) -> Parts:
+            task, sources, free = lax.stop_gradient(data)
             fit = fitter.evaluate(task, sources, task.atoms.at(sources.theta), 0.0)
             inverse, live = fitter.precondition(task, fit, free), sources.active[:, None]
-            rhs = jnp.where(free, rhs[0], 0), *(jnp.where(live, part, 0) for part in rhs[1:])
+            rhs = (jnp.where(free, rhs[0], 0), *(jnp.where(live, part, 0) for part in rhs[1:]))
+            tolerance = 1e-10 if is_double(sources.theta) else 1e-5
             return conjugate_gradients(
-                jax.linearize(lambda at: slope(at, data), parts)[1],
-                rhs,
-                lambda v: _split(inverse(_join(v))),
-                1e-10 if is_double(sources.theta) else 1e-5,
-                MOST_ITERATIONS,
+                hessian, rhs, lambda v: _split(inverse(_join(v))), tolerance, MOST_ITERATIONS
             )
 
-        def hessian(v: Parts) -> Parts:
-            return jax.jvp(lambda at: slope(at, data), (parts,), (v,))[1]
-
-        still = lax.stop_gradient((parts, data))
-        return lax.custom_linear_solve(
-            hessian, rhs, lambda _, b: unchecked(iterate, (*still, b)), symmetric=True
-        )
+        hessian = jax.linearize(lambda at: slope(at, data), parts)[1]
+        return lax.custom_linear_solve(hessian, rhs, iterate, symmetric=True)
 
     zero = _split(Step(0 * sources.theta[:, : task.model.p], 0 * sources.coefficients))
     parts = implicit_root(slope, solve, lax.stop_gradient(zero), (task, sources, free))

@@ -94,7 +94,16 @@ def found_rows(estimate: Estimate) -> np.ndarray:
 def trimmed(estimate: Estimate) -> Estimate:
     """Without its empty slots."""
     rows = found_rows(estimate)
-    first = ["tau", "tau_std", "decay", "decay_std", "found", "parameters", "parameters_std", "at_bound"]
+    first = [
+        "tau",
+        "tau_std",
+        "decay",
+        "decay_std",
+        "found",
+        "parameters",
+        "parameters_std",
+        "at_bound",
+    ]
     axes = dict.fromkeys(first, 0) | dict.fromkeys(("d", "d_std", "h", "psf"), -1)
     values = {name: getattr(estimate, name) for name in axes}
     kept = {k: np.take(np.asarray(v), rows, axes[k]) for k, v in values.items() if v is not None}

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._core.batching import trial_by_trial
+from .._core.batching import entry_point, trial_by_trial
 from .._core.checks import Shape, as_array, check_rank, complex_dtype, largest_rank
-from .._core.compilation import is_tracing, own_promotion, program
+from .._core.compilation import is_tracing, program
 from .arguments import inputs_of, model_of
 from .demix import demixed_model
 from .fit.dense import Dense
@@ -24,7 +24,7 @@ from .task import bind
 DEFAULT_MAX_RANK = 12
 
 
-@own_promotion
+@entry_point
 def cramer_rao_bound(
     tau: ArrayLike | Sequence[ArrayLike],
     d: ArrayLike | Sequence[ArrayLike],
@@ -122,7 +122,7 @@ def default_max_rank(shape: Shape, s: int, p: int) -> int:
     return max(1, min(DEFAULT_MAX_RANK, affordable, largest_rank(shape, s)))
 
 
-@own_promotion
+@entry_point
 def select_rank(
     y: ArrayLike,
     B: ArrayLike | Family,

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._core.batching import trial_by_trial
+from .._core.batching import entry_point, trial_by_trial
 from .._core.checks import as_array, block_shapes, check_choice, complex_dtype
-from .._core.compilation import is_tracing, own_promotion
+from .._core.compilation import is_tracing
 from .._core.results import Result
 from .._solvers.solution import Solution
 from .arguments import check_ranks, effort_of, inputs_of, model_of
@@ -26,7 +26,7 @@ from .samples import Inputs
 from .weighing import Adaptive
 
 
-@own_promotion
+@entry_point
 def recover(
     y: ArrayLike,
     B: ArrayLike | Family,

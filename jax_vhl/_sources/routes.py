@@ -59,7 +59,9 @@ def _blank(on_host: bool, *shapes: Any) -> Start:
     real = sources.theta.dtype
     rival = np.full(2, np.finfo(real).max ** 0.5, real)
     rest = np.ones((), real), sources, sources.theta, rival, Result.converged
-    return Start._make((np.int32(PURSUIT), np.int32(0), *(rest if on_host else jax.device_put(rest))))
+    return Start._make(
+        (np.int32(PURSUIT), np.int32(0), *(rest if on_host else jax.device_put(rest)))
+    )
 
 
 def _resized(sources: Sources, slots: int) -> Sources:
@@ -158,7 +160,11 @@ def _default_route(
 
 
 def _once(
-    problem: Problem, request: Request, effort: ArrayLike, guess: Guess | None, earlier: Sources | None
+    problem: Problem,
+    request: Request,
+    effort: ArrayLike,
+    guess: Guess | None,
+    earlier: Sources | None,
 ) -> tuple[Outcome, bool]:
     """The route for one weighing of the samples, and whether it took the iterative fit."""
     size, rank = problem.size, request.rank

@@ -1,11 +1,12 @@
 """The numbers that are read off a finished fit, in the user's units, a row a slot."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._core.batching import varying_like
 from .._core.linalg import abs2, matmul, safe_sqrt, tiny
 from .._core.results import Result
 from .._operators.fourier import wrap
@@ -36,11 +37,18 @@ class Summary(NamedTuple):
 def survey_of(task: Task, fit: Fit) -> Survey:
     """An exact fit's residual is rounding, which says nothing."""
 
+    # Under `shard_map` and `vmap` together, JAX needs all that a branch reads to vary alike.
+    task, fit = varying_like((task, fit), fit.cost)
+
     def look() -> Survey:
         residual = task.residual(fit.sources)
         return survey(task, fit, residual, task.atoms.scan(residual, fit.sources, jnp.int32(0)))
 
-    return lax.cond(fit.cost > task.samples.exact**2, look, lambda: white_survey(task, fit))
+    def alike(function: Any) -> Any:
+        return lambda: varying_like(function(), fit.cost)
+
+    is_inexact = fit.cost > task.samples.exact**2
+    return lax.cond(is_inexact, alike(look), alike(lambda: white_survey(task, fit)))
 
 
 def order_of(task: Task, fit: Fit) -> Array:

@@ -100,7 +100,9 @@ def _kept_by_capping(unknowns: float) -> float:
     """The share of a gamma law's mean that is left when it is capped at WINSOR times that mean."""
     from scipy.special import gammainc, gammaincc
 
-    return float(gammainc(unknowns + 1, WINSOR * unknowns) + WINSOR * gammaincc(unknowns, WINSOR * unknowns))
+    return float(
+        gammainc(unknowns + 1, WINSOR * unknowns) + WINSOR * gammaincc(unknowns, WINSOR * unknowns)
+    )
 
 
 def _local_noise(

@@ -66,21 +66,34 @@ class Patches(Shaped):
 
     def on(self, samples: Samples, many: bool) -> "PatchAtoms":
         weights, shapes = samples.weights, self.trial_shapes()
-        squares, present = (fft(_as_complex(w), self.period) for w in (weights**2, (weights > 0) + 0 * weights))
+        squares, present = (
+            fft(_as_complex(w), self.period) for w in (weights**2, (weights > 0) + 0 * weights)
+        )
 
         def filters(rest: Array) -> tuple[Array, Array]:
             atoms = self.draw(jnp.zeros(self.dims, weights.dtype), rest)
             power = abs2(atoms)
             norms = self.correlation(squares, self.kernel(power)).real
-            is_seen = self.correlation(present, self.kernel(power.sum(0))).real > LEAST_SEEN * power.sum()
-            return self.kernel(atoms), jnp.where(is_seen, 1 / jnp.maximum(norms, 1e-6 * norms.max()), 0)
+            is_seen = (
+                self.correlation(present, self.kernel(power.sum(0))).real > LEAST_SEEN * power.sum()
+            )
+            return self.kernel(atoms), jnp.where(
+                is_seen, 1 / jnp.maximum(norms, 1e-6 * norms.max()), 0
+            )
 
-        return PatchAtoms(self, weights, *lax.stop_gradient(jax.vmap(filters)(shapes)), Result.converged)
+        return PatchAtoms(
+            self, weights, *lax.stop_gradient(jax.vmap(filters)(shapes)), Result.converged
+        )
 
     def kernel(self, values: Array) -> Complex[Array, "... period"]:
         """What `correlation` takes, from values on a patch."""
-        padding = [(0, 0)] * (values.ndim - self.dims) + [(0, n - m) for n, m in zip(self.period, self.patch, strict=True)]
-        shift, axes = (-self.origin - np.array(self.patch) // 2).tolist(), tuple(range(-self.dims, 0))
+        padding = [(0, 0)] * (values.ndim - self.dims) + [
+            (0, n - m) for n, m in zip(self.period, self.patch, strict=True)
+        ]
+        shift, axes = (
+            (-self.origin - np.array(self.patch) // 2).tolist(),
+            tuple(range(-self.dims, 0)),
+        )
         return fft(_as_complex(jnp.roll(jnp.pad(values, padding), shift, axes)), self.period).conj()
 
     def correlation(self, spectrum: Array, kernel: Array) -> Complex[Array, "... period"]:
@@ -182,7 +195,9 @@ class PatchAtoms(Atoms):
         moved = b[1]
         for axis, length in enumerate(self.model.patch):
             index = jnp.arange(length) + a[0][axis] - b[0][axis]
-            inside = ((index >= 0) & (index < length)).reshape(-1, *[1] * (self.model.dims - 1 - axis))
+            inside = ((index >= 0) & (index < length)).reshape(
+                -1, *[1] * (self.model.dims - 1 - axis)
+            )
             moved = jnp.where(inside, jnp.take(moved, index, 2 + axis, mode="clip"), 0)
         return _patch_products(a[1], moved)
 
@@ -215,7 +230,9 @@ class PatchAtoms(Atoms):
         noise = jnp.where(self.gains[0, 0] > 0, energy[0] / (model.s / (1 + model.is_real)), -1)
         energy = jnp.where(pulls[:, 0].real > 0, energy, 0) if model.is_positive else energy
         best = functools.reduce(jnp.maximum, energy)
-        member = functools.reduce(jnp.maximum, (jnp.where(e == best, k, 0) for k, e in enumerate(energy)))
+        member = functools.reduce(
+            jnp.maximum, (jnp.where(e == best, k, 0) for k, e in enumerate(energy))
+        )
         return Scan(best, model.trial_shapes(), member, noise)
 
     def traits(self) -> Traits:

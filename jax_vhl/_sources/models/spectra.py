@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from ..._core.batching import varying_like
 from ..._core.checks import Shape
 from ..._core.linalg import abs2, matmul, sum_over, tiny
 from ..._operators.fourier import fast_shape, fft
@@ -60,9 +61,9 @@ def best_shape(map_of: Callable[[Array], Array], shapes: Array, entries: int) ->
     if batch == len(shapes):
         energy, member = best_of(jnp.int32(0))
     else:
-        blank = jax.eval_shape(best_of, jnp.int32(0))
-        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), blank)
-        energy, member = lax.fori_loop(0, len(shapes) // batch, merge, blank)
+        like = best_of(jnp.int32(0))  # Only its type is used.
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
+        energy, member = lax.fori_loop(0, len(shapes) // batch, merge, varying_like(blank, like))
     return Scan(energy, shapes, member)
 
 
