@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 
 import jax_vhl as vhl
 
-SIZES = (64, 256, 1024, 4096, 65536)
+SIZES = (64, 256, 1024, 4096, 16384, 65536)
 PROBLEMS = 11
 np.seterr(all="ignore")  # The baseline overflows where it diverges.
 
@@ -127,13 +127,36 @@ def _step_over_ffts(n: int) -> float:
 def step() -> None:
     """the cost of a PGD step, and of the autodiff gradient"""
     show("n", "step / its FFTs", "autodiff / closed form")
-    for n in SIZES[2:]:
+    for n in (1024, 4096, 65536):
         p = problems(1, n)[0]
         M = np.random.default_rng(0).normal(size=(5 * n // 2 + 1, 4, 2)) @ [1, 1j]
         data = jax.device_put((M, p.y, p.B))
         both = (jax.jit(f) for f in (vhl.gradient, vhl.closed_form_gradient))
         timers = (functools.partial(seconds, f, *data, repeats=3) for f in both)
         show(n, _step_over_ffts(n), _ratio(*timers, 30 if n <= 4096 else 7))
+
+
+def batches() -> None:
+    """256 trials of PGD at n = 64, and gradients at n = 1024"""
+    drawn, solver = jax.device_put(problems(256, 64)), vhl.PGD(4, rtol=1e-6)
+    single = jax.jit(lambda y, B: solver(y, B).X)
+    stacked = jnp.stack([p.y for p in drawn]), jnp.stack([p.B for p in drawn])
+    ratio = _ratio(
+        lambda: sum(seconds(single, p.y, p.B) for p in drawn),
+        functools.partial(seconds, batch := jax.jit(jax.vmap(single)), *stacked),
+        3,
+    )
+    print(f"jit(vmap(PGD)) has {ratio:.2f} times the throughput of a loop of single calls.")
+    assert np.array_equal(batch(*stacked)[200], single(drawn[200].y, drawn[200].B))
+    p = jax.device_put(problems(1, 1024, snr_db=30)[0])
+    for name, solve in [("recover", lambda y, B: vhl.recover(y, B, 4)), ("PGD", vhl.PGD(4))]:
+
+        def loss(y: Any, B: Any, solve: Any = solve) -> Any:
+            return jnp.sum(jnp.abs(solve(y, B).X) ** 2)
+
+        both = jax.jit(jax.grad(loss, (0, 1))), jax.jit(loss)
+        ratio = _ratio(*(functools.partial(seconds, f, p.y, p.B, repeats=3) for f in both), 15)
+        print(f"grad through {name} takes {ratio:.2f} times the forward solve.")
 
 
 def prime() -> None:
@@ -244,4 +267,4 @@ def devices() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([sizes, variants, step, prime, compilation, command_line, sweeps, devices])
+    run_sections([sizes, variants, step, batches, prime, compilation, command_line, sweeps, devices])

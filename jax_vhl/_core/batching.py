@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -9,12 +10,15 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 
 from .compilation import F, is_traced, is_tracing, own_promotion
 
 T = TypeVar("T")
+# Each lane is compiled apart, which fewer trials than this would not repay.
+LEAST_FOR_LANES = 64
 Batched = Callable[[Any, Any], Any]
 """Solves a batch, given the arguments that have a leading axis of trials and those that don't."""
 
@@ -54,10 +58,10 @@ def takes_turns() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def trial_by_trial(function: Callable[..., T], *args: Any, together: Batched | None = None) -> T:
+def trial_by_trial(function: Callable[..., T], *args: Any, lanes: int = 1) -> T:
     """Call a search loop, undifferentiated. Under `vmap` each device solves its own trials.
 
-    On a CPU they run one at a time, unless `together` knows better.
+    On a CPU they run one at a time, in each of so many `lanes`: loops that XLA runs side by side.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
 
@@ -68,9 +72,13 @@ def trial_by_trial(function: Callable[..., T], *args: Any, together: Batched | N
     def each(mapped: Any, shared: Any) -> T:
         if not takes_turns():
             return jax.vmap(lambda one: call(eqx.combine(one, shared)))(mapped)
-        if together is not None:
-            return together(mapped, eqx.combine(shared, static))
-        return lax.map(lambda one: batchable()(eqx.combine(one, shared)), mapped)
+        size = len(jax.tree.leaves(mapped)[0])
+        edges = np.linspace(0, size, 1 + (lanes if size >= LEAST_FOR_LANES else 1), dtype=int)
+        parts = [
+            lax.map(lambda one: batchable()(eqx.combine(one, shared)), jax.tree.map(lambda a: a[first:last], mapped))  # noqa: B023
+            for first, last in itertools.pairwise(edges)
+        ]
+        return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
     def batchable() -> Callable[[Any], T]:
         single = jax.custom_batching.custom_vmap(functools.partial(_sealed, call))
@@ -120,10 +128,13 @@ def unchecked(function: Callable[[Any], T], arrays: Any) -> T:
     """
     if not any(map(_varying, jax.tree.leaves(arrays))):
         return function(arrays)
+
+    def inside(arrays: Any) -> T:
+        # Any operation drops the mark, which the inputs would otherwise bring in with them.
+        return function(jax.tree.map(lambda a: a[None][0], arrays))
+
     whole = PartitionSpec()
-    output = jax.shard_map(
-        function, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False
-    )(arrays)
+    output = jax.shard_map(inside, in_specs=whole, out_specs=whole, check_vma=False)(arrays)
     return varying_like(output, arrays)
 
 

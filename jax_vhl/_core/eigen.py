@@ -45,7 +45,7 @@ def portable_eig(A: Complex[Array, "r r"]) -> tuple[Complex[Array, " r"], Comple
     """From QR factorisations and triangular solves alone, which every backend has."""
     r, identity = len(A), jnp.eye(len(A), dtype=A.dtype)
     if r == 1:
-        return A[0], identity
+        return A[0], varying_like(identity, A)
     T, Z = _schur(A)
     values, index = jnp.diagonal(T), jnp.arange(r)
 

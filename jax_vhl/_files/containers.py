@@ -85,7 +85,8 @@ def has_variables(path: Path, head: bytes) -> bool:
     is_matlab = bool(re.match(rb"MATLAB \d\.\d MAT-file|# Created by Octave", head))
     if head.startswith((b"\x93NUMPY", b"PK\x03\x04")) or is_hdf or is_matlab or _is_json(head):
         return True
-    is_table = b"\0" not in head and re.search(rb"(?m)^[-+\d.,;eE \t]*\d[,; \t\r]*$", head)
+    lines = head[:-1].replace(b"\0", b"").splitlines()
+    is_table = sum(bool(re.fullmatch(rb"[-+.,;eE \t]*\d[-+\d.,;eE \t]*", line)) for line in lines) > 3
     return path.suffix.lower() in SUFFIXES and not is_table
 
 

@@ -40,7 +40,7 @@ def _flat_run(y: np.ndarray) -> tuple[int, str]:
     # Coarsely rounded samples repeat by themselves.
     nearby = y[run : run + 64]
     repeats = _same(nearby[1:], nearby[:-1]).mean()
-    if repeats ** (run - 1) >= CHANCE:
+    if repeats > 0.2 or repeats ** (run - 1) >= CHANCE:
         return 0, ""
     return run, "one value repeated" if size[0] else "zero"
 
@@ -91,6 +91,7 @@ def joined_decays(y: np.ndarray) -> int:
         falls = (quarters[0] > 4 * np.maximum(quarters[3], tail)) & (quarters[0] > quarters[1])
         restarts = quarters[0][1:] > 4 * np.maximum(quarters[3], tail)[:-1]
         ends_low = parts[:, -1] < quarters[0] / 2 + 9 * quarters[3]
-        if falls.all() and restarts.all() and ends_low.all():
+        lasts = (parts > parts.max(1, keepdims=True) / 16).sum(1) >= 4
+        if lasts.all() and falls.all() and restarts.all() and ends_low.all():
             return len(parts)
     return 1

@@ -43,6 +43,8 @@ def angle_unit(angle: np.ndarray) -> float | None:
         # A jump of most of a turn is a wrap; in degrees it would be most of the whole range.
         wraps = np.ptp(angle) > 1.7 * np.pi and steps.max() > 1.5 * np.pi
         return 1.0 if wraps and np.median(steps) < np.pi else None
+    if np.ptp(angle) <= 2 * np.pi + 1e-3:
+        return None
     # Unwrapped radians only climb or fall, and by under half a turn a step.
     return np.pi / 180 if np.quantile(steps, 0.9) > np.pi or steps.max() > 300 else None
 
@@ -56,11 +58,13 @@ def looks_polar(first: np.ndarray, second: np.ndarray) -> bool:
     spread, steps = np.ptp(second), np.diff(second)
     is_bounded, is_ramp = (
         np.abs(second).max() <= 360,
-        max((steps > 0).mean(), (steps < 0).mean()) > 0.9,
+        max((steps > 0).mean(), (steps < 0).mean()) > 0.7,
     )
     if spread > 2 * np.pi and is_bounded and (first <= 0).all() and (second > 0).any():
         return True
-    if spread <= np.pi or not (is_bounded or is_ramp):
+    # One that drifts far to one side is an unwrapped phase, if it is no axis.
+    drifts = abs(second[-1] - second[0]) > 0.8 * spread and is_ramp
+    if spread <= np.pi or not (is_bounded or drifts):
         return False
     if spread > 90 and spread > 20 * np.abs(first).max():
         return True

@@ -65,6 +65,9 @@ def _delimiter(sample: list[str], decimal: str | None, path: Path) -> str:
         for mark in (*present, WHITESPACE)
     }
     best = max(shares, key=shares.__getitem__)
+    # Titles can tip the count towards spaces, though tabs also keep empty cells in their place.
+    if best == WHITESPACE and shares.get("\t", 0) > 0.9 * shares[best] and "\t\t" in sample[-1]:
+        best = "\t"
     numeric = [line.strip() for line in sample if _LOOKS_NUMERIC.match(line)]
     if best != "," or not all(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", x) for x in numeric):
         return best

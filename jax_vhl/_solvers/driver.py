@@ -2,11 +2,12 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
@@ -29,6 +30,11 @@ from .._operators.measurement import Whitened, whiten
 from .implicit import readout
 from .setup import Weighting, default_data_weight, lifted_problem, start, user_matrix
 from .solution import History, Solution
+
+
+T = TypeVar("T")
+# From this many entries in L, the early steps of a solve in double precision are taken in single.
+MIXED_FROM, MOST_ROUGH_STEPS = 2**13, 200
 
 
 class Iterate(NamedTuple):
@@ -77,6 +83,15 @@ class LiftedSolver(eqx.Module):
     @abc.abstractmethod
     def _advance(self, problem: LiftedProblem, iterate: Iterate) -> Iterate: ...
 
+    @abc.abstractmethod
+    def _resume(self, problem: LiftedProblem, iterate: Iterate) -> Iterate:
+        """The same iterate, evaluated afresh in its new precision."""
+
+    @property
+    @abc.abstractmethod
+    def _is_adaptive(self) -> bool:
+        """Whether it picks its own steps, so that nobody counts on their exact path."""
+
     @entry_point
     def __call__(
         self,
@@ -118,7 +133,9 @@ def _solve(
 ) -> Solution:
     dtype = complex_dtype(y, B)
     y, B = y.astype(dtype), B.astype(dtype)
-    solution, factors, unit = trial_by_trial(_run, solver, y, B, mask, init, truth)
+    # A small problem's operations are too short for XLA to share between cores.
+    lanes = 2 if B.size * solver.rank < MIXED_FROM else 1
+    solution, factors, unit = trial_by_trial(_run, solver, y, B, mask, init, truth, lanes=lanes)
     X, M, residual = with_derivative_of(
         functools.partial(readout, solver._weights(B.shape[-1], y.size), solver.whiten),
         (solution.X, solution.M, solution.residual),
@@ -133,9 +150,11 @@ def _stopping_result(
     solver: LiftedSolver, problem: LiftedProblem, data: Whitened, iterate: Iterate, unit: Array
 ) -> Result:
     """Why to stop here; `max_steps` if nothing else says so."""
-    double = is_double(problem.y)
+    double = is_double(data.y)
     rtol = (solver._double_rtol if double else 1e-5) if solver.rtol is None else solver.rtol
     gtol = (1e-7 if double else 1e-4) if solver.gtol is None else solver.gtol
+    if double and not is_double(problem.y):
+        gtol = max(gtol, 1e-4)
     residual = _residual(iterate.point, unit)
     # The data term's pull on the lift. With noise it stays finite while the gradient vanishes.
     pull = jnp.sqrt(jnp.sum(abs2(iterate.point.misfit) * problem.weights**2 / problem.counts))
@@ -169,7 +188,11 @@ def descend(
     solver: LiftedSolver, data: Whitened, init: Array | None = None, truth: Array | None = None
 ) -> Descent:
     """Run the solver in working units."""
-    factors, sigma, unit = start(data, solver.rank, init)
+    entries = data.basis.size * solver.rank // 2
+    is_mixed = is_double(data.y) and entries >= MIXED_FROM and solver._is_adaptive
+    is_mixed &= init is None and not solver.history
+    factors, sigma, unit = start(_cast(data, False) if is_mixed else data, solver.rank, init)
+    unit = unit.astype(data.y_norm.dtype)
     if init is not None:
         result = Result.where(jnp.isfinite(init).all(), data.result, Result.nonfinite_input)
         data = data._replace(result=result)
@@ -189,16 +212,29 @@ def descend(
             )
         return jax.tree.map(lambda column, value: column.at[steps].set(value), history, entry)
 
-    def arrive(steps: Array, iterate: Iterate, history: History | None) -> Descent:
-        result = _stopping_result(solver, problem, data, iterate, unit)
-        return Descent(steps, iterate, record(history, steps, iterate), result, unit)
+    def run(problem: LiftedProblem, steps: Array, first: Iterate, most: int) -> Descent:
+        def arrive(steps: Array, iterate: Iterate, history: History | None) -> Descent:
+            result = _stopping_result(solver, problem, data, iterate, unit)
+            return Descent(steps, iterate, record(history, steps, iterate), result, unit)
+
+        return lax.while_loop(
+            lambda at: (at.result == Result.max_steps) & (at.steps < most),
+            lambda at: arrive(at.steps + 1, solver._advance(problem, at.iterate), at.history),
+            arrive(steps, first, None),
+        )
 
     user_sigma = unit * data.y_norm / data.y.size**0.5
-    return lax.while_loop(
-        lambda at: (at.result == Result.max_steps) & (at.steps < solver.max_steps),
-        lambda at: arrive(at.steps + 1, solver._advance(problem, at.iterate), at.history),
-        arrive(jnp.int32(0), solver._begin(problem, factors, sigma, user_sigma), None),
-    )
+    rough = _cast(problem, False) if is_mixed else problem
+    steps, iterate = jnp.int32(0), solver._begin(rough, factors, sigma, user_sigma)
+    if is_mixed:
+        steps, iterate = run(rough, steps, iterate, min(solver.max_steps, MOST_ROUGH_STEPS))[:2]
+        iterate = solver._resume(problem, _cast(iterate, True))
+    return run(problem, steps, iterate, solver.max_steps)
+
+
+def _cast(tree: T, double: bool) -> T:
+    kinds = {"c": np.complex128, "f": np.float64} if double else {"c": np.complex64, "f": np.float32}
+    return jax.tree.map(lambda a: a.astype(kinds.get(a.dtype.kind, a.dtype)), tree)
 
 
 def _run(

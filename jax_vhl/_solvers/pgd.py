@@ -106,6 +106,16 @@ class PGD(LiftedSolver):
         squared = inner(point.grad, point.grad)
         return Iterate(point, 0 * bound, jnp.sqrt(squared), clipped, (bound, squared, rule_state))
 
+    @property
+    def _is_adaptive(self) -> bool:
+        return self.step_size is None and self.optimizer is None
+
+    def _resume(self, problem: LiftedProblem, iterate: Iterate) -> Iterate:
+        bound, _, step = iterate.memory
+        point, clipped = self._visit(problem, iterate.point.factors, bound)
+        squared = inner(point.grad, point.grad)
+        return Iterate(point, iterate.step_size, jnp.sqrt(squared), clipped, (bound, squared, step))
+
     def _advance(self, problem: LiftedProblem, iterate: Iterate) -> Iterate:
         old, (bound, squared, rule_state) = iterate.point, iterate.memory
 

@@ -76,9 +76,19 @@ class ScaledCG(LiftedSolver):
     def _begin(
         self, problem: LiftedProblem, factors: Factors, sigma: Array, unit: Array
     ) -> Iterate:
-        spectra = factors.spectra()
+        return self._from_scratch(problem, factors)
+
+    def _resume(self, problem: LiftedProblem, iterate: Iterate) -> Iterate:
+        return self._from_scratch(problem, iterate.point.factors)
+
+    def _from_scratch(self, problem: LiftedProblem, factors: Factors) -> Iterate:
+        spectra, zero = factors.spectra(), jnp.zeros((), problem.weights.dtype)
         X = average_antidiagonals(convolve(*spectra), factors.shape)
-        return self._arrive(problem, factors, spectra, X, factors.grams(), 0 * unit, None)
+        return self._arrive(problem, factors, spectra, X, factors.grams(), zero, None)
+
+    @property
+    def _is_adaptive(self) -> bool:
+        return self.step_size is None
 
     def _advance(self, problem: LiftedProblem, iterate: Iterate) -> Iterate:
         point, (spectra, direction, _) = iterate.point, iterate.memory

@@ -24,7 +24,7 @@ from .models.base import Scan, Sources, no_sources
 from .search import rough_effort
 from .survey import Survey, block_means, survey, unevenness, white_survey
 from .task import Task
-from .thresholds import FALSE_ALARM, noise_variance, peak_level, resolvable
+from .thresholds import noise_variance, peak_level, resolvable
 
 # Growth takes any peak that white noise would give this often, and leaves this share of the
 # samples to judge them by.
@@ -135,7 +135,7 @@ def count_sources(fitter: Fitter, task: Task, start: Sources, most: int) -> Coun
         energy = _beyond_misfit(fitter, task, fit, scan.energy) if model.compact else scan.energy
         around = _surroundings(task, scan.energy) / per_source
         # Sources that do not leak need no leniency to stand out from one another.
-        floor = peak_level(task, 10 * FALSE_ALARM if model.compact else LENIENT) * variance
+        floor = peak_level(task, 5 * model.false_alarm if model.compact else LENIENT) * variance
         is_local = state.phase > GROW
         # Seen against its surroundings, a weak source in a quiet place comes before loud misfit.
         energy = jnp.where(is_local, energy / (around + tiny(around)) * variance, energy)
@@ -247,4 +247,4 @@ def census(task: Task) -> Float[Array, ""]:
     floor = peak_level(task, LENIENT) * abs2(y).sum() / task.observed
     summits = clear_summits(task, energy, floor) & (energy > floor)
     explained = jnp.where(summits, energy, 0).sum() / abs2(y).sum()
-    return summits.sum() / jnp.clip(explained, 0.5, 1) ** 2
+    return summits.sum() / jnp.clip(explained, 1 if model.compact else 0.5, 1) ** 2

@@ -122,10 +122,12 @@ def count(problem: Problem, most: int | None, sources: Sources) -> tuple[Count, 
     if most is not None:
         slots, many = size.to_count(most)
         return _count(many, most, *problem.padded, _resized(sources, slots)), many
-    expected = float(np.sum(sources.active))
-    if size.allows_many and not expected:
-        expected = float(np.nan_to_num(_census(*problem.padded)))
-    for slots, many in size.to_count_freely(expected):
+    if np.any(sources.active) and len(sources.active) > sizes.FEW_SOURCES:
+        first = len(sources.active)  # A later pass keeps its slots, and so its program.
+    else:
+        expected = float(np.nan_to_num(_census(*problem.padded))) if size.allows_many else 0.0
+        first = size.first_slots(expected)
+    for slots, many in size.to_count_freely(first):
         found = _count(many, slots, *problem.padded, _resized(sources, slots))
         if not (found.wants_room or found.is_poor and slots < sizes.MOST_SLOTS_IN_VAIN):
             break

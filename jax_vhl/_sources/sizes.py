@@ -70,10 +70,12 @@ class Size(NamedTuple):
         """The slots that the counter needs to grow past `most` sources, and its fit."""
         return most + max(4, most // 2), self.is_many(most)
 
-    def to_count_freely(self, expected: float) -> Iterator[tuple[int, bool]]:
-        slots = FIRST_SLOTS
+    def first_slots(self, expected: float) -> int:
         if self.allows_many and (expected > 0.75 * FIRST_SLOTS or self.model.always_many):
-            slots = max(round_up(1.5 * expected, 1), 2 * FEW_SOURCES)
+            return max(round_up(1.5 * expected, 1), 2 * FEW_SOURCES)
+        return FIRST_SLOTS
+
+    def to_count_freely(self, slots: int) -> Iterator[tuple[int, bool]]:
         while True:
             many = self.allows_many and slots > FEW_SOURCES
             most = self.capacity if many else min(self.capacity, 2 * DENSE_ATOMS / self.model.s)

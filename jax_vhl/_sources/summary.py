@@ -1,14 +1,14 @@
 """The numbers that are read off a finished fit, in the user's units, a row a slot."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.batching import varying_like
 from .._core.linalg import abs2, matmul, safe_sqrt, tiny
 from .._core.results import Result
+from .._core.transforms import select
 from .._operators.fourier import wrap
 from .conventions import amplitude_gradients, split_amplitudes
 from .fit.information import Information
@@ -34,21 +34,19 @@ class Summary(NamedTuple):
     background: Complex[Array, "c q"] | None
 
 
-def survey_of(task: Task, fit: Fit) -> Survey:
+def survey_of(task: Task, fit: Fit, differentiated: bool = False) -> Survey:
     """An exact fit's residual is rounding, which says nothing."""
+    is_inexact = fit.cost > task.samples.exact**2
 
-    # Under `shard_map` and `vmap` together, JAX needs all that a branch reads to vary alike.
-    task, fit = varying_like((task, fit), fit.cost)
-
-    def look() -> Survey:
+    def look(task: Task, fit: Fit) -> Survey:
         residual = task.residual(fit.sources)
         return survey(task, fit, residual, task.atoms.scan(residual, fit.sources, jnp.int32(0)))
 
-    def alike(function: Any) -> Any:
-        return lambda: varying_like(function(), fit.cost)
-
-    is_inexact = fit.cost > task.samples.exact**2
-    return lax.cond(is_inexact, alike(look), alike(lambda: white_survey(task, fit)))
+    if not differentiated:
+        return lax.cond(is_inexact, look, white_survey, task, fit)
+    # JAX cannot differentiate a branch under `vmap` and `shard_map` together.
+    gated = select(is_inexact, (task, fit), lax.stop_gradient((task, fit)))
+    return select(is_inexact, look(*gated), white_survey(task, fit))
 
 
 def order_of(task: Task, fit: Fit) -> Array:

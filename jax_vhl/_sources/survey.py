@@ -138,8 +138,9 @@ def _local_noise(
         lost += traits.scatter * (1 - freedom / task.observed - lost + 1 / radius**dims)
         left = jnp.clip(1 - lost, 0.3, 1)
         cells = total**2 / ((weights**2).sum(1) + tiny(weights)) * step**dims * left * per_cell
+        cells *= traits.efficiency
         level = (weights * jnp.maximum(drawn, 0)).sum(1) / total / left
-        for _ in range(8 * (task.model.compact and radius == radii[0])):
+        for _ in range(8 * (task.model.compact and traits.efficiency == 1 and radius == radii[0])):
             # A compact neighbour that is not fitted, however bright, counts for a few cells only.
             capped = jnp.clip(drawn, 0, WINSOR * level[:, None])
             level = (weights * capped).sum(1) / total / left / kept

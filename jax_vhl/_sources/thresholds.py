@@ -7,8 +7,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .task import Task
 
-# The chance that white noise alone passes for a source, anywhere in a record.
-FALSE_ALARM = 1e-3
 # Tests of the noise itself raise a false alarm at this many normal deviations: 1 in 4,300.
 CLEARLY = 3.5
 
@@ -23,13 +21,12 @@ def _source_unknowns(task: Task) -> float:
     return model.s * len(task.samples.y) * task.share + (model.p - model.dims) / 2
 
 
-def peak_level(task: Task, false_alarm: float = FALSE_ALARM) -> float:
+def peak_level(task: Task, false_alarm: float | None = None) -> float:
     """The energy, in noise variances, that the best of all locations draws from white noise."""
     from scipy.special import gammainccinv
 
-    # A search between the bins sees about four times as many places along each axis.
-    places = 4**task.model.dims * math.prod(task.model.shape)
-    return float(gammainccinv(_source_unknowns(task), false_alarm / places))
+    rate = (false_alarm or task.model.false_alarm) / task.model.trials
+    return float(gammainccinv(_source_unknowns(task), rate))
 
 
 def detection_level(task: Task, freedom: Array) -> Array:

@@ -7,6 +7,7 @@ followed by their derivative along each of its p parameters.
 """
 
 import abc
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -48,6 +49,7 @@ class Traits(NamedTuple):
     lobe: Float[ArrayLike, ""] = 1.0  # the widths over which one source's atoms reach
     mixing: Float[ArrayLike, ""] = 1.0  # independent noise samples in each width; s if B is random
     scatter: Float[ArrayLike, ""] = 0.0  # 1 if a source overlaps all others alike, however far
+    efficiency: float = 1.0  # of `Scan.noise` as an estimate of the noise
     mimics_shift: Bool[ArrayLike, ""] = False
     aliases: Bool[ArrayLike, ""] = False
 
@@ -123,6 +125,13 @@ class Model(eqx.Module):
     always_many: ClassVar[bool] = False
     compact: ClassVar[bool] = False
     pads: ClassVar[bool] = False
+    # The chance that white noise alone passes for a source, anywhere in a record.
+    false_alarm: ClassVar[float] = 1e-3
+
+    @property
+    def trials(self) -> int:
+        """The independent places that a search sees: between the bins, four for each of them."""
+        return 4**self.dims * math.prod(self.shape)
 
     @property
     def shape_error(self) -> float:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..._core.checks import Shape, as_array, check_count
 from ..._core.compilation import is_traced, own_promotion
 from ..._core.linalg import abs2, is_double, norm
+from ..._core.replay import replay
 from ..._core.results import Result, first_that_holds
 from ..samples import Samples
 from .base import Model, Scan, Sources, Theta, Traits
@@ -50,7 +51,7 @@ class _Traced:
 
     def __call__(self, constants: Sequence[Array], parameters: Array) -> Array:
         parameters = parameters.astype(self.jaxpr.invars[0].aval.dtype)
-        return jax.core.eval_jaxpr(self.jaxpr, constants, parameters)[0]
+        return replay(self.jaxpr, constants, parameters)[0]
 
 
 class Family(eqx.Module):

@@ -227,8 +227,11 @@ class PatchAtoms(Atoms):
         model = self.model
         pulls = model.correlation(fft(scale(residual[0], self.weights), model.period), self.kernels)
         energy = sum_over(abs2(pulls) * self.gains, 1)
-        noise = jnp.where(self.gains[0, 0] > 0, energy[0] / (model.s / (1 + model.is_real)), -1)
-        energy = jnp.where(pulls[:, 0].real > 0, energy, 0) if model.is_positive else energy
+        noise = energy[0] / (model.s / (1 + model.is_real))
+        if model.is_positive:  # Only noise draws negative values, however many sources are left.
+            is_bright = pulls[:, 0].real > 0
+            energy, noise = jnp.where(is_bright, energy, 0), jnp.where(is_bright[0], 0, 2 * noise)
+        noise = jnp.where(self.gains[0, 0] > 0, noise, -1)
         best = functools.reduce(jnp.maximum, energy)
         member = functools.reduce(
             jnp.maximum, (jnp.where(e == best, k, 0) for k, e in enumerate(energy))
@@ -236,7 +239,8 @@ class PatchAtoms(Atoms):
         return Scan(best, model.trial_shapes(), member, noise)
 
     def traits(self) -> Traits:
-        return Traits(mixing=self.model.s / 2 if self.model.is_real else 1.0)
+        mixing = self.model.s / 2 if self.model.is_real else 1.0
+        return Traits(mixing=mixing, efficiency=0.4 if self.model.is_positive else 1.0)
 
     def to_user(self, theta: Theta) -> Complex[Array, "1 s s"]:
         return _as_complex(jnp.eye(self.model.s, dtype=theta.dtype))[None]

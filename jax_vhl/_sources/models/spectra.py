@@ -124,5 +124,5 @@ def basis_traits(basis: Complex[Array, "s *grid"], width: Float[Array, " dims"])
     mimics_shift = ~(smooth < max(1.3, 0.4 * s))
     lobe = jnp.where(mimics_shift, jnp.clip(jnp.nan_to_num(smooth, nan=s), 1, s), 1)
     return Traits(
-        lobe ** (1 / len(shape)), s / lobe, (s / lobe - 1) / (s - 1), mimics_shift, aliases
+        lobe ** (1 / len(shape)), s / lobe, (s / lobe - 1) / (s - 1), 1.0, mimics_shift, aliases
     )

@@ -25,6 +25,13 @@ class SpotModel(Patches):
 
     always_many: ClassVar[bool] = True
     is_positive: ClassVar[bool] = True
+    # One false spot in 50 frames costs less than the dim spots that a stricter rate would lose.
+    false_alarm: ClassVar[float] = 0.02
+
+    @property
+    def trials(self) -> int:
+        """A spot covers about eight pixels."""
+        return super().trials // 8
 
     @property
     def shape_error(self) -> float:

@@ -115,8 +115,8 @@ class UserAtoms(Explicit):
             basis_traits(scale(rows[:s], self.weights), self._resolution())
             for rows, s in zip(self.rows, self.model.sizes, strict=True)
         ]
-        lobe, mixing, scatter, mimics, aliases = map(jnp.array, zip(*each, strict=True))
-        return Traits(lobe.max(), mixing.min(), scatter.mean(), mimics.any(), aliases.any())
+        lobe, mixing, scatter, _, mimics, aliases = map(jnp.array, zip(*each, strict=True))
+        return Traits(lobe.max(), mixing.min(), scatter.mean(), 1.0, mimics.any(), aliases.any())
 
     def to_user(self, theta: Theta) -> Complex[Array, "r s s"]:
         return self.changes[user_of(theta)]
