@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks check-install benchmarks figures
+.PHONY: demo test lint docs notebooks check-install check-versions benchmarks figures
 
 demo: $(VENV)/.base
 	$(BIN)/jax-vhl demo
@@ -15,6 +15,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --config-file docs/site/mkdocs.yml
+
 # NOTEBOOK_OUTPUT=--inplace refreshes the committed outputs.
 NOTEBOOK_OUTPUT ?= --output-dir build/notebooks
 notebooks: $(VENV)/.dev
@@ -24,16 +27,24 @@ notebooks: $(VENV)/.dev
 check-install: $(VENV)/.dev
 	bash .ci/check-install $(abspath $(BIN))/python
 
-benchmarks: $(VENV)/.dev
-	for name in speed scale recovery accuracy; do $(BIN)/python benchmarks/$$name.py || exit; done
+check-versions: $(VENV)/.dev
+	bash .ci/check-versions $(abspath $(BIN))
 
+BENCHMARKS = speed scale recovery accuracy counting trust models instruments
+benchmarks: $(VENV)/.dev
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
+
+# QUICK=1 takes the same steps on tiny grids, and leaves the published figures alone.
+TRIALS = $(if $(QUICK),figures/quick,figures)
+PUBLISHED = $(if $(QUICK),build/figures,docs/figures)
+REPRODUCE = $(BIN)/jax-vhl reproduce $(if $(QUICK),--quick) --out $(TRIALS) --cpu-devices 1
 # SCS uses one core, so the convex panels run beside the rest. The last run only draws.
-REPRODUCE = $(BIN)/jax-vhl reproduce --out figures --cpu-devices 1
 figures: $(VENV)/.dev
-	$(REPRODUCE) --figure 1 --panel vhl anm --quiet & \
-		$(REPRODUCE) --panel pgd-printed pgd auto oracle; status=$$?; wait; exit $$status
+	$(REPRODUCE) --figure 1 --panel vhl anm --quiet & convex=$$!; \
+		$(REPRODUCE) --panel pgd-printed pgd auto oracle; rest=$$?; wait $$convex && exit $$rest
 	$(REPRODUCE) --figure 1
-	cp figures/*.png figures/*.csv docs/figures/
+	mkdir -p $(PUBLISHED)
+	cp $(TRIALS)/*.png $(TRIALS)/*.csv $(PUBLISHED)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -26,7 +26,7 @@ from ._sources.models.family import Family
 from ._sources.planning import cramer_rao_bound, select_rank
 from ._sources.recover import recover
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ANM",
