@@ -267,4 +267,6 @@ def devices() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([sizes, variants, step, batches, prime, compilation, command_line, sweeps, devices])
+    run_sections(
+        [sizes, variants, step, batches, prime, compilation, command_line, sweeps, devices]
+    )

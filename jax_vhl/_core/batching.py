@@ -75,7 +75,10 @@ def trial_by_trial(function: Callable[..., T], *args: Any, lanes: int = 1) -> T:
         size = len(jax.tree.leaves(mapped)[0])
         edges = np.linspace(0, size, 1 + (lanes if size >= LEAST_FOR_LANES else 1), dtype=int)
         parts = [
-            lax.map(lambda one: batchable()(eqx.combine(one, shared)), jax.tree.map(lambda a: a[first:last], mapped))  # noqa: B023
+            lax.map(
+                lambda one: batchable()(eqx.combine(one, shared)),
+                jax.tree.map(lambda a: a[first:last], mapped),
+            )  # noqa: B023
             for first, last in itertools.pairwise(edges)
         ]
         return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)

@@ -86,7 +86,9 @@ def has_variables(path: Path, head: bytes) -> bool:
     if head.startswith((b"\x93NUMPY", b"PK\x03\x04")) or is_hdf or is_matlab or _is_json(head):
         return True
     lines = head[:-1].replace(b"\0", b"").splitlines()
-    is_table = sum(bool(re.fullmatch(rb"[-+.,;eE \t]*\d[-+\d.,;eE \t]*", line)) for line in lines) > 3
+    is_table = (
+        sum(bool(re.fullmatch(rb"[-+.,;eE \t]*\d[-+\d.,;eE \t]*", line)) for line in lines) > 3
+    )
     return path.suffix.lower() in SUFFIXES and not is_table
 
 

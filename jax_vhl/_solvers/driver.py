@@ -233,7 +233,9 @@ def descend(
 
 
 def _cast(tree: T, double: bool) -> T:
-    kinds = {"c": np.complex128, "f": np.float64} if double else {"c": np.complex64, "f": np.float32}
+    kinds = (
+        {"c": np.complex128, "f": np.float64} if double else {"c": np.complex64, "f": np.float32}
+    )
     return jax.tree.map(lambda a: a.astype(kinds.get(a.dtype.kind, a.dtype)), tree)
 
 

@@ -96,7 +96,9 @@ def differentiable(
         fit = fitter.evaluate(task, sources, task.atoms.at(sources.theta), 0.0)
         # These coefficients are optimal already, and their derivative is the cheaper one.
         fit = fit._replace(sources=sources)
-        return summarise(task, fit, fitter.information(task, fit), survey_of(task, fit, True), rivals)
+        return summarise(
+            task, fit, fitter.information(task, fit), survey_of(task, fit, True), rivals
+        )
 
     varying = model, inputs, None if located is None else located[1]
     found = outcome.sources, outcome.rivals
