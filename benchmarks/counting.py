@@ -128,7 +128,7 @@ def solve_many(n: int, s: int, rank: int, told: bool) -> tuple[float, int, float
 
 
 def many() -> None:
-    """Gaussian B, 2 bins apart, 30 dB: counted, beside 0.1.0 told the rank; each in a new process"""
+    """Gaussian B, 2 bins apart, 30 dB: counted, beside 0.1.0 told the rank, in new processes"""
     show("n", "s", "r", "seconds", "found", "worst miss, bins", "peak GiB", "ok", "0.1.0", "ratio")
     for case in [(4096, 4, 100), (16384, 4, 200), (4096, 1, 400)]:
         ours = in_new_process(solve_many, *case, False)

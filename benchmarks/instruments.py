@@ -1,4 +1,4 @@
-"""Traces and camera frames, with default settings: python benchmarks/instruments.py [SECTION ...]"""
+"""Traces and frames, with default settings: python benchmarks/instruments.py [SECTION ...]"""
 
 import math
 import warnings

@@ -24,11 +24,9 @@ def tally(s: int, rank: int, basis: str, separation: float, effort: float) -> co
     seed = 1000 * s + 10 * rank + 2 * (basis == "dft") + int(separation)
     for p in problems(TRIALS, 64, s, rank, separation, basis, seed=seed):
         estimate = vhl.recover(p.y, p.B, rank, noise_std=0, effort=effort)
-        right, ok, determined = (
-            error(estimate.X, p.X) <= SUCCESS,
-            bool(estimate.ok),
-            is_determined(p),
-        )
+        right = error(estimate.X, p.X) <= SUCCESS
+        ok = bool(estimate.ok)
+        determined = is_determined(p)
         counts.update(
             trials=1,
             determined=int(determined),

@@ -85,10 +85,8 @@ FORMS = [
 def test_any_form_gives_the_signal_or_names_a_flag(
     tmp_path_factory, form, axis, marks, top, suffix, encoding, switches
 ):
-    (delimiter, decimal), (has_header, descends, has_side_notes, ends_in_delimiter) = (
-        marks,
-        switches,
-    )
+    (delimiter, decimal) = marks
+    (has_header, descends, has_side_notes, ends_in_delimiter) = switches
     table = np.c_[F / axis[1], *form.values()][:: -1 if descends else 1]
     rows = [[f"{x:.11g}".replace(".", decimal) for x in row] for row in table]
     beside = {0: ["Record Length", "101"], 1: ["IF Bandwidth", "10"]}
@@ -124,7 +122,8 @@ def test_touchstone_parameters_of_every_kind(tmp_path, kind, version):
     head = f"# r 75 RI {kind} hz"
     if version == 2:
         head = f"[Version] 2.0\n{head}\n[Number of Ports] 2\n[Two-Port Data Order] 21_12\n"
-        head += "[Number of Frequencies] 10\n[Begin Information]\n1 2\n[Note] x\n[End Information]\n[Network Data]"
+        head += "[Number of Frequencies] 10\n"
+        head += "[Begin Information]\n1 2\n[Note] x\n[End Information]\n[Network Data]"
     path = tmp_path / f"network.{kind.lower()}2p"
     np.savetxt(path, np.c_[F[:9], stored.copy().view(float)], header=head, comments="")
     data = vhl.load(path, parameter="S21")

@@ -88,10 +88,8 @@ def test_derivatives_reach_what_a_family_closes_over():
         family = vhl.Family(lambda p: window * jnp.exp(-p[0] * np.pi * j / 64), [0], [8])
         return vhl.recover(y, family, 2).parameters.sum()
 
-    window, step = (
-        np.exp(-((1.4 * np.pi * j / 64) ** 2) / (4 * np.log(2))),
-        1e-5 * rng.normal(size=64),
-    )
+    window = np.exp(-((1.4 * np.pi * j / 64) ** 2) / (4 * np.log(2)))
+    step = 1e-5 * rng.normal(size=64)
     expected = (widths(window + step)[0] - widths(window - step)[0]) / 2
     assert_allclose(widths(window)[1] @ step, expected, rtol=1e-5)
 

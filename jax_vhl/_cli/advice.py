@@ -35,7 +35,8 @@ def _about_sources(data: Measurement, estimate: Estimate) -> list[str]:
             early, edge = data.earliest - way[k] * period, data.earliest - period / 8
             notes.append(
                 f"Delays repeat every {with_prefix(period, 's', 4)}, so source {k + 1} may lie at "
-                f"{with_prefix(early, 's', 4)}. --earliest={with_prefix(edge, 's', 2)} reports it there."
+                f"{with_prefix(early, 's', 4)}. "
+                f"--earliest={with_prefix(edge, 's', 2)} reports it there."
             )
     return notes
 
@@ -44,7 +45,8 @@ def _about_residual(data: Measurement, estimate: Estimate) -> list[str]:
     residual = residual_of(data, estimate)
     residual = residual.reshape(len(residual), -1)
     residual = residual[:, np.isfinite(residual).all(0)]
-    power, notes = np.abs(residual) ** 2, []
+    power = np.abs(residual) ** 2
+    notes: list[str] = []
     if estimate.outliers is not None:
         count = np.asarray(estimate.outliers).reshape(len(power), -1)[0].sum()
         return [f"{count} samples were left out as outliers."]

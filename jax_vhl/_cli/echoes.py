@@ -90,10 +90,8 @@ def _table(data: Measurement, names: Any, found: list[Echoes], label: str) -> st
 
 
 def _save_plot(path: Path, data: Measurement, found: list[Echoes], worst: Echoes) -> None:
-    unit, figure = (
-        "s" if data.axis == "time" else "",
-        options.new_figure(10, 4 + 4 * (len(found) > 1)),
-    )
+    unit = "s" if data.axis == "time" else ""
+    figure = options.new_figure(10, 4 + 4 * (len(found) > 1))
     axes = figure.subplots(1 + (len(found) > 1), squeeze=False, sharex=True)[:, 0]
     plots.echoes(worst, axes[0], unit=unit)
     if len(found) > 1:

@@ -81,7 +81,8 @@ def as_text(data: Measurement, estimate: Estimate, damped: bool, noise_given: bo
         aligned(_columns(data, estimate, damped)) if rank else "No source stands out of the noise.",
         "",
         f"± is one standard error. The noise has size {noise:.3g} "
-        f"({'given' if noise_given else 'estimated'}); the residual near a source can widen its bar.",
+        f"({'given' if noise_given else 'estimated'}); "
+        f"the residual near a source can widen its bar.",
         f"{PHASE_NOTE}{first}. {fit_in_words(estimate)}",
     ]
     if estimate.background is not None and not data.channels:
@@ -101,7 +102,7 @@ def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
         "phase": np.angle(estimate.d).T,
         "decay": estimate.decay,
         "decay_std": estimate.decay_std,
-        "h": np.moveaxis(estimate.h, -1, 0),
+        "h": np.moveaxis(np.asarray(estimate.h), -1, 0),
     }
     if data.channels:
         per_source["d"] = np.transpose(estimate.d)

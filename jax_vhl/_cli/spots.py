@@ -61,10 +61,8 @@ def _localised(
 
     edges = zip(arguments.sigma or (None, None), DEFAULT_SIGMA, strict=True)
     low, high = (float(given or usual) for given, usual in edges)
-    settings, room = (
-        (PSFS[arguments.psf]((41, 41), (low, high)), arguments.gain, arguments.offset),
-        None,
-    )
+    settings = (PSFS[arguments.psf]((41, 41), (low, high)), arguments.gain, arguments.offset)
+    room = None
     for frame in tqdm(frames, total=count, unit="frame", disable=arguments.quiet or count == 1):
         with progress("Compiling and solving") if count == 1 else contextlib.nullcontext():
             spots = find_spots(frame, *settings, max_spots=room)
@@ -115,7 +113,8 @@ def _save_plot(path: Path, frame: np.ndarray, spots: Spots) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options.check_destination(arguments.out, [arguments.file], (".csv",))
     options.check_destination(arguments.plot, [arguments.file], options.PLOT_SUFFIXES)
-    shown, total = collections.defaultdict(list), 0
+    total = 0
+    shown: dict[str, list[str]] = collections.defaultdict(list)
     failures: collections.Counter[str] = collections.Counter()
     with contextlib.ExitStack() as stack:
         count, frames = stack.enter_context(open_frames(arguments.file))

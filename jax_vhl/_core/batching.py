@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -10,15 +9,12 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 
 from .compilation import F, is_traced, is_tracing, own_promotion
 
 T = TypeVar("T")
-# Each lane is compiled apart, which fewer trials than this would not repay.
-LEAST_FOR_LANES = 64
 Batched = Callable[[Any, Any], Any]
 """Solves a batch, given the arguments that have a leading axis of trials and those that don't."""
 
@@ -58,11 +54,8 @@ def takes_turns() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def trial_by_trial(function: Callable[..., T], *args: Any, lanes: int = 1) -> T:
-    """Call a search loop, undifferentiated. Under `vmap` each device solves its own trials.
-
-    On a CPU they run one at a time, in each of so many `lanes`: loops that XLA runs side by side.
-    """
+def trial_by_trial(function: Callable[..., T], *args: Any) -> T:
+    """Call a search loop, undifferentiated. Under `vmap` each device solves its own trials."""
     arrays, static = eqx.partition(args, eqx.is_array)
 
     @jax.jit  # so that it is traced once
@@ -72,16 +65,7 @@ def trial_by_trial(function: Callable[..., T], *args: Any, lanes: int = 1) -> T:
     def each(mapped: Any, shared: Any) -> T:
         if not takes_turns():
             return jax.vmap(lambda one: call(eqx.combine(one, shared)))(mapped)
-        size = len(jax.tree.leaves(mapped)[0])
-        edges = np.linspace(0, size, 1 + (lanes if size >= LEAST_FOR_LANES else 1), dtype=int)
-        parts = [
-            lax.map(
-                lambda one: batchable()(eqx.combine(one, shared)),
-                jax.tree.map(lambda a: a[first:last], mapped),
-            )  # noqa: B023
-            for first, last in itertools.pairwise(edges)
-        ]
-        return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+        return lax.map(lambda one: batchable()(eqx.combine(one, shared)), mapped)
 
     def batchable() -> Callable[[Any], T]:
         single = jax.custom_batching.custom_vmap(functools.partial(_sealed, call))

@@ -56,10 +56,8 @@ def _read(path: Path) -> tuple[dict[str, Any], np.ndarray, int]:
         raise ValueError(f"{path} has format version {version}. Upgrade jax_vhl to read it.")
     table = np.zeros(len(lines) - 2, ROW)
     # Version 0.1.0 wrote names as they are, and no details.
-    as_written, label = (
-        () if "details" in settings else settings.get("solver", ()),
-        COLUMNS.index("solver"),
-    )
+    as_written = () if "details" in settings else settings.get("solver", ())
+    label = COLUMNS.index("solver")
     for index, fields in enumerate(csv.reader(lines[2:])):
         try:
             fields[label] = (

@@ -40,7 +40,7 @@ class Problem(eqx.Module):
     """
 
     y: Complex[Array, "*grid"]
-    B: Complex[Array, "*grid s"] | Family
+    B: Any  # Complex[Array, "*grid s"], or a Family
     X: Complex[Array, "s *grid"]
     tau: Float[Array, "r *dims"]
     d: Complex[Array, " r"]

@@ -127,7 +127,7 @@ def _ascending_grid(values: np.ndarray, place: Callable[[int], str]) -> Grid:
 
 
 def even_grid(values: np.ndarray, place: Callable[[int], str]) -> Grid:
-    """`place` names a row for messages. The values are finite and not all equal, and may descend."""
+    """`place` names a row for messages. The values are finite, not all equal, and may descend."""
     steps = np.diff(values)
     if (steps > 0).sum() >= (steps < 0).sum():
         return _ascending_grid(values, place)

@@ -64,7 +64,8 @@ def _filter_delay(size: np.ndarray) -> int:
 
 def live_part(y: np.ndarray, may_be_filtered: bool) -> tuple[slice, list[str]]:
     """The rows to keep, and a note for each end that is cut."""
-    (front, kind), (back, padding), notes = _flat_run(y), _flat_run(y[::-1]), []
+    (front, kind), (back, padding) = _flat_run(y), _flat_run(y[::-1])
+    notes: list[str] = []
     if front + back > len(y) - LEAST_LEFT:
         return slice(0, len(y)), notes
     delay = _filter_delay(_sizes(y[: len(y) - back])) if may_be_filtered else 0

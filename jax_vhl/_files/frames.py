@@ -68,9 +68,8 @@ def open_frames(path: Path) -> Iterator[tuple[int, Iterator[np.ndarray]]]:
                     frames = page.asarray()
                 yield from frames if is_planes else [frames]
 
-        if (
-            count == 1 < stated and first.is_contiguous
-        ):  # ImageJ lists only one page of a big stack.
+        if count == 1 < stated and first.is_contiguous:
+            # ImageJ lists only one page of a big stack.
             dtype = first.dtype.newbyteorder(tiff.byteorder)
             yield stated, _raw_frames(path, first.dataoffsets[0], first.shape, dtype, stated)
         else:

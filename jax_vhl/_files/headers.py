@@ -42,7 +42,7 @@ _FILLERS = {"in", "axis", "values", "value", "vector", "stimulus", "sample", "of
 
 
 class Column(NamedTuple):
-    """`role` is an axis kind, a part of a complex number, "channel", "skip" or "value" (unknown)."""
+    """`role` is an axis kind, a part of a complex number, "channel", "skip", or else "value"."""
 
     name: str
     role: str

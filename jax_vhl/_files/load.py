@@ -128,10 +128,10 @@ def load(
         B = named_basis(basis, grid)
     else:
         in_file = contents.y.shape[: len(grid)]
-        B = contents.B
+        given = contents.B
         if basis is not None:
-            B = basis_from_file(Path(basis), basis_var, in_file, decimal, empty_rows)
-        B = _basis_rows(np.asarray(B), in_file, grid, placed, notes)
+            given = basis_from_file(Path(basis), basis_var, in_file, decimal, empty_rows)
+        B = _basis_rows(np.asarray(given), in_file, grid, placed, notes)
     check_memory(y.size, B.shape[-1], 1)
     observed = _observed(y, B, notes)
     hertz = (
@@ -266,7 +266,8 @@ def _observed(y: np.ndarray, B: np.ndarray, notes: list[str]) -> np.ndarray:
             str(index[0] if y.ndim == 2 else tuple(index)) for index in missing[:5].tolist()
         )
         notes.append(
-            f"{len(missing)} of {observed.size} samples are missing (empty, NaN or a gap in the axis), at "
+            f"{len(missing)} of {observed.size} samples are missing (empty, "
+            f"NaN or a gap in the axis), at "
             f"j = {listed}{', ...' * (len(missing) > 5)}. The fit leaves them out."
         )
     if not y[:, observed].imag.any():

@@ -56,7 +56,7 @@ def version_5(path: Path) -> dict[str, Variable]:
     def read(name: str) -> np.ndarray:
         return _dense(scipy.io.loadmat(path, variable_names=[name])[name])
 
-    variables = {}
+    variables: dict[str, Variable] = {}
     for name, shape, kind in scipy.io.whosmat(path, chars_as_strings=False):
         if kind in ("struct", "cell"):
             check_entries((*shape, 100), name)

@@ -57,7 +57,8 @@ def read_nifti(path: Path) -> Contents:
         check_samples(image.shape[3], str(path))
         if math.prod(image.shape[:3]) > 1:
             raise ValueError(
-                f"{path} has {' x '.join(map(str, image.shape[:3]))} voxels, each with lines of its "
+                f"{path} has {' x '.join(map(str, image.shape[:3]))} voxels, "
+                f"each with lines of its "
                 "own. Save one voxel, or read it with nibabel and use jax.vmap."
             )
         with parsing(path):

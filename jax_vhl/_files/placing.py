@@ -46,8 +46,8 @@ def split_records(contents: Contents, records: int | None, may_be_decays: bool) 
         lines=None if contents.lines is None else contents.lines[first],
         channel_names=numbered(records),
     ).noted(
-        f"The rows are {records} records of {n // records} samples, end to end, {reason}. Each is a "
-        "channel; --records 1 keeps them as one."
+        f"The rows are {records} records of {n // records} samples, end to end, {reason}. "
+        f"Each is a channel; --records 1 keeps them as one."
     )
 
 

@@ -56,10 +56,8 @@ def looks_polar(first: np.ndarray, second: np.ndarray) -> bool:
     if len(first) < 8:
         return False
     spread, steps = np.ptp(second), np.diff(second)
-    is_bounded, is_ramp = (
-        np.abs(second).max() <= 360,
-        max((steps > 0).mean(), (steps < 0).mean()) > 0.7,
-    )
+    is_bounded = np.abs(second).max() <= 360
+    is_ramp = max((steps > 0).mean(), (steps < 0).mean()) > 0.7
     if spread > 2 * np.pi and is_bounded and (first <= 0).all() and (second > 0).any():
         return True
     # One that drifts far to one side is an unwrapped phase, if it is no axis.

@@ -46,8 +46,8 @@ def _decibels(
         return -size, "a loss in dB"
     if positive <= 0.1 * negative:
         notes.append(
-            f"{column.name!r} is negative, so it was read as a gain. For a true negative loss, name "
-            "it loss_db with --columns."
+            f"{column.name!r} is negative, so it was read as a gain. For a true negative loss, "
+            f"name it loss_db with --columns."
         )
         return size, "dB"
     raise ValueError(

@@ -251,7 +251,8 @@ def read_table(
     """`named` says that the caller has the columns' names, so that no header is looked for."""
     text = read_text(path) if text is None else text
     check_samples(text.count("\n") - _MOST_TITLE_LINES, f"{path}")
-    lines, notes = text.split("\n"), []
+    lines = text.split("\n")
+    notes: list[str] = []
     lines[:skip_rows] = [""] * min(skip_rows, len(lines))
     choose_block(lines, parameter, path, notes)
     records = count_records(lines)

@@ -193,7 +193,8 @@ def _port_pair(name: str, ports: int, path: Path) -> list[int]:
 
 
 def read_touchstone(path: Path, text: str, parameter: str | None) -> Contents:
-    parts, notes = _parts(text, path), []
+    parts = _parts(text, path)
+    notes: list[str] = []
     if not parts.rows:
         raise ValueError(f"{path} holds no samples.")
     ports = _ports(parts, path, notes)
@@ -202,10 +203,8 @@ def read_touchstone(path: Path, text: str, parameter: str | None) -> Contents:
     if layout not in ("full", "lower", "upper"):
         raise ValueError(f"{path}: [Matrix Format] must be Full, Lower or Upper.")
     parts = _without_noise(parts) if ports == 2 and "version" not in parts.keywords else parts
-    values, width = (
-        _values(parts, path),
-        1 + (2 * ports**2 if layout == "full" else ports * (ports + 1)),
-    )
+    values = _values(parts, path)
+    width = 1 + (2 * ports**2 if layout == "full" else ports * (ports + 1))
     if len(values) % width:
         raise ValueError(
             f"{path} is damaged: {ports} port(s) need {width} numbers for each frequency, and "
@@ -214,7 +213,8 @@ def read_touchstone(path: Path, text: str, parameter: str | None) -> Contents:
     table = values.reshape(-1, width)
     if (falls := np.diff(table[:, 0]) < 0).any() and ports == 2 and not falls.all():
         raise ValueError(
-            f"{path}: the frequency falls after row {falls.argmax() + 1}. In Touchstone it must rise."
+            f"{path}: the frequency falls after row {falls.argmax() + 1}. "
+            f"In Touchstone it must rise."
         )
     declared = parts.keywords.get("number of frequencies", str(len(table)))
     if declared != str(len(table)):

@@ -122,19 +122,22 @@ class Names(NamedTuple):
 def _matrix(
     file: _Chooser, name: str, y: np.ndarray, along: int | None, channels: str | None
 ) -> Contents:
-    """A matrix with no 2-D basis. `along` is the axis that a vector of times or frequencies fits."""
+    """A matrix with no 2-D basis. `along` is the axis that a time or frequency vector fits."""
     if channels is None:
         if min(y.shape) <= 3 and not np.iscomplexobj(y):
             raise ValueError(
-                f"{file.path}: {name} is real with shape {y.shape}, which looks like a table and not "
+                f"{file.path}: {name} is real with shape {y.shape}, "
+                f"which looks like a table and not "
                 "like 2-D data. Name its columns with --columns, such as time_s,real,imag, or pass "
                 "--channels if each is a signal."
             )
         if (across := orderless_axis(y)) is not None:
             side = ("rows", "columns")[across if along is None else 1 - along]
             raise ValueError(
-                f"{file.path}: {name} has shape {y.shape}, and its {side} are no even grid of a signal, so they "
-                f"may be coils or repeats. Pass --channels {side} if so, or --channels none for 2-D data."
+                f"{file.path}: {name} has shape {y.shape}, "
+                f"and its {side} are no even grid of a signal, so they "
+                f"may be coils or repeats. Pass --channels {side} if so, "
+                f"or --channels none for 2-D data."
             )
     if channels in (None, "none"):
         return Contents(y)
@@ -243,7 +246,8 @@ def _with_step(
         file.notes.append(f"A variable suggests --axis time --spacing {settings['step']:.6g}.")
     elif is_decay:
         raise ValueError(
-            f"{file.path}: its frequency axis belongs to the spectrum, and not to {y_name}. Give the "
+            f"{file.path}: its frequency axis belongs to the spectrum, and not to {y_name}. "
+            f"Give the "
             "dwell time with --spacing, such as 50us; or insist on that axis with --axis-var."
         )
     return contents

@@ -57,7 +57,7 @@ def _around(image: Array, steps: list[tuple[int, int]]) -> Float[Array, "neighbo
 
 
 def _blurred(image: Array) -> Array:
-    return _around(image, list(itertools.product((-1, 0, 1), repeat=2))).mean(0)
+    return _around(image, list(itertools.product((-1, 0, 1), (-1, 0, 1)))).mean(0)
 
 
 def _clipped_variance(squares: Array, mask: Array) -> Float[Array, ""]:
@@ -75,10 +75,8 @@ def _variance_law(light: Array, squares: Array, mask: Array) -> Float[Array, "a 
     variance = jnp.full_like(light, _clipped_variance(squares, mask)) + tiny(light) ** 0.25
     for _ in range(4):
         # A camera's tails are heavier than a normal law's, so only gross outliers are capped.
-        capped, w = (
-            jnp.minimum(squares, 25 * variance),
-            jnp.where(mask, (variance.min() / variance) ** 2, 0),
-        )
+        capped = jnp.minimum(squares, 25 * variance)
+        w = jnp.where(mask, (variance.min() / variance) ** 2, 0)
         mean_light, mean = (w * light).sum() / w.sum(), (w * capped).sum() / w.sum()
         slope = (w * (light - mean_light) * capped).sum() / (
             (w * (light - mean_light) ** 2).sum() + tiny(w)

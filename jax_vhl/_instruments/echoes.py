@@ -122,20 +122,22 @@ def _model(
     x = np.clip(x, *(np.array(pulse.band) * x[1] / frequency[1] + [-0.5, 0.5]))
     spectra, losses = pulse.spectrum[None], np.stack([x, x**2])
     low, high = np.array([-MOST_GAIN if is_real else -MOST_LOSS / 2, 0]), np.full(2, MOST_LOSS)
-    if (
-        not is_real
-    ):  # A baseband's frequencies are signed, and nothing says which are the high ones.
+    if not is_real:
+        # A baseband's frequencies are signed, and nothing says which are the high ones.
         losses, low, high = losses[:1], low[:1], -low[:1]
     if basis is not None:
         spectra, losses, low, high = _functions(basis, pulse), losses[:0], low[:0], high[:0]
     return EchoModel(
-        *map(jnp.asarray, (low, high)),
-        (length,),
-        (len(frequency),),
-        *map(jnp.asarray, (spectra, losses, pulse.cell)),
-        round_up(max(pulse.cell, 8), 1),
-        is_real,
-        is_learnt,
+        low=jnp.asarray(low),
+        high=jnp.asarray(high),
+        shape=(length,),
+        patch=(len(frequency),),
+        spectra=jnp.asarray(spectra),
+        losses=jnp.asarray(losses),
+        cell=jnp.asarray(pulse.cell),
+        samples_in_cell=round_up(max(pulse.cell, 8), 1),
+        real_trace=is_real,
+        is_learnt=is_learnt,
     )
 
 
@@ -181,18 +183,16 @@ def find_echoes(
         rank: return this many echoes, the strongest. None returns all that count.
         start: the time of the trace's first sample.
     """
-    trace, rank = (
-        _signal(trace, "trace", LEAST_SAMPLES),
-        None if rank is None else check_count(rank, "rank"),
-    )
+    trace = _signal(trace, "trace", LEAST_SAMPLES)
+    rank = None if rank is None else check_count(rank, "rank")
     check_number(spacing, "spacing")
     times, (opens, closes) = start + spacing * np.arange(len(trace)), _edges(gate, "gate")
     slack = 1e-6 * spacing
     in_gate = (times >= opens - slack) & (times <= closes + slack) & ~np.isnan(trace)
     if in_gate.sum() < LEAST_SAMPLES:
         raise ValueError(
-            f"The gate leaves {in_gate.sum()} samples, and at least {LEAST_SAMPLES} are needed. The "
-            f"trace runs from {times[0]:.6g} to {times[-1]:.6g}."
+            f"The gate leaves {in_gate.sum()} samples, and at least {LEAST_SAMPLES} are needed. "
+            f"The trace runs from {times[0]:.6g} to {times[-1]:.6g}."
         )
     is_real, used = not np.iscomplexobj(trace), in_gate & pulses.unclipped(trace, in_gate)
     used = used if used.sum() >= LEAST_SAMPLES else in_gate
@@ -224,7 +224,8 @@ def find_echoes(
     model = _model(shape, length, is_real, pulse is None, basis)
     dtype = model.spectra.dtype
     real = np.finfo(dtype).dtype.type
-    inputs = Inputs(y.astype(dtype), mask, real(1), np.False_, background=drift.astype(dtype))
+    y, mask, background = jax.device_put((y.astype(dtype), mask, drift.astype(dtype)))
+    inputs = Inputs(y, mask, real(1), np.False_, background=background)
     answer = run(model, inputs, Request(), real(1))
     if rank is not None and answer.flags.found.sum() < rank:
         answer = run(model, inputs, Request(rank), real(1))

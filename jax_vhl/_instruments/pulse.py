@@ -150,7 +150,7 @@ def learnt_pulse(trace: np.ndarray, seen: np.ndarray) -> Pulse:
         a > 0 and b < len(seen) and seen[a - 1 : b + 1].all() and envelope[k] > 4 * floor
         for k, (a, b) in zip(peaks, spans, strict=True)
     ]
-    best = int(np.argmax(is_whole))
+    best = int(np.array(is_whole).argmax())
     (first, last), index = spans[best], peaks[best]
     spare = max(2, math.ceil((last - first) / 6))
     place = np.arange(max(first - spare, 0), min(last + spare, len(trace)))

@@ -132,7 +132,7 @@ def find_spots(
     """
     if is_traced(frame) or is_tracing():
         raise TypeError("find_spots takes its shapes from the data, so it cannot be traced.")
-    seen, frame = ~np.ma.getmaskarray(frame), np.asarray(frame)
+    seen, frame = ~np.ma.getmaskarray(np.ma.asarray(frame)), np.asarray(frame)
     if frame.dtype.kind not in "iuf" or frame.ndim != 2 or min(frame.shape) < LEAST_SIDE:
         raise ValueError(
             f"frame must be real, of shape (rows, columns) with at least {LEAST_SIDE} of each, not "
@@ -150,7 +150,7 @@ def find_spots(
         )
     model = spot_model(frame.shape, psf)
     real = model.low.dtype.type
-    y = photons.astype(np.result_type(real, np.complex64))
+    y = jax.device_put(photons.astype(np.result_type(real, np.complex64)))
     inputs = Inputs(y, seen & _unsaturated(frame, seen), real(1), np.False_)
     most = None if max_spots is None else check_count(max_spots, "max_spots")
     request = Request(max_rank=most, weighing=Camera(gain is not None))

@@ -29,7 +29,7 @@ def _correction(n: int, size: int, width: int) -> np.ndarray:
     z, weights = np.polynomial.legendre.leggauss(4 * width)
     kernel = weights * np.exp(SHARPNESS * width * (np.sqrt(1 - z * z) - 1)) * width / 2
     angle = np.pi * width * (np.arange(n) - n // 2) / size
-    return 1 / sum(k * np.cos(angle * x) for k, x in zip(kernel, z, strict=True))
+    return np.reciprocal(sum(k * np.cos(angle * x) for k, x in zip(kernel, z, strict=True)))
 
 
 def _corrected(values: Array, shape: Shape, size: Shape) -> Array:

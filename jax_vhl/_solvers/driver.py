@@ -31,7 +31,6 @@ from .implicit import readout
 from .setup import Weighting, default_data_weight, lifted_problem, start, user_matrix
 from .solution import History, Solution
 
-
 T = TypeVar("T")
 # From this many entries in L, the early steps of a solve in double precision are taken in single.
 MIXED_FROM, MOST_ROUGH_STEPS = 2**13, 200
@@ -133,9 +132,7 @@ def _solve(
 ) -> Solution:
     dtype = complex_dtype(y, B)
     y, B = y.astype(dtype), B.astype(dtype)
-    # A small problem's operations are too short for XLA to share between cores.
-    lanes = 2 if B.size * solver.rank < MIXED_FROM else 1
-    solution, factors, unit = trial_by_trial(_run, solver, y, B, mask, init, truth, lanes=lanes)
+    solution, factors, unit = trial_by_trial(_run, solver, y, B, mask, init, truth)
     X, M, residual = with_derivative_of(
         functools.partial(readout, solver._weights(B.shape[-1], y.size), solver.whiten),
         (solution.X, solution.M, solution.residual),

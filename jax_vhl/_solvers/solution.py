@@ -42,7 +42,7 @@ class Solution(Printable):
     def _report(self) -> Report:
         if np.ndim(self.residual):
             return batch_report("Solution", self.result, steps=self.steps, residual=self.residual)
-        columns = {
+        columns: dict[str, list[str] | list[int]] = {
             "X": [" x ".join(map(str, self.X.shape))],
             "rank": [self.M.shape[1]],
             "steps": [int(self.steps)],

@@ -85,8 +85,6 @@ def _unroll(solver: UnrolledPGD, y: Array, B: Array, mask: Array | None) -> Solu
         (data.freedom(solver.rank) <= 0, Result.too_few_samples),
         otherwise=Result.converged,
     )
-    X, M = (
-        jnp.where(valid, data.user_units(X), 0),
-        jnp.where(valid, user_matrix(factors, data, unit), 0),
-    )
+    X = jnp.where(valid, data.user_units(X), 0)
+    M = jnp.where(valid, user_matrix(factors, data, unit), 0)
     return Solution(X, M, jnp.int32(steps), jnp.where(valid, residual, 1), result)

@@ -92,7 +92,7 @@ def attempt(many: bool, model: Model, inputs: Inputs, start: Start) -> Outcome:
         jnp.stack([active, jnp.arange(len(active)) < plan.rank]),
     )
     found = search(fitter, task, starts, start.rival, plan)
-    found = found._replace(converged=found.converged | ~plan.refine)
+    found = found._replace(converged=found.converged | jnp.logical_not(plan.refine))
     fit, freedom = found.fit, task.freedom(found.fit.sources)
     known, seen = fitter.information(task, fit), survey_of(task, fit)
 

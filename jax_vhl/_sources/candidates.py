@@ -128,6 +128,6 @@ def many_peaks(
     energy = jnp.where(open_, energy, 0)
     summits = clear_summits(task, energy, floor)
     heights = jnp.where(summits, energy / energy.max(), 0).astype(jnp.float32).reshape(-1)
-    index = jnp.resize(lax.top_k(heights, min(slots, heights.size))[1], slots)
+    index = jnp.resize(lax.top_k(heights, min(slots, heights.size))[1], (slots,))
     found = jax.vmap(peak_near, (None, 0))(lax.sqrt(energy), index)
     return found, jnp.clip(summits.sum(dtype=jnp.int32), 1, most)

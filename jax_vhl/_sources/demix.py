@@ -66,24 +66,22 @@ def demix(
     ranks = [None] * len(bases) if ranks is None else ranks
     if not isinstance(ranks, list | tuple | np.ndarray) or len(ranks) != len(bases):
         raise ValueError(f"ranks must be a list with an entry for each of the {len(bases)} bases.")
-    wanted = [
+    given = [
         None if rank is None else check_rank(rank, model.shape, s)
         for rank, s in zip(ranks, model.sizes, strict=True)
     ]
-    if None in wanted:
+    counts = (0,) * len(bases)
+    if None in given:
         if is_tracing():
             raise TypeError("Under jit, vmap or grad every rank must be given, to set the shapes.")
         summary, flags, _ = run(model, inputs, Request(), effort)
         users = np.asarray(user_of(summary.theta))[np.asarray(flags.found)]
-        counts = np.bincount(users, minlength=len(bases)).tolist()
-        wanted = [
-            count if rank is None else rank for rank, count in zip(wanted, counts, strict=True)
-        ]
-        if wanted == counts:
-            return _by_user(tuple(counts), model, summary, flags)
-    model = Users(model.bases, np.array(wanted, np.int32))
-    summary, flags, _ = run(model, inputs, Request(sum(wanted)), effort)  # type: ignore[arg-type]
-    return _by_user(tuple(wanted), model, summary, flags)
+        counts = tuple(np.bincount(users, minlength=len(bases)).tolist())
+    wanted = tuple(rank or count for rank, count in zip(given, counts, strict=True))
+    if wanted != counts:
+        model = Users(model.bases, np.array(wanted, np.int32))
+        summary, flags, _ = run(model, inputs, Request(sum(wanted)), effort)
+    return _by_user(wanted, model, summary, flags)
 
 
 @program(0)

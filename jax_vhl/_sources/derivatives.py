@@ -59,7 +59,7 @@ def _stationary(
             task, sources, free = lax.stop_gradient(data)
             fit = fitter.evaluate(task, sources, task.atoms.at(sources.theta), 0.0)
             inverse, live = fitter.precondition(task, fit, free), sources.active[:, None]
-            rhs = (jnp.where(free, rhs[0], 0), *(jnp.where(live, part, 0) for part in rhs[1:]))
+            rhs = jax.tree.map(lambda kept, part: jnp.where(kept, part, 0), (free, live, live), rhs)
             tolerance = 1e-10 if is_double(sources.theta) else 1e-5
             return conjugate_gradients(
                 hessian, rhs, lambda v: _split(inverse(_join(v))), tolerance, MOST_ITERATIONS

@@ -82,7 +82,8 @@ class Estimate(Printable):
             return batch_report("Estimate", self.result, rank=self.rank, residual=self.residual)
         remarks = [fit_in_words(self)]
         if self.missed:
-            remarks.append(f"A clear source is left out, near τ = {np.round(self.missed_tau, 5)}.")
+            place = np.asarray(self.missed_tau).round(5)
+            remarks.append(f"A clear source is left out, near τ = {place}.")
         title = f"Estimate: {int(self.rank)} source{'s' * (int(self.rank) != 1)}"
         return Report(title, "source", source_columns(self), self.result, remarks)
 

@@ -152,7 +152,7 @@ def _default_route(
             return outcome, start, False
         rival, number = xp.stack(outcome.rivals[:2]), start.stage + np.int32(1)
         following = start._replace(stage=number, sources=outcome.sources, rival=rival)
-        return outcome, following, xp.logical_not(outcome.settled) & (start.stage < LIFT)
+        return outcome, following, xp.logical_not(outcome.settled) & (start.stage != LIFT)
 
     first = problem.blank(slots)._replace(rank=np.int32(rank), effort=effort)
     if earlier is not None:

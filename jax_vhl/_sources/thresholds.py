@@ -13,7 +13,7 @@ CLEARLY = 3.5
 
 def gamma_quantile(shape: ArrayLike, z: float) -> Array:
     """Wilson and Hilferty's quantile, at z normal deviations, of a sum of unit exponentials."""
-    return shape * jnp.maximum(1 - 1 / (9 * shape) + z / (3 * shape**0.5), 0) ** 3
+    return jnp.maximum(1 - 1 / (9 * shape) + z / (3 * shape**0.5), 0) ** 3 * shape
 
 
 def _source_unknowns(task: Task) -> float:

@@ -62,7 +62,7 @@ def _update(
     order = jnp.argsort(~active)
     earlier = Sources(theta[order], coefficients[:, order], active[order] & ~change.is_large)
     is_usable = (outcome.summary.residual != 1) | (outcome.summary.noise_std > 0).any()
-    return following, earlier, change.matters & is_usable
+    return following, earlier, is_usable & change.matters
 
 
 def observed(model: Model, inputs: Inputs) -> Bool[Array, "*grid"]:
@@ -73,7 +73,7 @@ def fitted(model: Model, inputs: Inputs, outcome: Outcome) -> Complex[Array, "c 
     """The sources and the background at every sample, observed or not."""
     summary = outcome.summary
     signal = model.measure(summary.X[(..., *map(slice, model.shape))])
-    if inputs.background is None:
+    if inputs.background is None or summary.background is None:
         return signal
     return signal + einsum("...q,cq->c...", inputs.background, summary.background)
 

@@ -16,15 +16,11 @@ if TYPE_CHECKING:
 
 def echoes(found: Echoes, ax: "Axes | None" = None, *, unit: str = "") -> "Axes":
     """The trace, the fit, the echoes, and under them the residual. `unit` is that of the times."""
-    ax, (factor, prefix) = (
-        axes_or_new(ax),
-        si_prefix(found.sample_times) if unit == "s" else (1, ""),
-    )
+    ax = axes_or_new(ax)
+    (factor, prefix) = si_prefix(found.sample_times) if unit == "s" else (1, "")
     x, trace, fit = found.sample_times / factor, found.trace.real, found.fit.real
-    gated, left = (
-        np.where(np.isfinite(fit), trace, np.nan),
-        np.where(found.used, trace - fit, np.nan),
-    )
+    gated = np.where(np.isfinite(fit), trace, np.nan)
+    left = np.where(found.used, trace - fit, np.nan)
     low, high = np.nanmin(gated), max(np.nanmax(gated), found.amplitude.max(initial=-np.inf))
     span = high - low or 1.0
     ax.plot(x, trace, color="0.85", linewidth=1)
@@ -47,6 +43,7 @@ def spots(frame: ArrayLike, found: Spots, ax: "Axes | None" = None) -> "Axes":
     ax, frame = axes_or_new(ax), np.asarray(frame, float)
     shown = frame[found.used] if found.used.any() else np.zeros(1)
     ax.imshow(frame, cmap="gray", norm=PowerNorm(0.5, *np.quantile(shown, [0.01, 0.9995])))
-    ax.scatter(*found.position.T[::-1], s=70, facecolors="none", edgecolors="C1", linewidths=0.8)
+    rows, columns = found.position.T
+    ax.scatter(columns, rows, s=70, facecolors="none", edgecolors="C1", linewidths=0.8)
     ax.set(xlabel="column (px)", ylabel="row (px)", title=f"{len(found.photons)} spots")
     return ax

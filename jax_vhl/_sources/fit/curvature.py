@@ -32,7 +32,7 @@ class Curvature(NamedTuple):
 
     def regularised(self, free: Bool[Array, "r p"], damping: ArrayLike = 0.0) -> Array:
         """`reduced`, made safe to factor where a parameter is held or has no effect."""
-        shift = damping * jnp.abs(jnp.diagonal(self.reduced[0]))
+        shift = jnp.abs(jnp.diagonal(self.reduced[0])) * damping
         shift += 16 * epsilon(shift) * self.sensitivity + tiny(shift) ** 0.5
         free = free.T.reshape(-1)
         diagonal = jnp.where(np.eye(len(shift), dtype=bool), jnp.where(free, shift, 1), 0)

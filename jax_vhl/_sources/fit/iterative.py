@@ -42,10 +42,8 @@ class Iterative(Fitter):
 
     def _blocks(self, task: Task, fit: Fit) -> Array:
         """Half the Gauss–Newton Hessian of each source: parameters, real parts, imaginary parts."""
-        products, coefficients = (
-            task.atoms.own_products(fit.sources.theta),
-            fit.sources.coefficients,
-        )
+        products = task.atoms.own_products(fit.sources.theta)
+        coefficients = fit.sources.coefficients
         moving = (products[:, :, :, 1:] * coefficients[0, :, None, None, None]).sum(-1)
         direct = (moving[:, 1:] * coefficients[0, :, None, :, None].conj()).real.sum(2)
         cross, gram = moving[:, 0], products[:, 0, :, 0]

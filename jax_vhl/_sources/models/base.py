@@ -8,7 +8,7 @@ followed by their derivative along each of its p parameters.
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -57,7 +57,12 @@ class Traits(NamedTuple):
 class Atoms(eqx.Module):
     """A model on given samples. `at` gives tables, which loops carry so as to compute them once."""
 
-    result: eqx.AbstractVar[Result]
+    if TYPE_CHECKING:  # A type checker would take an abstract variable for a field.
+
+        @property
+        def result(self) -> Result: ...
+    else:
+        result: eqx.AbstractVar[Result]
 
     @abc.abstractmethod
     def at(self, theta: Theta) -> Any: ...
@@ -115,9 +120,18 @@ class Atoms(eqx.Module):
 
 
 class Model(eqx.Module):
-    shape: eqx.AbstractVar[Shape]
-    s: eqx.AbstractVar[int]
-    p: eqx.AbstractVar[int]
+    if TYPE_CHECKING:
+
+        @property
+        def shape(self) -> Shape: ...
+        @property
+        def s(self) -> int: ...
+        @property
+        def p(self) -> int: ...
+    else:
+        shape: eqx.AbstractVar[Shape]
+        s: eqx.AbstractVar[int]
+        p: eqx.AbstractVar[int]
 
     tags: ClassVar[int] = 0
     # Whether the iterative fit suits it, and whether atoms vanish a few widths from their source.

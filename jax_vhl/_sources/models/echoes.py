@@ -36,7 +36,7 @@ class EchoModel(Patches):
         return self.real_trace
 
     @property
-    def s(self) -> int:  # type: ignore[override]
+    def s(self) -> int:
         return len(self.spectra) * (1 + self.is_real)
 
     def analytic(self, offset: Array, rest: Array) -> Complex[Array, "functions length"]:

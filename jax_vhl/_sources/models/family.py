@@ -151,7 +151,7 @@ class Shaped(Model):
     high: Float[Array, " q"]
 
     @property
-    def p(self) -> int:  # type: ignore[override]
+    def p(self) -> int:
         return self.dims + len(self.low)
 
     @property
@@ -187,11 +187,11 @@ class Members(Shaped):
         return Members(family.low.astype(real), family.high.astype(real), family)
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.family.shape
 
     @property
-    def s(self) -> int:  # type: ignore[override]
+    def s(self) -> int:
         return 1
 
     def member(self, parameters: Array) -> Complex[Array, "*grid"]:

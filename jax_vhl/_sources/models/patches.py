@@ -31,7 +31,7 @@ LEAST_SEEN = 0.15
 class Patches(Shaped):
     """A unit of τ is one sample."""
 
-    shape: Shape = eqx.field(static=True)  # type: ignore[misc]
+    shape: Shape = eqx.field(static=True)
     patch: Shape = eqx.field(static=True)  # its centre is at patch // 2
 
     takes_many: ClassVar[bool] = True
@@ -90,10 +90,8 @@ class Patches(Shaped):
         padding = [(0, 0)] * (values.ndim - self.dims) + [
             (0, n - m) for n, m in zip(self.period, self.patch, strict=True)
         ]
-        shift, axes = (
-            (-self.origin - np.array(self.patch) // 2).tolist(),
-            tuple(range(-self.dims, 0)),
-        )
+        shift = (-self.origin - np.array(self.patch) // 2).tolist()
+        axes = tuple(range(-self.dims, 0))
         return fft(_as_complex(jnp.roll(jnp.pad(values, padding), shift, axes)), self.period).conj()
 
     def correlation(self, spectrum: Array, kernel: Array) -> Complex[Array, "... period"]:

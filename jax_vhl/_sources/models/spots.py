@@ -39,7 +39,7 @@ class SpotModel(Patches):
         return 0.15
 
     @property
-    def s(self) -> int:  # type: ignore[override]
+    def s(self) -> int:
         return 1
 
     @property

@@ -46,15 +46,15 @@ class Subspace(Model):
     pads: ClassVar[bool] = True
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.B.shape[:-1]
 
     @property
-    def s(self) -> int:  # type: ignore[override]
+    def s(self) -> int:
         return self.B.shape[-1]
 
     @property
-    def p(self) -> int:  # type: ignore[override]
+    def p(self) -> int:
         return self.dims * (1 + self.damped)
 
     def units(self) -> np.ndarray:
@@ -245,8 +245,8 @@ class Gridded(Exponentials):
     def pair_products(self, a: Theta, b: Theta) -> Array:
         shape = self.weights.shape
         u, squares = coordinates(shape, self.weights.dtype), self.folding.unfold(self.squares)
-        powers = [1, *u, *(u[d] * u[e] for d, e in zip(*np.triu_indices(len(u)), strict=True))]
-        powers = jnp.stack([jnp.broadcast_to(power, shape) for power in powers])
+        seconds = (u[d] * u[e] for d, e in zip(*np.triu_indices(len(u)), strict=True))
+        powers = jnp.stack(jnp.broadcast_arrays(jnp.ones_like(self.weights), *u, *seconds))
         packed = lax.map(lambda power: sample_sum(squares * power + 0j, b - a), powers)
         return self._unpacked(packed).transpose(2, 0, 3, 1, 4)
 

@@ -31,12 +31,14 @@ def user_of(theta: Array) -> Int[Array, "..."]:
 
 class Users(Model):
     bases: tuple[Complex[Array, "*grid s"], ...]
-    quotas: Int[Array, " users"]  # how many sources each has, or all large while they are counted
+    quotas: Int[
+        Array | np.ndarray, " users"
+    ]  # the sources of each; large while they are counted
 
     tags: ClassVar[int] = 1
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.bases[0].shape[:-1]
 
     @property
@@ -44,11 +46,11 @@ class Users(Model):
         return tuple(B.shape[-1] for B in self.bases)
 
     @property
-    def s(self) -> int:  # type: ignore[override]
+    def s(self) -> int:
         return max(self.sizes)
 
     @property
-    def p(self) -> int:  # type: ignore[override]
+    def p(self) -> int:
         return self.dims
 
     def units(self) -> np.ndarray:
@@ -66,7 +68,8 @@ class Users(Model):
         return sources.active & ((surplus > 0)[user_of(sources.theta)] | (surplus <= 0).all())
 
     def on(self, samples: Samples, many: bool) -> "UserAtoms":
-        weights, rows, changes, finite, independent = samples.weights, [], [], True, True
+        weights, rows, changes = samples.weights, [], []
+        finite = independent = jnp.array(True)
         for B in self.bases:
             B, spare = jnp.moveaxis(B, -1, 0), self.s - B.shape[-1]
             finite &= (jnp.isfinite(B) | (weights == 0)).all()
@@ -77,8 +80,8 @@ class Users(Model):
             rows.append(jnp.pad(mix(B, change), [(0, spare)] + [(0, 0)] * self.dims))
             changes.append(jax.scipy.linalg.block_diag(change, jnp.eye(spare, dtype=B.dtype)))
         result = first_that_holds(
-            (jnp.logical_not(finite), Result.nonfinite_input),
-            (jnp.logical_not(independent), Result.rank_deficient_basis),
+            (~finite, Result.nonfinite_input),
+            (~independent, Result.rank_deficient_basis),
             otherwise=Result.converged,
         )
         nothing = jnp.zeros(0, weights.dtype)
