@@ -146,6 +146,8 @@ def inverse(G: Inexact[Array, "r r"]) -> Inexact[Array, "r r"]:
     return jax.scipy.linalg.cho_solve((cholesky(G), True), jnp.eye(len(G), dtype=G.dtype))
 
 
+# In a function of its own: in one that also holds empty arrays, XLA drops LAPACK's settings.
+@jax.jit
 def cholesky(G: Inexact[Array, "*batch r r"]) -> Inexact[Array, "*batch r r"]:
     return lax.linalg.cholesky(G, symmetrize_input=False)
 

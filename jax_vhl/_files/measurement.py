@@ -95,11 +95,11 @@ def basis_array(measurement: Measurement) -> Complex[np.ndarray, "*grid s"]:
 def fitted_of(measurement: Measurement, estimate: Estimate) -> Complex[np.ndarray, "c *grid"]:
     """The sources' signal, and an offset if that is the background; a row a channel."""
     basis = np.moveaxis(basis_array(measurement), -1, 0)
-    signal = (np.reshape(estimate.X, (-1, *basis.shape)) * basis).sum(1)
+    signal = (np.asarray(estimate.X).reshape(-1, *basis.shape) * basis).sum(1)
     if estimate.background is None or estimate.background.shape[-1] > 1:
         return signal
-    left = np.reshape(measurement.y, signal.shape) - signal
-    offset = np.reshape(estimate.background, (-1, *[1] * (signal.ndim - 1)))
+    left = np.asarray(measurement.y).reshape(signal.shape) - signal
+    offset = np.asarray(estimate.background).reshape(-1, *[1] * (signal.ndim - 1))
     # An estimate holds the background's coefficient alone, so check that its column was ones.
     return signal + offset * (np.nansum(np.abs(left - offset) ** 2) <= np.nansum(np.abs(left) ** 2))
 
@@ -107,9 +107,7 @@ def fitted_of(measurement: Measurement, estimate: Estimate) -> Complex[np.ndarra
 def residual_of(measurement: Measurement, estimate: Estimate) -> Complex[np.ndarray, "c *grid"]:
     """NaN at missing samples."""
     fitted = fitted_of(measurement, estimate)
-    left = np.reshape(measurement.y, fitted.shape) - fitted
-    return (
-        left
-        if measurement.mask is None
-        else np.where(np.reshape(measurement.mask, left.shape[1:]), left, np.nan)
-    )
+    left = np.asarray(measurement.y).reshape(fitted.shape) - fitted
+    if measurement.mask is None:
+        return left
+    return np.where(np.reshape(measurement.mask, left.shape[1:]), left, np.nan)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._core.batching import varying_like
 from .._core.linalg import abs2, conjugate_gradients, is_double
 from .._core.results import is_ok
 from .._core.transforms import implicit_root, with_derivative_of
@@ -54,19 +55,34 @@ def _stationary(
 
     slope = jax.grad(half_cost)
 
-    def solve(parts: Parts, data: Any, rhs: Parts) -> Parts:
-        def iterate(hessian: Callable[[Parts], Parts], rhs: Parts) -> Parts:
-            task, sources, free = lax.stop_gradient(data)
-            fit = fitter.evaluate(task, sources, task.atoms.at(sources.theta), 0.0)
-            inverse, live = fitter.precondition(task, fit, free), sources.active[:, None]
-            rhs = jax.tree.map(lambda kept, part: jnp.where(kept, part, 0), (free, live, live), rhs)
-            tolerance = 1e-10 if is_double(sources.theta) else 1e-5
-            return conjugate_gradients(
-                hessian, rhs, lambda v: _split(inverse(_join(v))), tolerance, MOST_ITERATIONS
-            )
+    @jax.jit
+    def hessian(parts: Parts, data: Any, direction: Parts) -> Parts:
+        return jax.jvp(lambda at: slope(at, data), (parts,), (direction,))[1]
 
-        hessian = jax.linearize(lambda at: slope(at, data), parts)[1]
-        return lax.custom_linear_solve(hessian, rhs, iterate, symmetric=True)
+    @jax.jit
+    def inverse_hessian(parts: Parts, data: Any, rhs: Parts) -> Parts:
+        task, sources, free = data
+        fit = fitter.evaluate(task, sources, task.atoms.at(sources.theta), 0.0)
+        inverse, live = fitter.precondition(task, fit, free), sources.active[:, None]
+        return conjugate_gradients(
+            jax.linearize(lambda at: slope(at, data), parts)[1],
+            jax.tree.map(lambda kept, part: jnp.where(kept, part, 0), (free, live, live), rhs),
+            lambda v: _split(inverse(_join(v))),
+            1e-10 if is_double(sources.theta) else 1e-5,
+            MOST_ITERATIONS,
+        )
+
+    def solve(*arguments: Any) -> Parts:
+        # Under `shard_map`, a linear solve fails on any value that the devices share, even a
+        # constant. So the constants stay inside the two jits, and the rest is marked as varying.
+        *point, rhs = varying_like(arguments, arguments)
+        still = lax.stop_gradient(point)
+        return lax.custom_linear_solve(
+            lambda v: hessian(*point, v),
+            rhs,
+            lambda _, b: inverse_hessian(*still, b),
+            symmetric=True,
+        )
 
     zero = _split(Step(0 * sources.theta[:, : task.model.p], 0 * sources.coefficients))
     parts = implicit_root(slope, solve, lax.stop_gradient(zero), (task, sources, free))
