@@ -43,15 +43,20 @@ def own_promotion(function: F) -> F:
 
 
 @functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: False, compiler_options={name: value})()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def _options(small: bool) -> dict[str, Any] | None:
+    """Those that this jaxlib has."""
     if jax.default_backend() != "cpu":
         return None
     options = _CPU_OPTIONS | ({"xla_cpu_multi_thread_eigen": False} if small else {})
-    try:
-        jax.jit(lambda: False, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # This jaxlib lacks one of them.
-        return None
-    return options
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 def program(*static: int) -> Callable[[F], F]:

@@ -164,7 +164,9 @@ def survey(task: Task, fit: Fit, residual: Array, scan: Scan) -> Survey:
     is_local = louder | ~known & ((colour > 0) | differs(wide, cells, -CLEARLY))
     # The last factor is about the square of Student's t over the normal quantile, at 95%.
     bar_variance = jnp.maximum(wide * (1 + 1.3 / cells), narrow * (1 + 1.3 / few_cells))
-    threshold = detection_level(task, cells) * resolvable(task, wide)
+    # The narrow window follows a hump of the noise, but a compact neighbour would fill it.
+    nearby = wide if task.model.compact else jnp.maximum(wide, narrow)
+    threshold = detection_level(task, cells) * resolvable(task, nearby)
     threshold = jnp.where(is_local, threshold, white.threshold[0])
 
     floor = variance if scan.noise is None else jnp.maximum(scan.noise, 0).mean() / len(residual)
