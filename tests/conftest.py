@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,8 +9,13 @@ from hypothesis import settings
 
 from jax_vhl._cli import main
 
-# Nearly all of the suite's time is compilation, which this cuts by more than half.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Nearly all of the suite's time is tracing and compilation, which these settings cut by two thirds.
+FAST_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ < (0, 11):  # Later versions have the new emitters only.
+    FAST_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FAST_COMPILE)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 30, 100)
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -25,7 +25,8 @@ def test_delays_sizes_and_phases_after_a_pulse():
     trace = trace_of([200.3, 204.9, 450.5], [1, 0.8, -0.3])
     found = vhl.find_echoes(trace, 0.5, pulse=burst(40).real)
     assert found.ok and (np.abs(found.time - [80.15, 82.45, 205.25]) < 4 * found.time_std).all()
-    assert found.time_std.max() < 0.2 and "Echoes: 3" in str(found)
+    # The first two overlap, and are resolved if their bars are a small part of their gap.
+    assert (found.time_std < [2.3 / 4, 2.3 / 4, 0.05]).all() and "Echoes: 3" in str(found)
     assert_allclose([found.amplitude[2], abs(found.phase[2])], [0.3, np.pi], rtol=0.05)
 
 
