@@ -1,5 +1,6 @@
 """Counting the sources, and many of them: python benchmarks/counting.py [SECTION ...]"""
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from common import (
     seconds,
     show,
 )
+from matplotlib.figure import Figure
 
 import jax_vhl as vhl
 
@@ -117,6 +119,20 @@ def files() -> None:
         show(name, answer["result"], f"{places} {unit}")
 
 
+def picture() -> None:
+    """draws figures/measured.png, with the sources counted"""
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    sweep = vhl.load(measured("microstrip_200mm_s11.csv"), "legendre:2")
+    decay = vhl.load(measured("xenon_lung_fid.csv"), carrier="35.340772MHz")
+    titles = "Two connectors of a microstrip", "Three lines of xenon in a lung"
+    for ax, data, title in zip(figure.subplots(1, 2), (sweep, decay), titles, strict=True):
+        vhl.plots.spectrum(data, vhl.recover(data.y, data.B, damped=data is decay), ax)
+        ax.set_title(title)
+        ax.legend(fontsize="small", ncols=3, loc="upper center", frameon=False)
+    Path("figures").mkdir(exist_ok=True)
+    figure.savefig("figures/measured.png", dpi=100)
+
+
 def solve_many(n: int, s: int, rank: int, told: bool) -> tuple[float, int, float, float, bool]:
     p = problems(1, n, s, rank, 2.0, "gaussian", 30)[0]
     arguments = (*jax.device_put((p.y, p.B)), *[rank] * told)
@@ -158,4 +174,4 @@ def sharing() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([rates, imperfect, traced, files, many, sharing])
+    run_sections([rates, imperfect, traced, files, picture, many, sharing])
