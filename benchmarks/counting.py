@@ -122,12 +122,12 @@ def files() -> None:
 def picture() -> None:
     """draws figures/measured.png, with the sources counted"""
     figure = Figure(figsize=(11, 3.8), layout="constrained")
-    sweep = vhl.load(measured("microstrip_200mm_s11.csv"), "legendre:2")
+    sweep = vhl.load(measured("microstrip_200mm_s11.csv"), "legendre:2", earliest="-1ns")
     decay = vhl.load(measured("xenon_lung_fid.csv"), carrier="35.340772MHz")
     titles = "Two connectors of a microstrip", "Three lines of xenon in a lung"
     for ax, data, title in zip(figure.subplots(1, 2), (sweep, decay), titles, strict=True):
         vhl.plots.spectrum(data, vhl.recover(data.y, data.B, damped=data is decay), ax)
-        ax.set_title(title)
+        ax.set(title=title, xlim=(250, -40) if data is decay else (-1, 4))
         ax.legend(fontsize="small", ncols=3, loc="upper center", frameon=False)
     Path("figures").mkdir(exist_ok=True)
     figure.savefig("figures/measured.png", dpi=100)

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_vhl as vhl
 
+pytestmark = pytest.mark.quick
+
 rng = np.random.default_rng(0)
 Y, B = ref.complex_normal(rng, 20), ref.complex_normal(rng, 20, 3)
 

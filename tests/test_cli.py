@@ -25,6 +25,7 @@ def tones(tmp_path):
     return "tones.csv"
 
 
+@pytest.mark.quick
 def test_demo(run):
     status, output, _ = run("demo")
     rows = np.array(re.findall(r"^ *([\d.]+) +([\d.]+) +([\d.]+) +([\d.]+)$", output, re.M), float)
@@ -137,6 +138,7 @@ def test_running_out_of_memory_is_a_refusal(run, tones, monkeypatch):
     assert status == 2 and "Out of memory" in errors
 
 
+@pytest.mark.quick
 def test_table_saved_file_and_automatic_rank(run, tones):
     status, output, _ = run("recover", tones, "--rank auto --out fit.mat")
     assert status == 0

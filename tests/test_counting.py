@@ -33,6 +33,7 @@ def test_noise_alone_gives_an_empty_estimate():
     assert abs(e.noise_std - 1) < 0.2 and e.unexplained == 0
 
 
+@pytest.mark.quick
 def test_slots_hold_the_sources_first_and_say_when_they_are_too_few():
     p = ref.planted(0, spaced(3), B, noise=0.1)
     e = jax.device_get(vhl.recover(p.y, B, max_rank=6))
@@ -73,6 +74,7 @@ def test_in_two_dimensions():
     assert_allclose(vhl.recover(p.y, p.B).tau, tau, atol=5e-3)
 
 
+@pytest.mark.quick
 def test_many_sources_get_the_dense_fits_answer_and_error_bars():
     p = ref.planted(0, spaced(40), ref.complex_normal(rng, 1024, 2), noise=0.3)
     e = jax.device_get(vhl.recover(p.y, p.B))

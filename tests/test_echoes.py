@@ -39,6 +39,7 @@ def test_drift_clipping_gaps_and_a_cut_echo_do_not_become_echoes():
     assert_allclose(vhl.find_echoes(trace, rank=2).time, [150.4, 330], atol=0.3)
 
 
+@pytest.mark.quick
 def test_a_complex_trace_and_a_basis():
     noise = np.random.default_rng(0).normal(0, 0.005, (640, 2)) @ [1, 1j]
     trace = burst(100.2) + 0.5 * burst(300.6, 2) + noise
@@ -50,6 +51,7 @@ def test_noise_alone_has_no_echo():
     assert not len(vhl.find_echoes(trace_of([], []), pulse=burst(40).real).time)
 
 
+@pytest.mark.quick
 def test_several_traces_in_a_wav_give_one_table(run):
     traces = np.c_[trace_of([100, 300], [0.8, 0.4]), trace_of([200], [0.6], seed=1)]
     scipy.io.wavfile.write("two.wav", 8000, (32767 * traces).astype(np.int16))

@@ -36,6 +36,7 @@ def assert_survives_saving(estimate, data, folder):
             assert_array_equal(vhl.load(folder / f"saved.{suffix}").y, data.y)
 
 
+@pytest.mark.quick
 def test_a_family_gives_the_least_squares_fit_and_its_bound(tmp_path):
     truth = np.r_[0.2, 0.6, 1.0, 0.6, 1.5, 2.5, np.array([1, 2j]).view(float)]
     y = voigt_lines(truth) + 0.01 * ref.complex_normal(rng, 64)
@@ -122,6 +123,7 @@ def test_channels_share_tau_and_weigh_themselves(tmp_path):
     assert_survives_saving(e, vhl.Measurement(y, B), tmp_path)
 
 
+@pytest.mark.quick
 def test_demixing_gives_each_source_to_its_user():
     users = vhl.simulate(jax.random.key(0), 64, 2, [1, 3], basis="gaussian", snr_db=30)
     bases = [p.B for p in users]

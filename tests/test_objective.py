@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jax_vhl as vhl
 
+pytestmark = pytest.mark.quick
+
 objective, gradient = jax.jit(vhl.objective), jax.jit(vhl.gradient)
 
 

@@ -19,6 +19,7 @@ def problem(seed, *shape, **settings):
 
 
 @pytest.mark.parametrize("solver", [None, vhl.PGD(4), vhl.ScaledCG(4)], ids=["auto", "pgd", "cg"])
+@pytest.mark.quick
 def test_every_field_matches_the_truth(solver):
     p = problem(1)
     e = jax.device_get(vhl.recover(p.y, p.B, 4, solver, noise_std=0))
@@ -104,6 +105,7 @@ def test_damped_sources():
     assert_allclose(e.X, p.X, atol=1e-8)
 
 
+@pytest.mark.quick
 def test_noisy_fits_are_the_least_squares_optimum_with_the_right_error_bars():
     p = ref.planted(3, [0.1, 0.3, 0.32, 0.8], gaussian(64, 4), noise=0.2)
     e = jax.device_get(vhl.recover(p.y, p.B, 4, noise_std=0.2))
@@ -157,6 +159,7 @@ def test_column_vectors_are_one_dimensional():
     assert_allclose(vhl.recover(p.y[:, None], p.B, 4).tau, p.tau)
 
 
+@pytest.mark.quick
 def test_precision_follows_the_inputs():
     p = problem(1)
     e = vhl.recover(p.y.astype(np.complex64), p.B.astype(np.complex64), 4, noise_std=0)

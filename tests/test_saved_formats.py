@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import jax_vhl as vhl
 
+pytestmark = pytest.mark.quick
+
 VERSION_1 = Path(__file__).parent / "saved_v1"
 
 

@@ -31,6 +31,7 @@ def test_step_counts_at_n_1024(solver, most):
 
 
 @SOLVERS
+@pytest.mark.quick
 def test_the_fields_agree_with_each_other(solver):
     p = problem(1)
     solution = jax.device_get(solver(p.y, p.B))
@@ -106,6 +107,7 @@ def test_fixed_steps_are_algorithm_one():
     ],
     ids=["printed", "momentum", "lbfgs", "plain-gd", "scalgd"],
 )
+@pytest.mark.quick
 def test_other_settings_converge(solver):
     p = problem(0, s=2, rank=2)
     solution = solver(p.y, p.B)
@@ -152,6 +154,7 @@ def test_integer_input():
     assert_allclose(vhl.PGD(2)(ref.measure(X, B), B).X, X, atol=1e-5)
 
 
+@pytest.mark.quick
 def test_a_batch_equals_its_trials_and_survives_a_failure():
     solver, problems = vhl.PGD(4), [problem(seed) for seed in range(3)]
     ys, Bs = np.array([p.y for p in problems]), np.array([p.B for p in problems])

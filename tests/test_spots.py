@@ -34,6 +34,7 @@ def test_intervals_cover_and_photons_are_counted():
     assert_allclose(np.mean(photons, 0), [[2000, 1.1]] * 5, rtol=0.03)
 
 
+@pytest.mark.quick
 def test_hot_saturated_and_missing_pixels():
     frame = (
         np.random.default_rng(0).poisson(light(np.array([2e3, 2e3, 2e3, 3e4, 2e3]))).astype(float)

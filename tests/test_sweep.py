@@ -54,6 +54,7 @@ def test_any_callable_is_a_solver():
     assert table.success.tolist() == [[False] * 3, [False] * 3, [True] * 3]
 
 
+@pytest.mark.quick
 def test_a_file_cut_anywhere_resumes_to_the_same_table(tmp_path):
     path, calls = tmp_path / "sweep.csv", []
 
@@ -153,6 +154,7 @@ def test_bad_settings_stop_the_sweep_before_it_starts(settings, message, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.quick
 def test_another_optimiser_or_rate_is_refused(tmp_path):
     def run(optimizer):
         solver = vhl.PGD(1, optimizer=optimizer, max_steps=3)

@@ -102,7 +102,10 @@ ENTRIES = {
     "mathematics": (mathematics, False),
     "spectral-simulate-select": (spectral, False),
 }
-entries = pytest.mark.parametrize("name", ENTRIES)
+QUICK = dict.fromkeys(("family-channels", "PGD"), pytest.mark.quick)
+entries = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=QUICK.get(name, ())) for name in ENTRIES]
+)
 
 
 def loss(name):

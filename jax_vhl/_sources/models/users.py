@@ -31,9 +31,7 @@ def user_of(theta: Array) -> Int[Array, "..."]:
 
 class Users(Model):
     bases: tuple[Complex[Array, "*grid s"], ...]
-    quotas: Int[
-        Array | np.ndarray, " users"
-    ]  # the sources of each; large while they are counted
+    quotas: Int[Array | np.ndarray, " users"]  # the sources of each; large while they are counted
 
     tags: ClassVar[int] = 1
 
