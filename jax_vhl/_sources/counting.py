@@ -35,6 +35,9 @@ UNRESOLVED = 1.5
 PEAK_SHARE = 0.3
 # Sources this far short of counting go together, and not one by one with a fit after each.
 HOPELESS = 0.3
+# Compact sources that do not overlap all come in one round. Rounds after these add only misfit,
+# and a count that begins with sources has had them already.
+COMPACT_ROUNDS = 3
 GROW, PRUNE, GROW_LOCALLY, PRUNE_AGAIN, DONE = range(5)
 
 
@@ -153,6 +156,8 @@ def count_sources(fitter: Fitter, task: Task, start: Sources, most: int) -> Coun
 
         def keep_growing() -> _State:
             grown, has_peak = growth(state, fit, scan)
+            if model.compact and fitter.many:
+                has_peak &= state.turns < jnp.where(start.active.any(), 1, COMPACT_ROUNDS)
             sources = select(has_peak & (count < room), grown, fit.sources)
             is_over = ~has_peak | (count >= room)
             return state._replace(
@@ -217,11 +222,14 @@ def _conclude(task: Task, state: _State, room: Array, most: int) -> Count:
         otherwise=Result.converged,
     )
     can_grow = state.was_full & (room == len(order))
+    is_tight = (2 * count > len(order)) | state.left_out
+    if task.model.always_many:  # Its first slots are ample, and misfit would fill any number.
+        is_tight = 4 * count > 3 * len(order)
     signal = abs2(task.samples.without_background(task.samples.y)).sum()
     return Count(
         Sources(theta[order], coefficients[:, order], kept),
         jnp.minimum(count, most),
-        can_grow & ((2 * count > len(order)) | state.left_out),
+        can_grow & is_tight,
         can_grow & (state.fit.cost > signal / 4),
         result,
     )

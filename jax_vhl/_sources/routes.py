@@ -25,6 +25,9 @@ from .samples import Inputs
 from .task import bind
 from .weighing import Weighing
 
+# Of hundreds of sources, one may fade or merge in the last refinement. Then they are counted again.
+RECOUNTS = 2
+
 
 class Request(NamedTuple):
     """With neither a rank nor a largest rank, the count sets the shapes, so nothing can trace."""
@@ -161,6 +164,10 @@ def _default_route(
     return repeat(stage, first, 1 + (LIFT if can_lift else EXCHANGES))
 
 
+def _is_overcounted(result: Result) -> bool:
+    return bool((result == Result.weak_source) | (result == Result.merged_sources))
+
+
 def _once(
     problem: Problem,
     request: Request,
@@ -177,11 +184,16 @@ def _once(
 
     if rank is None:
         start = problem.seeded(guess.theta) if guess else earlier or problem.no_sources(1)
-        counted, many = count(problem, request.max_rank, start)
-        most = request.max_rank or int(counted.rank)
-        many = many and size.is_many(most)
-        slots = len(counted.sources.active) if many else size.slots(most, many)
-        return finish(COUNTED, counted.rank, slots, counted.sources, counted.result), many
+        for _ in range(1 if is_tracing() else 1 + RECOUNTS):
+            counted, many = count(problem, request.max_rank, start)
+            most = request.max_rank or int(counted.rank)
+            many = many and size.is_many(most)
+            slots = len(counted.sources.active) if many else size.slots(most, many)
+            outcome = finish(COUNTED, counted.rank, slots, counted.sources, counted.result)
+            if is_tracing() or not (many and _is_overcounted(outcome.flags.result)):
+                break
+            start = outcome.sources
+        return outcome, many
     many = size.is_many(rank) and request.refine
     if guess is not None:
         stage, slots = GIVEN if request.refine else UNREFINED, size.slots(rank, many)

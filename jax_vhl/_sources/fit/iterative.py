@@ -21,15 +21,17 @@ from .information import Information, distances, energy_of, information_from
 from .refinement import Effort, Fit, Fitter, Step, free_parameters, within_bounds
 
 # Each Gauss–Newton step is solved to this relative residual, in so many iterations at most.
-STEP_TOLERANCE, MOST_ITERATIONS = 0.05, 25
+# Compact sources couple only in small groups, which fewer iterations span.
+STEP_TOLERANCE, MOST_ITERATIONS, MOST_IF_COMPACT = 0.05, 25, 6
 
 
 class Iterative(Fitter):
     many = True
 
     def final_effort(self, task: Task) -> Effort:
-        is_fine = is_double(task.samples.y) and not task.model.compact
-        return Effort(0.0, 1e-10 if is_fine else 1e-7, 40)
+        if task.model.compact:  # Until all together would move by a third of a standard error.
+            return Effort(0.0, 0.05 / task.observed, 40)
+        return Effort(0.0, 1e-10 if is_double(task.samples.y) else 1e-7, 40)
 
     def evaluate(self, task: Task, sources: Sources, tables: Any, ridge: ArrayLike) -> Fit:
         theta, coefficients, active = sources
@@ -96,7 +98,7 @@ class Iterative(Fitter):
             descent,
             self._inverse(blocks, shift, free_parameters(task, fit.sources, descent.theta)),
             STEP_TOLERANCE,
-            MOST_ITERATIONS,
+            MOST_IF_COMPACT if task.model.compact else MOST_ITERATIONS,
         )
         shrink = 1 / jnp.maximum((2 * jnp.abs(step.theta) / fit.width).max(1, keepdims=True), 1)
         moved = within_bounds(task, theta, step.theta * shrink)
