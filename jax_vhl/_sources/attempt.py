@@ -28,6 +28,8 @@ PURSUIT, EXCHANGES, LIFT, GIVEN, UNREFINED, COUNTED = range(6)
 MOST_ROUNDS, MOST_ROUNDS_OF_MANY = 300, 2
 # With this share of the samples to spare, a source left out would show as a peak in the residual.
 ROOMY_SHARE = 0.7
+# Of many sources that counted, some lie at the threshold, and may slip this far in the last fit.
+SLIP = 0.75
 
 
 class Start(NamedTuple):
@@ -102,12 +104,13 @@ def attempt(many: bool, model: Model, inputs: Inputs, start: Start) -> Outcome:
 
     missed, order = lax.cond(seen.left_out > 0, is_no_misfit, lambda: False), order_of(task, fit)
     live = fit.sources.active & is_usable(task, fit)
+    threshold = seen.threshold * jnp.where(plan.stay & many, SLIP, 1)
     flags = Flags(
         jnp.where(is_usable(task, fit), live[order], starts.active[1]),
         (jnp.logical_or(*task.at_bounds(fit.sources.theta)) & live[:, None])[order],
         missed,
         jnp.where(missed, wrap(seen.left_out_tau), 0),
-        verdict(task, found, known, seen, start.result),
+        verdict(task, found, known, seen._replace(threshold=threshold), start.result),
     )
 
     is_clear = ((known.worth > 2 * seen.threshold) | ~fit.sources.active).all()

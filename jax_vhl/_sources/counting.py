@@ -81,7 +81,9 @@ def _margins(task: Task, fit: Fit, known: Information, seen: Survey) -> Float[Ar
     plain = worth / jnp.maximum(
         jnp.minimum(seen.threshold, white_survey(task, fit).threshold), least
     )
-    return jnp.where((fit.sources.active & (plain < 1)).any(), plain, local)
+    # A few in a large frame have few neighbours, and are not worth a fit of the whole.
+    few = moves.count(fit.sources) // 32 if task.model.compact else 0
+    return jnp.where((fit.sources.active & (plain < 1)).sum() > few, plain, local)
 
 
 def _beyond_misfit(fitter: Fitter, task: Task, fit: Fit, energy: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from ..._core.checks import Shape, largest_rank
-from ..._core.linalg import einsum, mix, scale, sum_over
+from ..._core.linalg import mix, scale, sum_over
 from ..._core.results import Result, first_that_holds
 from ..._operators.exponentials import (
     Folding,
@@ -68,7 +68,10 @@ class Subspace(Model):
         return self.p
 
     def fields(self, rest: Array, spread: Array, h: Array) -> dict[str, Array]:
-        psf = einsum("...s,csr->c...r", jnp.where(jnp.isfinite(self.B), self.B, 0), h)
+        # Term by term, since a product would copy what may be the call's largest array.
+        B = jnp.moveaxis(jnp.where(jnp.isfinite(self.B), self.B, 0), -1, 0)
+        h = h.swapaxes(0, 1).reshape(self.s, len(h), *[1] * self.dims, h.shape[-1])
+        psf = sum_over(B[:, None, ..., None] * h)
         return {"psf": psf} | ({"decay": rest, "decay_std": spread} if self.damped else {})
 
     def padded(self, length: int) -> "Subspace":
