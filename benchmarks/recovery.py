@@ -1,13 +1,16 @@
 """Recovery rates on exact data: python benchmarks/recovery.py [SECTION ...]"""
 
 import collections
+import csv
 import itertools
+from pathlib import Path
 
 import jax
 import numpy as np
 from common import SUCCESS, atoms, error, planted, problems, run_sections, show
 
 import jax_vhl as vhl
+from jax_vhl._experiments import paper
 
 TRIALS = 100
 
@@ -130,5 +133,26 @@ def planar() -> None:
         show(case, *right)
 
 
+def published() -> None:
+    """a seeded sample of the cells in docs/figures, solved again"""
+    show("figure", "solver", "separation", "n", "s", "r", "published", "today", "of")
+    folder, rng = Path(__file__).parents[1] / "docs" / "figures", np.random.default_rng(0)
+    for name in ("phase_transition", "sample_count"):
+        rows = list(csv.DictReader((folder / f"{name}.csv").read_text().splitlines()))
+        for panel in dict.fromkeys(row["solver"] for row in rows):
+            # Cells on the edge of the transition are those that a change would move.
+            edge = [
+                r for r in rows if r["solver"] == panel and r["successes"] not in ("0", r["trials"])
+            ]
+            for k in rng.choice(len(edge), 1 if panel in ("vhl", "anm") else 3, replace=False):
+                row = edge[k]
+                n, s, rank, trials = (int(row[key]) for key in ("n", "s", "rank", "trials"))
+                cell = n, s, rank, float(row["separation"])
+                solver = paper.panel_solver(panel, paper.Protocol())
+                table = vhl.sweep(*cell, solver=solver, trials=trials, progress=False)
+                today = int(table.success.sum())
+                show(name, panel, row["separation"], n, s, rank, row["successes"], today, trials)
+
+
 if __name__ == "__main__":
-    run_sections([lifted, awkward, planar, crowded, limit])
+    run_sections([lifted, awkward, planar, crowded, limit, published])

@@ -89,7 +89,7 @@ def paper_pgd(rank: int, weighting: str, max_steps: int, history: bool = False) 
     )
 
 
-def _solver(panel: str, protocol: Protocol) -> dict[str, Any]:
+def panel_solver(panel: str, protocol: Protocol) -> dict[str, Any]:
     weighting = {"pgd": "hankel", "pgd-printed": "uniform"}.get(panel)
     return {panel: paper_pgd(1, weighting, protocol.max_steps) if weighting else panel}
 
@@ -111,7 +111,7 @@ def _counts(table: np.ndarray) -> Rows:
 def phase_counts(protocol: Protocol, panel: str, folder: Path, progress: bool) -> Rows:
     """Figure 1: one method over (s, r), with and without separation."""
     run = functools.partial(
-        sweep, protocol.n, solver=_solver(panel, protocol), seed=SEED, progress=progress
+        sweep, protocol.n, solver=panel_solver(panel, protocol), seed=SEED, progress=progress
     )
     if not PANELS[panel].coarse:
         path = folder / f"phase-{panel}.csv"
@@ -141,7 +141,7 @@ def sample_counts(protocol: Protocol, folder: Path, progress: bool) -> Rows:
             [n for n in protocol.lengths if s <= n and rank <= largest_rank((n,), s)],
             s,
             rank,
-            solver=_solver("pgd", protocol),
+            solver=panel_solver("pgd", protocol),
             trials=protocol.trials,
             seed=SEED,
             path=folder / f"samples-s{s}-r{rank}.csv",
