@@ -104,7 +104,7 @@ def attempt(many: bool, model: Model, inputs: Inputs, start: Start) -> Outcome:
 
     missed, order = lax.cond(seen.left_out > 0, is_no_misfit, lambda: False), order_of(task, fit)
     live = fit.sources.active & is_usable(task, fit)
-    threshold = seen.threshold * jnp.where(plan.stay & many, SLIP, 1)
+    threshold = seen.threshold * jnp.where(plan.stay, SLIP if many else 1, 1)
     flags = Flags(
         jnp.where(is_usable(task, fit), live[order], starts.active[1]),
         (jnp.logical_or(*task.at_bounds(fit.sources.theta)) & live[:, None])[order],
