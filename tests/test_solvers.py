@@ -159,11 +159,14 @@ def test_a_batch_equals_its_trials_and_survives_a_failure():
     solver, problems = vhl.PGD(4), [problem(seed) for seed in range(3)]
     ys, Bs = np.array([p.y for p in problems]), np.array([p.B for p in problems])
     ys[1, 5] = np.nan
-    batch = jax.jit(jax.vmap(solver))(ys, Bs)
+    # Compiled as users' programs are: unoptimised code rounds differently in a loop.
+    optimised = {"xla_backend_optimization_level": 2}
+    batch = jax.jit(jax.vmap(solver), compiler_options=optimised)(ys, Bs)
+    alone = jax.jit(lambda y, B: solver(y, B), compiler_options=optimised)
     assert name(batch.result).tolist() == ["converged", "nonfinite_input", "converged"]
     for k in (0, 2):
-        assert_allclose(batch.X[k], solver(ys[k], Bs[k]).X, atol=1e-9)
-        assert batch.steps[k] == solver(ys[k], Bs[k]).steps
+        assert_allclose(batch.X[k], alone(ys[k], Bs[k]).X, atol=1e-9)
+        assert batch.steps[k] == alone(ys[k], Bs[k]).steps
     shared = eqx.filter_jit(jax.vmap(solver, (0, None)))(np.array([ys[0], 2j * ys[0]]), Bs[0])
     assert_allclose(shared.X[1], 2j * batch.X[0], atol=1e-5)
     assert_array_equal(shared.ok, True)
