@@ -165,6 +165,16 @@ def test_a_sharded_batch_with_a_failed_trial_differentiates_twice(name):
         assert slopes[3] == 0 and not curvatures[3].any()
 
 
+@pytest.mark.quick
+def test_an_eager_shard_map_keeps_each_devices_answer():
+    def distance(y):
+        return vhl.dist(factors(y[0]), factors(y[0] ** 2))[None]
+
+    mesh = mesh_of(AxisType.Auto)
+    found = jax.shard_map(distance, mesh=mesh, in_specs=TRIALS, out_specs=TRIALS)(YS[:2])
+    assert_allclose(found, [distance(YS[k:])[0] for k in range(2)], rtol=1e-12)
+
+
 @entries
 def test_a_plain_call_passes_the_debugging_checks(name):
     with strictly(), jax.debug_nans(True), jax.debug_infs(True):

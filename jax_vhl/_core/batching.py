@@ -13,6 +13,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from .compilation import F, is_traced, is_tracing, own_promotion
+from .varying import unchecked
 
 T = TypeVar("T")
 Batched = Callable[[Any, Any], Any]
@@ -94,35 +95,6 @@ def _sealed(function: Any, arrays: Any) -> Any:
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
     return lax.cond(never, zeros, function, arrays)
-
-
-def _varying(array: Any) -> frozenset[str]:
-    return jax.typeof(array).manual_axis_type.varying
-
-
-def varying_like(tree: T, inputs: Any) -> T:
-    """Mark values as differing between the devices of a `shard_map` wherever the inputs do."""
-    axes = frozenset().union(*map(_varying, jax.tree.leaves(inputs)))
-    if not axes:
-        return tree
-    return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - _varying(a)), to="varying"), tree)
-
-
-def unchecked(function: Callable[[Any], T], arrays: Any) -> T:
-    """Call a function of one device's data, whose outputs vary over a mesh as its inputs do.
-
-    `shard_map` would refuse every loop whose carry starts as a constant. Not differentiable.
-    """
-    if not any(map(_varying, jax.tree.leaves(arrays))):
-        return function(arrays)
-
-    def inside(arrays: Any) -> T:
-        # Any operation drops the mark, which the inputs would otherwise bring in with them.
-        return function(jax.tree.map(lambda a: a[None][0], arrays))
-
-    whole = PartitionSpec()
-    output = jax.shard_map(inside, in_specs=whole, out_specs=whole, check_vma=False)(arrays)
-    return varying_like(output, arrays)
 
 
 def _on_each_device(solve: Batched, size: int, mapped: Any, shared: Any) -> Any:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
-from .batching import varying_like
 from .compilation import own_promotion
 from .linalg import epsilon, matmul, norm, tiny
+from .varying import varying_like
 
 STEPS_PER_EIGENVALUE = 30
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from .batching import varying_like
 from .compilation import own_promotion
+from .varying import varying_like
 
 # A sum of up to this many slices fuses into one loop; a longer one costs more to compile.
 UNROLL_LIMIT = 16

@@ -8,7 +8,7 @@ from typing import Any
 
 from jax.extend.core import Literal
 
-from .batching import varying_like
+from .varying import varying_like
 
 _MESH_CASTS = ("pvary", "reshard")
 

@@ -7,9 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._core.batching import entry_point, varying_like
+from .._core.batching import entry_point
 from .._core.checks import block_shapes, check_data, check_rank, complex_dtype
 from .._core.linalg import epsilon, matmul, norm, scale, tiny
+from .._core.varying import varying_like
 from .._operators.fourier import fast_shape, fft
 from .._operators.lift import Factors, lift_adjoint_times_L, lift_times_R, to_matrix
 from .._operators.measurement import measure_adjoint

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._core.batching import entry_point, unchecked
+from .._core.batching import entry_point
 from .._core.checks import as_array, check_data, check_rank, check_shape, complex_dtype
 from .._core.linalg import abs2, matmul, norm
+from .._core.varying import unchecked
 from .._operators.lift import Factors, to_matrix
 from .projection import block_energies
 from .spectral import leading_factors

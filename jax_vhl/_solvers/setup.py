@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._core.batching import unchecked
 from .._core.linalg import scale
+from .._core.varying import unchecked
 from .._lifted.objective import LiftedProblem
 from .._lifted.projection import balancing
 from .._lifted.spectral import leading_factors

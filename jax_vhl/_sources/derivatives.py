@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._core.batching import varying_like
 from .._core.linalg import abs2, conjugate_gradients, is_double
 from .._core.results import is_ok
 from .._core.transforms import implicit_root, with_derivative_of
+from .._core.varying import varying_like
 from .attempt import Outcome
 from .fit import choose_fitter
 from .fit.refinement import Fitter, Step

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..._core.batching import varying_like
 from ..._core.checks import Shape
 from ..._core.linalg import abs2, matmul, sum_over, tiny
+from ..._core.varying import varying_like
 from ..._operators.fourier import fast_shape, fft
 from .base import Scan, Traits, look_up
 
