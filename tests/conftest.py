@@ -34,6 +34,12 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
+def pytest_runtest_teardown():
+    """What JAX has cached stays for good, so later collections need not walk it."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def measured():
     if not os.environ.get("JAX_VHL_DATA"):
