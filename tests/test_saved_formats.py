@@ -12,7 +12,7 @@ import jax_vhl as vhl
 
 pytestmark = pytest.mark.quick
 
-VERSION_1 = Path(__file__).parent / "saved_v1"
+VERSION_1, VERSION_2 = (Path(__file__).parent / f"saved_v{k}" for k in (1, 2))
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
@@ -52,3 +52,13 @@ def test_a_sweep_of_version_1_with_an_optimiser_resumes(tmp_path):
     resumed = vhl.sweep(16, 1, 1, solver=solver, trials=2, path=path, progress=False)
     assert resumed.error.tolist() == saved["error"].tolist()
     assert saved["solver"].tolist() == ["=adam"] * 2
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
+def test_results_of_version_2(suffix):
+    record = vhl.load_result(VERSION_2 / f"channels.{suffix}")
+    assert record["ok"] and record["found"].tolist() == [True, True, False]
+    assert_allclose(record["location"][:2], [-250, 375])
+    assert_allclose(record["d"], [[2, 1j, 0], [1, -1, 0]], atol=1e-9)
+    assert_allclose(record["background"], [[0.5], [0.5]])
+    assert_allclose(vhl.load_result(VERSION_2 / f"family.{suffix}")["parameters"], [[0.5, 1]])
