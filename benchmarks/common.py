@@ -3,10 +3,12 @@
 import json
 import os
 import resource
+import runpy
 import subprocess
 import sys
 import tempfile
 import time
+import types
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -19,7 +21,7 @@ import jax_vhl as vhl
 jax.config.update("jax_enable_x64", True)
 
 SUCCESS = 1e-3
-RELEASE = "f14263a"
+RELEASE = "447d1b3"
 
 
 def problems(count: int, *shape: Any, seed: int = 0, **settings: Any) -> list[vhl.Problem]:
@@ -78,7 +80,7 @@ def in_new_process(
 ) -> Any:
     """Call a function of the running script with nothing compiled, on so many cores.
 
-    With `released` it runs on version 0.1.0, which is taken from this repository's history.
+    With `released` it runs on version 0.2.0, which is taken from this repository's history.
     """
     here = os.path.dirname(os.path.abspath(__file__))
     module = os.path.splitext(os.path.basename(function.__code__.co_filename))[0]
@@ -113,6 +115,14 @@ def measured(name: str) -> str:
     if not os.environ.get("JAX_VHL_DATA"):
         raise FileNotFoundError("Skipped: JAX_VHL_DATA does not name the folder of measured files.")
     return os.path.join(os.environ["JAX_VHL_DATA"], name)
+
+
+def prototype(name: str) -> Any:
+    """A peer's module from the folder that JAX_VHL_PEERS names, or None."""
+    path = os.path.join(os.environ.get("JAX_VHL_PEERS", ""), f"{name}.py")
+    if not os.environ.get("JAX_VHL_PEERS") or not os.path.exists(path):
+        return None
+    return types.SimpleNamespace(**runpy.run_path(path))
 
 
 def command(*words: Any) -> dict[str, Any]:

@@ -20,10 +20,10 @@ from ._solvers.pgd import PGD
 from ._solvers.scaled_cg import ScaledCG
 from ._solvers.solution import History, Solution
 from ._solvers.unrolled import UnrolledPGD
+from ._sources.bounds import cramer_rao_bound, select_rank
 from ._sources.demix import demix
 from ._sources.estimate import Estimate
 from ._sources.models.family import Family
-from ._sources.planning import cramer_rao_bound, select_rank
 from ._sources.recover import recover
 
 __version__ = "0.2.0"

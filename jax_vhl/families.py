@@ -5,9 +5,7 @@ Widths are in bins, 1/n of τ. For an image's spectrum a bin is a pixel. Each ra
 """
 
 import math
-from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -51,19 +49,12 @@ def _blur(shape: Shape, sigma: Array) -> Array:
     return jnp.exp(-2 * np.pi**2 * sum(f**2 for f in scaled))
 
 
-def _blur_on_pixels(coordinates: Sequence[Array], sigma: Array) -> Array:
-    """Integrated over each pixel."""
-    widths, erf = 2**0.5 * jnp.broadcast_to(sigma, len(coordinates)), jax.scipy.special.erf
-    axes = zip(coordinates, widths, strict=True)
-    return jnp.asarray(math.prod((erf((x + 0.5) / w) - erf((x - 0.5) / w)) / 2 for x, w in axes))
-
-
 def gaussian(n: int | Shape, sigma: Range = (0.3, 3.0)) -> Family:
     """Round Gaussian blurs, in 1-D or 2-D, whose parameter is the standard deviation.
 
     Zero frequency is sample n // 2, as after `fftshift`.
     """
-    return _family(Formula(_blur, check_shape(n), 2.0, _blur_on_pixels), 8, sigma=sigma)
+    return _family(Formula(_blur, check_shape(n), 2.0, True), 8, sigma=sigma)
 
 
 def astigmatic(shape: Shape, sigma: Range = (0.5, 3.0)) -> Family:
@@ -71,7 +62,7 @@ def astigmatic(shape: Shape, sigma: Range = (0.5, 3.0)) -> Family:
     shape = check_shape(shape, "shape")
     if len(shape) != 2:
         raise ValueError(f"shape must be a pair (rows, columns), not {shape}.")
-    formula = Formula(_blur, shape, 1.5, _blur_on_pixels)
+    formula = Formula(_blur, shape, 1.5, True)
     return _family(formula, 16, sigma_row=sigma, sigma_column=sigma)
 
 

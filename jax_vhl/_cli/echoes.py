@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import plots
 from .._core.atomic import atomic_write
-from .._core.display import aligned, verdict_in_words
+from .._core.display import aligned, verdict_column, verdict_in_words
 from .._core.results import result_name
 from .._core.text import csv_bytes, printable
 from .._files.load import REAL_NOTE, load
@@ -24,7 +24,7 @@ from .._sources.estimate import error_columns
 from . import options, report
 from .progress import progress
 
-FIELDS = ("trace", "location", "location_std", "amplitude", "phase", "ok")
+FIELDS = ("trace", "location", "location_std", "amplitude", "phase", "ok", "trusted", "result")
 
 
 def add_command(commands: Any) -> None:
@@ -37,6 +37,8 @@ def add_command(commands: Any) -> None:
     add("--rank", type=options.rank, metavar="R", help="report only the R strongest echoes")
     add("--band", type=options.span, metavar="LOW:HIGH", help="the frequencies to keep")
     add("--basis", help="how echoes differ, such as legendre:3; default: in phase and loss")
+    add("--noise-std", type=float, metavar="SIGMA", help="default: that of the quietest stretch")
+    options.add_range(add)
     options.add_reading(command)
     options.add_output(command, "draw the trace, the fit and the echoes", "save the table as .csv")
 
@@ -67,9 +69,11 @@ def _reference(arguments: argparse.Namespace, data: Measurement) -> Measurement 
 
 def _rows(names: Any, found: list[Echoes]) -> list[dict[str, Any]]:
     return [
-        dict(zip(FIELDS, (name, *map(to_json, values), echoes.ok), strict=True))
-        for name, echoes in zip(names, found, strict=True)
-        for values in zip(echoes.time, echoes.time_std, echoes.amplitude, echoes.phase, strict=True)
+        dict(zip(FIELDS, (name, *map(to_json, values)), strict=True))
+        for name, e in zip(names, found, strict=True)
+        for values in np.broadcast(
+            e.time, e.time_std, e.amplitude, e.phase, e.ok, e.trusted, result_name(e.results)
+        )  # type: ignore[arg-type]
     ]
 
 
@@ -86,6 +90,7 @@ def _table(data: Measurement, names: Any, found: list[Echoes], label: str) -> st
     columns |= error_columns(f"{label} ({unit})", time, error, factor)
     columns["amplitude"] = [f"{value:.4g}" for value in size]
     columns["phase (deg)"] = [f"{angle:.0f}" for angle in np.rad2deg(phase)]
+    columns["trusted"] = [x for each in found for x in verdict_column(each.results)["trusted"]]
     return aligned(columns) if len(time) else "No echo stands out of the noise."
 
 
@@ -128,6 +133,8 @@ def run(arguments: argparse.Namespace) -> int:
         "basis": arguments.basis,
         "rank": arguments.rank,
         "start": data.start,
+        "noise_std": arguments.noise_std,
+        "dynamic_range": arguments.dynamic_range,
     }
     traces, names = np.atleast_2d(data.y), data.channel_names or ("0",)
     with progress("Compiling and solving"):
@@ -148,7 +155,9 @@ def run(arguments: argparse.Namespace) -> int:
         about = {"location_unit": "s" if data.axis == "time" else "", "read_as": data.reading}
         print(
             json.dumps(
-                report.verdict_fields(worst.result) | about | {"notes": notes, "sources": rows}
+                report.verdict_fields(worst.result, worst.results)
+                | about
+                | {"notes": notes, "sources": rows}
             )
         )
         print(*lines, sep="\n", file=sys.stderr)
@@ -156,7 +165,9 @@ def run(arguments: argparse.Namespace) -> int:
         table = _table(data, names, found, "time" if pulse is None else "delay")
         meaning = "where each envelope peaks" if pulse is None else f"after {arguments.pulse.name}"
         ending = printable(f"Times are {meaning}; ± is one standard error.")
-        print(*lines, "", table, "", ending, verdict_in_words(worst.result), sep="\n")
+        print(
+            *lines, "", table, "", ending, verdict_in_words(worst.result, worst.results), sep="\n"
+        )
     if arguments.out:
         with atomic_write(arguments.out) as file:
             file.write(csv_bytes([FIELDS, *(row.values() for row in rows)]))

@@ -35,6 +35,18 @@ def rank(text: str) -> int | None:
     return int(text)
 
 
+def decibels(text: str) -> float:
+    try:
+        return float(text.lower().removesuffix("db"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be decibels, such as 40dB, not {text!r}") from None
+
+
+def add_range(add: Callable[..., Any]) -> None:
+    about = "count nothing this far below the strongest source; default: 60dB"
+    add("--range", type=decibels, dest="dynamic_range", metavar="DB", help=about)
+
+
 def span(text: str) -> tuple[str | None, str | None]:
     low, colon, high = text.partition(":")
     if not colon:

@@ -25,7 +25,7 @@ from .._solvers.scaled_cg import ScaledCG
 from .._sources.arguments import model_of
 from .._sources.estimate import Estimate, trimmed
 from .._sources.recover import recover
-from .._sources.sizes import FIRST_SLOTS, Size
+from .._sources.strategy import FIRST_SLOTS, Size
 from . import options, report
 from .advice import advice
 from .progress import progress
@@ -54,6 +54,7 @@ def add_commands(commands: Any) -> None:
     add = command.add_argument_group("model").add_argument
     add("--rank", type=options.rank, metavar="R|auto", help="the number of sources; default: auto")
     add("--max-rank", type=int, metavar="R", help="the most sources to count")
+    options.add_range(add)
     add("--basis", help=f"a file, or {USAGE}; default: the file's own B, else constant")
     add("--solver", choices=SOLVERS, default="auto")
     add("--damped", action="store_true", help="give each source a decay rate")
@@ -104,7 +105,9 @@ def _check_size(data: Measurement, arguments: argparse.Namespace) -> None:
             rank or arguments.max_rank, model.shape, model.s, "--rank" if rank else "--max-rank"
         )
     rank = rank or min(FIRST_SLOTS, math.ceil(size.capacity))
-    iterative = size.is_many(rank) and model.p == model.dims and arguments.solver == "auto"
+    iterative = (
+        size.strategy(rank).spare > 0 and model.p == model.dims and arguments.solver == "auto"
+    )
     shape = math.prod(model.shape), model.s, rank, model.dims, model.p - model.dims, size.channels
     check_memory(*shape, iterative=iterative)
 
@@ -121,6 +124,7 @@ def _solve(data: Measurement, arguments: argparse.Namespace) -> tuple[Estimate, 
         "robust": arguments.robust,
         "background": np.ones(basis_array(data).shape[:-1]) if arguments.offset else None,
         "channels": data.channels,
+        "dynamic_range": arguments.dynamic_range,
     }
     rank, solver = arguments.rank, SOLVERS[arguments.solver]
     if rank is None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import plots
-from .._core.display import aligned, verdict_in_words
+from .._core.display import aligned, doubts_in_words, verdict_in_words
 from .._core.results import OK_NAMES, Result, result_message, result_name
 from .._core.text import printable
 from .._files.measurement import Measurement, basis_array
@@ -19,16 +19,18 @@ from .._sources.estimate import (
     fit_in_words,
     found_rows,
     source_columns,
+    trimmed,
 )
 from .._sources.models.family import Family
+from ..plots._estimates import multiplets
 from .options import new_figure, save_figure
 
 PHASE_NOTE = "Phases refer to the first sample"
 
 
-def verdict_fields(result: Result) -> dict[str, Any]:
-    name = result_name(result)
-    return {"ok": name in OK_NAMES, "result": name, "message": result_message(result)}
+def verdict_fields(result: Result, results: Result | None = None) -> dict[str, Any]:
+    name, message = result_name(result), result_message(result) + doubts_in_words(results)
+    return {"ok": name in OK_NAMES, "result": name, "message": message}
 
 
 def preamble(reading: str, notes: Any) -> list[str]:
@@ -87,7 +89,7 @@ def as_text(data: Measurement, estimate: Estimate, damped: bool, noise_given: bo
     ]
     if estimate.background is not None and not data.channels:
         lines.append(f"Offset: {complex(estimate.background[0]):.4g}.")
-    return "\n".join([*lines, verdict_in_words(estimate.result)])
+    return "\n".join([*lines, verdict_in_words(estimate.result, trimmed(estimate).results)])
 
 
 def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
@@ -103,6 +105,8 @@ def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
         "decay": estimate.decay,
         "decay_std": estimate.decay_std,
         "h": np.moveaxis(np.asarray(estimate.h), -1, 0),
+        "trusted": estimate.trusted,
+        "result": result_name(estimate.results),
     }
     if data.channels:
         per_source["d"] = np.transpose(estimate.d)
@@ -112,7 +116,7 @@ def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
         per_source |= {f"{name}_{unit.lower()}": values, f"{name}_{unit.lower()}_std": errors}
     optional = {"at_bound": estimate.at_bound}
     per_source |= {name: value for name, value in optional.items() if value is not None}
-    whole = verdict_fields(estimate.result) | {
+    whole = verdict_fields(estimate.result, trimmed(estimate).results) | {
         "residual": to_json(estimate.residual),
         "unexplained": to_json(estimate.unexplained),
         "noise_std": to_json(estimate.noise_std),
@@ -138,10 +142,17 @@ def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
 
 def save_plot(path: Path, data: Measurement, estimate: Estimate, truth: Any = None) -> None:
     is_line = estimate.tau.ndim == 1
-    figure = new_figure(10, 10 if is_line else 7)
-    axes = figure.subplot_mosaic("mm;ff;sp" if is_line else "ff;sp")
+    groups = multiplets(data, estimate) if is_line else []
+    rows = -(-len(groups) // 4)
+    figure = new_figure(12 if groups else 10, (10 if is_line else 7) + 2.5 * rows)
+    close_ups = [[f"{min(4 * row + k, len(groups) - 1)}" for k in range(4)] for row in range(rows)]
+    axes = figure.subplot_mosaic(
+        [*[list("mmmm")] * is_line, *close_ups, list("ffff"), list("sspp")]
+    )  # type: ignore[arg-type]
     if is_line:
         plots.spectrum(data, estimate, axes["m"])
+    for k, group in enumerate(groups):
+        plots.spectrum(data, estimate, axes[str(k)], sources=group)
     plots.fit(data, estimate, axes["f"])
     plots.sources(estimate, data, truth, axes["s"])
     plots.psfs(estimate, data, axes["p"])

@@ -13,13 +13,13 @@ import numpy as np
 
 from .. import families, plots
 from .._core.atomic import atomic_write
+from .._core.checks import round_up
 from .._core.display import MOST_ROWS, aligned, verdict_in_words
 from .._core.results import Result, result_name
 from .._core.text import csv_bytes
 from .._files.frames import open_frames
 from .._files.saved import to_json
 from .._instruments.spots import DEFAULT_SIGMA, Spots, find_spots
-from .._sources.sizes import round_up
 from . import options, report
 from .progress import progress
 

@@ -88,6 +88,12 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def round_up(value: float, steps: int) -> int:
+    """To one of so many sizes in each octave, so that few shapes are compiled."""
+    step = max(1, 2 ** math.floor(math.log2(max(value, 1))) // steps)
+    return step * math.ceil(value / step)
+
+
 def check_shape(n: int | Shape, name: str = "n") -> Shape:
     sizes = tuple(n) if isinstance(n, tuple | list) else (n,)
     if len(sizes) not in (1, 2):

@@ -45,9 +45,23 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
-def verdict_in_words(result: Result) -> str:
-    name = result_name(result)
-    return f"Verdict: {'ok' if name in OK_NAMES else 'NOT ok'} ({name}). {result_message(result)}"
+def verdict_column(results: Result | None) -> dict[str, list[str]]:
+    if results is None:
+        return {}
+    return {"trusted": ["yes" if n in OK_NAMES else f"no: {n}" for n in result_name(results)]}
+
+
+def doubts_in_words(results: Result | None) -> str:
+    """How many sources are doubtful, as a sentence that follows another; or nothing."""
+    names = [] if results is None else list(result_name(results))
+    doubtful = sum(name not in OK_NAMES for name in names)
+    verb = "is" if doubtful == 1 else "are"
+    return f" {doubtful} of {len(names)} {verb} doubtful." * bool(doubtful)
+
+
+def verdict_in_words(result: Result, results: Result | None = None) -> str:
+    name, message = result_name(result), result_message(result) + doubts_in_words(results)
+    return f"Verdict: {'ok' if name in OK_NAMES else 'NOT ok'} ({name}). {message}"
 
 
 class Report(NamedTuple):
@@ -56,6 +70,7 @@ class Report(NamedTuple):
     columns: Columns
     result: Result | None
     remarks: Sequence[str] = ()
+    results: Result | None = None  # of each row
 
     def table(self) -> Columns:
         rows = len(next(iter(self.columns.values()), ()))
@@ -63,7 +78,10 @@ class Report(NamedTuple):
         return shortened(numbers | dict(self.columns)) if rows else {}
 
     def footer(self) -> list[str]:
-        return [*self.remarks, *([] if self.result is None else [verdict_in_words(self.result)])]
+        return [
+            *self.remarks,
+            *([] if self.result is None else [verdict_in_words(self.result, self.results)]),
+        ]
 
     def text(self) -> str:
         return "\n".join(filter(None, [self.title, aligned(self.table()), *self.footer()]))

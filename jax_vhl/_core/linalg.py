@@ -26,6 +26,14 @@ def einsum(subscripts: str, *operands: ArrayLike) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
+def complex_matmul(a: Complex[Array, "m k"], b: Complex[Array, "k n"]) -> Complex[Array, "m n"]:
+    """Through one real product if it is large, which XLA runs several times faster."""
+    if min(a.shape) <= 2 * UNROLL_LIMIT:
+        return matmul(a, b)
+    parts = matmul(jnp.concatenate([a.real, a.imag], 1), real_form(b.conj()))
+    return lax.complex(*jnp.split(parts, 2, 1))
+
+
 def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 

@@ -2,9 +2,11 @@
 
 import functools
 import operator
-from typing import cast
+from typing import Any, cast
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
@@ -95,7 +97,16 @@ class Result(eqx.Enumeration):
         "or check the basis, damped and background."
     )
     too_many_sources = _member(
-        "Every slot is filled, and more sources are left in the residual. Raise max_rank."
+        "Every slot is filled, and more sources are left in the residual. Raise max_rank, or "
+        "narrow the dynamic range."
+    )
+    incomplete = _member(
+        "The count is incomplete: the residual holds a peak that is stronger than the weakest "
+        "source found. Give noise_std or the rank, or check the model of the sources' shape."
+    )
+    too_crowded = _member(
+        "Most sources have a neighbour within their own width, so others are likely to hide among "
+        "them. Those marked trusted are real, but each may be a blend."
     )
 
 
@@ -106,10 +117,24 @@ def is_ok(result: Result) -> Bool[Array, "*batch"]:
     return functools.reduce(operator.or_, (result == getattr(Result, name) for name in OK_NAMES))
 
 
-def first_that_holds(*cases: tuple[Bool[ArrayLike, ""], Result], otherwise: Result) -> Result:
+def first_that_holds(*cases: tuple[Bool[ArrayLike, "..."], Result], otherwise: Result) -> Result:
+    """Conditions may be arrays, which give an array of results."""
     for holds, result in reversed(cases):
-        otherwise = Result.where(holds, result, otherwise)
+        otherwise = jax.tree.map(functools.partial(jnp.where, holds), result, otherwise)
     return otherwise
+
+
+def results_at(results: Result, index: Any) -> Result:
+    """Index an array of results. `results[index]` would look up a message."""
+    return jax.tree.map(lambda codes: codes[index], results)
+
+
+def reported(result: Result, of_all: Result, of_shown: Result) -> Result:
+    """An answer's result when only some of its sources are shown: doubts about the rest lapse."""
+    name, shown = result_name(result), [n for n in result_name(of_shown) if n not in OK_NAMES]
+    if name not in result_name(of_all) or name in shown or not len(result_name(of_shown)):
+        return result
+    return getattr(Result, shown[0] if shown else "converged")
 
 
 def result_name(result: Result) -> str | np.ndarray:

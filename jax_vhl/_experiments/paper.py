@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.checks import largest_rank
 from .._solvers.pgd import PGD
-from .._sources.planning import cramer_rao_bound
+from .._sources.bounds import cramer_rao_bound
 from .simulate import Problem
 from .sweep import sweep
 from .trials import Cell, draw

@@ -26,8 +26,8 @@ from .._core.linalg import UNROLL_LIMIT, join_parts, mix, norm
 from .._operators.exponentials import Folding, exponential_tables, steering, synthesise
 from .._operators.fourier import wrap, wrapped_difference
 from .._operators.measurement import measure
-from .._sources.conventions import split_amplitudes
 from .._sources.models.family import Family
+from .._sources.verdict.conventions import shared_gauge, split_amplitudes
 
 RANDOM_BASES = ("dft", "rademacher", "gaussian")
 PLACEMENT_CANDIDATES = 64
@@ -36,7 +36,8 @@ PLACEMENT_CANDIDATES = 64
 class Problem(eqx.Module):
     """Data with their truth, in `recover`'s conventions: τ ascends, and h has unit columns.
 
-    For a family, `B` is the family, and `parameters` holds each source's.
+    For a family, `B` is the family, and `parameters` holds each source's. With a shared
+    function, `shared` is that function, in the span of `Q`, and X includes it.
     """
 
     y: Complex[Array, "*grid"]
@@ -47,6 +48,8 @@ class Problem(eqx.Module):
     h: Complex[Array, "s r"]
     noise_std: Float[Array, ""]
     parameters: Float[Array, "r q"] | None = None
+    Q: Complex[Array, "*grid q"] | None = None
+    shared: Complex[Array, "*grid"] | None = None
 
 
 @entry_point
@@ -60,6 +63,7 @@ def simulate(
     snr_db: ArrayLike | None = None,
     *,
     channels: int | None = None,
+    shared: int | ArrayLike | None = None,
 ) -> Any:
     """Draw a `Problem`, in JAX's default precision. It vmaps over keys.
 
@@ -76,7 +80,25 @@ def simulate(
             and parameters are uniform over the middle 80% of their ranges.
         snr_db: mean signal power over noise power, for complex white noise. None for exact data.
         channels: the number of channels, which share τ and draw their own d and h.
+        shared: gives all sources one function g = Q·c, with Gaussian c. It is Q, or the number of
+            columns of a Gaussian Q. For plain sources, also pass s=1.
     """
+    if shared is not None:
+        if isinstance(rank, list | tuple) or isinstance(basis, Family):
+            raise ValueError("shared takes one rank and a basis.")
+        key, other = jax.random.split(key)
+        exact = simulate(key, n, s, rank, separation, basis, channels=channels)
+        grid = exact.B.shape[:-1]
+        Q = (
+            as_array(shared, "shared")
+            if np.ndim(shared)
+            else _random_basis(other, "gaussian", grid, check_count(shared, "shared"))
+        )
+        if Q.shape[:-1] != grid:
+            raise ValueError(f"shared must have shape {(*grid, 'q')} for this n, not {Q.shape}.")
+        return _with_shared(
+            jax.random.fold_in(other, 1), exact, Q, np.inf if snr_db is None else snr_db
+        )
     shape, s = check_shape(n), 1 if isinstance(basis, Family) else check_count(s, "s")
     separation = 0.0 if separation is None else separation
     if snr_db is not None and not is_traced(snr_db) and not snr_db > -np.inf:  # type: ignore[operator]
@@ -145,6 +167,15 @@ def _with_noise(key: PRNGKeyArray, clean: Array, snr_db: Any) -> tuple[Array, Ar
 def _mix_users(key: PRNGKeyArray, users: list[Problem], snr_db: Any) -> list[Problem]:
     y, noise_std = _with_noise(key, jnp.stack([user.y for user in users]).sum(0), snr_db)
     return [dataclasses.replace(user, y=y, noise_std=noise_std) for user in users]
+
+
+@program()
+def _with_shared(key: PRNGKeyArray, exact: Problem, Q: Array, snr_db: Any) -> Problem:
+    keys = jax.random.split(key)
+    g = (Q * jax.random.normal(keys[0], Q.shape[-1:], complex)).sum(-1)
+    g = g / shared_gauge(g, jnp.ones(g.shape, bool))
+    y, noise_std = _with_noise(keys[1], g * exact.y, snr_db)
+    return dataclasses.replace(exact, y=y, X=g * exact.X, noise_std=noise_std, Q=Q, shared=g)
 
 
 @program(1)

@@ -16,7 +16,7 @@ from .containers import list_variables, parsing
 from .decoding import read_text
 from .measurement import NO_UNITS, Measurement, basis_array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_KEY = "jax_vhl_format"
 OUTPUT_SUFFIXES = (".npz", ".mat", ".json", ".csv")
 
@@ -32,11 +32,24 @@ _SCALARS: dict[str, type] = {
     "rank": int,
     "channels": int,
     "missed": bool,
+    "carrier": float,
+    "centre_ppm": float,
 }
 _PER_AXIS = ("location", "location_std", "tau", "tau_std", "decay", "decay_std")
 _PER_PARAMETER = ("parameters", "parameters_std", "at_bound")
-_FLAGS = ("found", "at_bound", "mask", "outliers")
-_FIELDS = (*_PER_AXIS[2:], *_PER_PARAMETER, "d", "d_std", "h", "psf", "X", "noise_std", "found")
+_FLAGS = ("found", "trusted", "at_bound", "mask", "outliers")
+_FIELDS = (
+    *_PER_AXIS[2:],
+    *_PER_PARAMETER,
+    "d",
+    "d_std",
+    "h",
+    "psf",
+    "X",
+    "noise_std",
+    "found",
+    "trusted",
+)
 _AXIS_NAMES = {"frequency": "frequency_hz", "time": "time_s"}
 
 Record = dict[str, Any]
@@ -77,9 +90,22 @@ def _record(estimate: Estimate, measurement: Measurement | None) -> Record:
         "location": units.location(estimate.tau),
         "location_std": units.location_std(estimate.tau_std),
     }
-    for name in (*_FIELDS, "unexplained", "missed", "missed_tau", "outliers", "background"):
+    for name in (
+        *_FIELDS,
+        "unexplained",
+        "missed",
+        "missed_tau",
+        "outliers",
+        "background",
+        "shared",
+    ):
         if getattr(estimate, name) is not None:
             record[name] = np.asarray(getattr(estimate, name))
+    if estimate.results is not None:
+        record["results"] = np.asarray(result_name(estimate.results))
+    if units.carrier:
+        record |= {"carrier": units.carrier, "centre_ppm": units.centre_ppm}
+        record["ppm"] = units.ppm(record["location"])
     if measurement is not None:
         B = basis_array(measurement)
         mask = np.ones(B.shape[:-1], bool) if measurement.mask is None else measurement.mask
@@ -120,7 +146,7 @@ def _write_csv(file: BinaryIO, record: Record) -> None:
         add(name, record[name].reshape(r, dims), axes)
     add("d", record["d"].reshape(c, r, 1))
     add("h", record["h"].reshape(c, s, r).swapaxes(1, 2), range(s))
-    for name in filter(record.__contains__, ("d_std", "found")):
+    for name in filter(record.__contains__, ("d_std", "found", "trusted", "results", "ppm")):
         table[name] = record[name]
     for name in filter(record.__contains__, _PER_PARAMETER):
         add(name, record[name], [f"_{k}" for k in range(record[name].shape[1])])
@@ -171,6 +197,9 @@ def _read_csv(path: Path) -> Record:
     if has("d_std"):
         by_channel["d_std"] = column("d_std", r)
         record |= {"found": column("found", r)[0], "missed_tau": per_axis("missed_tau", 1)[0]}
+    record |= {name: column(name, r)[0] for name in ("trusted", "ppm") if name in cells}
+    if "results" in cells:
+        record["results"] = cells["results"][:r]
     if has("background"):
         by_channel["background"] = stacked("background", numbers, 1)[:, 0]
     if has("parameters"):
@@ -192,6 +221,8 @@ def save_result(
     record, suffix = _record(estimate, measurement), path.suffix.lower()
     # MATLAB makes every array a matrix, and neither it nor JSON keeps an empty one's shape.
     shapes = {"shapes": json.dumps({name: np.shape(value) for name, value in record.items()})}
+    if "results" in record and suffix in (".mat", ".json"):
+        record["results"] = ",".join(record["results"])  # One text, which both keep as it is.
     with atomic_write(path) as file:
         if suffix == ".npz":
             np.savez(file, **record)
@@ -217,6 +248,10 @@ def _shapes_of_version_1(record: Record) -> dict[str, Any]:
 def _restored(record: Record, version: int) -> Record:
     shapes = json.loads(record.pop("shapes").item()) if "shapes" in record else {}
     shapes = _shapes_of_version_1(record) if version == 1 else shapes
+    if shapes and "results" in record:
+        record["results"] = np.array(
+            "".join(record["results"].ravel()).replace(",", " ").split(), str
+        )
     for name in record.keys() - _SCALARS.keys():
         values = record[name].reshape(shapes.get(name, record[name].shape))
         if name.endswith("_std"):  # JSON has no infinity.

@@ -1,143 +1,103 @@
-"""A frame's background, its noise and its bad pixels, each judged afresh from the last fit."""
+"""What a frame says of its camera: which pixels are usable, and how noisy each is."""
 
-import dataclasses
-import functools
-import itertools
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from .._core.linalg import conjugate_gradients, matmul, tiny
-from .._sources.attempt import Outcome
-from .._sources.models.base import Model
-from .._sources.samples import Inputs
-from .._sources.weighing import Change, Weighing, observed
-
-# The background is a cubic spline with knots about this many pixels apart.
-KNOT_SPACING = 16
-# A pixel is hot if it stands this many standard deviations above what its neighbours allow. No
-# spot of σ ≥ 0.6 px is 4 times as bright in one pixel as on average in the four beside it.
-HOT, SHARPEST = 5.0, 4.0
 # Under Poisson noise a pixel counts as having at least this variance, in photons.
 LEAST_VARIANCE = 0.5
+# Noise is taken to be at least this share of the frame's range, as single precision needs.
+FINEST = 1e-4
+# The noise law is fitted to about this many pixels, each capped at so many variances.
+SAMPLED_PIXELS, CAP = 2**15, 25
 
 
-@functools.lru_cache(maxsize=8)
-def _splines(n: int) -> np.ndarray:
-    """Orthonormal columns that span the splines along one axis."""
-    from scipy.interpolate import BSpline
+class Noise(NamedTuple):
+    """In units of `unit` above `zero`, a pixel's variance is dark + slope·light, and ≥ least."""
 
-    spans = max(1, round(n / KNOT_SPACING))
-    knots = np.arange(-3, spans + 4) * n / spans
-    return np.linalg.qr(BSpline.design_matrix(np.arange(n) + 0.5, knots, 3).toarray())[0]
-
-
-def smooth_part(values: Float[Array, "a b"], weights: Float[Array, "a b"]) -> Float[Array, "a b"]:
-    """The weighted least-squares spline."""
-    rows, columns = (jnp.asarray(_splines(n), values.dtype) for n in values.shape)
-
-    def expand(c: Array) -> Array:
-        return matmul(matmul(rows, c), columns.T)
-
-    def reduce(image: Array) -> Array:
-        return matmul(matmul(rows.T, image), columns)
-
-    # Where no pixel holds it, the spline stays at the mean.
-    weights = weights / weights.mean() + 1e-4
-    mean = (weights * values).sum() / weights.sum()
-    rhs = reduce(weights * (values - mean))
-    found = conjugate_gradients(lambda c: reduce(weights * expand(c)), rhs, lambda c: c, 1e-4, 30)
-    return mean + expand(found)
+    zero: float
+    unit: float
+    dark: Any
+    slope: float
+    least: float
 
 
-def _around(image: Array, steps: list[tuple[int, int]]) -> Float[Array, "neighbours a b"]:
-    padded, (a, b) = jnp.pad(image, 1, "reflect"), image.shape
-    return jnp.stack([padded[1 + i : 1 + i + a, 1 + j : 1 + j + b] for i, j in steps])
-
-
-def _blurred(image: Array) -> Array:
-    return _around(image, list(itertools.product((-1, 0, 1), (-1, 0, 1)))).mean(0)
-
-
-def _clipped_variance(squares: Array, mask: Array) -> Float[Array, ""]:
-    """Of the pixels within three standard deviations, which keeps 97.3% of a normal variance."""
-    variance = jnp.mean(squares, where=mask)
-    for _ in range(6):
-        variance = jnp.mean(squares, where=mask & (squares <= 9 * variance)) / 0.973
-    return variance
-
-
-def _variance_law(light: Array, squares: Array, mask: Array) -> Float[Array, "a b"]:
-    """Variance = floor + slope·light, fitted to the squared residuals with their own weights."""
-    light = jnp.maximum(light - jnp.where(mask, light, jnp.inf).min(), 0)
-    light /= jnp.mean(light, where=mask) + tiny(light)
-    variance = jnp.full_like(light, _clipped_variance(squares, mask)) + tiny(light) ** 0.25
-    for _ in range(4):
-        # A camera's tails are heavier than a normal law's, so only gross outliers are capped.
-        capped = jnp.minimum(squares, 25 * variance)
-        w = jnp.where(mask, (variance.min() / variance) ** 2, 0)
-        mean_light, mean = (w * light).sum() / w.sum(), (w * capped).sum() / w.sum()
-        slope = (w * (light - mean_light) * capped).sum() / (
-            (w * (light - mean_light) ** 2).sum() + tiny(w)
+def checked_map(value: Any, name: str, shape: tuple[int, ...], least: float | None) -> np.ndarray:
+    """One number, or one for each pixel. In a map, NaN marks a pixel to leave out."""
+    values = np.asarray(value)
+    if values.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number or a map of them, not {value!r}.")
+    if values.shape not in ((), shape):
+        raise ValueError(
+            f"{name} must be one number or have the frame's shape {shape}, not {values.shape}."
         )
-        slope = jnp.clip(slope, 0, 0.9 * mean / (mean_light + tiny(w)))
-        variance = mean + slope * (light - mean_light) + tiny(light) ** 0.25
-    return variance
+    known = values[~np.isnan(values)] if values.ndim else values
+    if not np.isfinite(known).all() or least is not None and (known < least).any():
+        bound = "" if least is None else " and positive" if least else " and 0 or more"
+        raise ValueError(f"{name} must be finite{bound}; its least value is {known.min()}.")
+    return values.astype(float)
 
 
-@dataclasses.dataclass(frozen=True)
-class Camera(Weighing):
-    """The given y is the frame in photons. Each pass fits it less the background."""
+def usable_pixels(frame: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Less those that are saturated, and a constant border such as registration leaves."""
+    values = frame if seen.all() else frame[seen]
+    low, high = values.min(), values.max()
+    top = seen & (frame == high)
+    count = np.count_nonzero(top)
+    is_limit = frame.dtype.kind in "iu" and high == np.iinfo(frame.dtype).max
+    is_limit |= float(high) + 1 in (2.0**bits for bits in range(8, 17))
+    is_flat = count > 2 and ((top[1:] & top[:-1]).any() or (top[:, 1:] & top[:, :-1]).any())
+    if (is_flat or is_limit) and count < values.size / 2:
+        seen = seen & ~top
+    for fill in {0, low} & set(frame[[0, 0, -1, -1], [0, -1, 0, -1]].tolist()):
+        seen = seen & ~_border(frame == fill)
+    return seen
 
-    is_poisson: bool
-    passes: int = 3
 
-    def _inputs(self, given: Inputs, background: Array, variance: Array, mask: Array) -> Inputs:
-        # The level is never taken as known: a real spot's shape is wrong by more than its noise.
-        return given._replace(y=given.y - background, mask=mask, noise=jnp.sqrt(variance))
+def _border(is_fill: np.ndarray) -> np.ndarray:
+    """The runs of the fill value that reach in from an edge, if chance cannot have made them."""
+    runs = np.zeros_like(is_fill)
+    for axis in (0, 1):
+        runs |= np.logical_and.accumulate(is_fill, axis)
+        runs |= np.flip(np.logical_and.accumulate(np.flip(is_fill, axis), axis), axis)
+    edge = np.r_[runs[0], runs[-1], runs[:, 0], runs[:, -1]]
+    elsewhere = is_fill[~runs].mean() if runs.mean() < 0.9 else 1.0
+    # A dark frame has zeros everywhere; a border has them along a whole side, and hardly else.
+    return runs & (edge.sum() >= min(runs.shape) / 2 and elsewhere < edge.mean() / 4)
 
-    def first(self, model: Model, given: Inputs) -> Inputs:
-        seen = observed(model, given)
-        frame = jnp.where(seen, given.y.real, jnp.mean(given.y.real, where=seen))
-        blurred, quiet = _blurred(frame), seen
-        for _ in range(4):  # Spots only add light, so the pixels that stand out are left out.
-            background = smooth_part(frame, quiet.astype(frame.dtype))
-            excess = blurred - background
-            quiet = seen & (
-                excess
-                <= 2
-                * jnp.sqrt(
-                    _clipped_variance(excess**2, quiet & (excess < 0) | (excess == excess.min()))
-                )
-            )
-        floor = (
-            _clipped_variance((frame - background) ** 2, quiet)
-            + (1e-4 * jnp.abs(excess).max()) ** 2
-        )
-        variance = jnp.full_like(frame, floor + tiny(frame) ** 0.25)
-        if self.is_poisson:
-            variance = jnp.maximum(jnp.maximum(blurred, background), LEAST_VARIANCE)
-        beside = _around(frame - background, [(-1, 0), (1, 0), (0, -1), (0, 1)]).mean(0)
-        above = frame - background - jnp.maximum(SHARPEST * beside, 0)
-        is_hot = (above > HOT * jnp.sqrt(variance)) & (above > beside)
-        is_dead = frame - background - jnp.minimum(beside, 0) < -2 * HOT * jnp.sqrt(variance)
-        is_bad = is_hot | is_dead & (beside < jnp.sqrt(variance) * HOT)
-        return self._inputs(given, background, variance, seen & ~is_bad)
 
-    def following(
-        self, model: Model, given: Inputs, current: Inputs, outcome: Outcome
-    ) -> tuple[Inputs, Change]:
-        frame, mask = jnp.where(observed(model, given), given.y.real, 0), observed(model, current)
-        spots, before = outcome.summary.X[0, 0].real, jnp.asarray(current.noise) ** 2
-        background = smooth_part(frame - spots, jnp.where(mask, before.min() / before, 0))
-        light, left = background + spots, frame - background - spots
-        if self.is_poisson:
-            variance = jnp.maximum(light, LEAST_VARIANCE)
-        else:
-            variance = _variance_law(light, left**2, mask) + (1e-4 * spots.max()) ** 2
-        moved = (given.y - current.y).real - background
-        change = jnp.mean(moved**2 / variance + jnp.log(variance / before) ** 2, where=mask)
-        return self._inputs(given, background, variance, mask), Change(
-            change > 2e-3, jnp.array(False)
-        )
+def poisson_noise(read_variance: Any) -> Noise:
+    return Noise(0.0, 1.0, read_variance, 1.0, LEAST_VARIANCE)
+
+
+def _smoothed(image: np.ndarray, taps: tuple[float, float, float]) -> np.ndarray:
+    for _ in range(2):
+        image = (taps[0] * image[:-2] + taps[1] * image[1:-1] + taps[2] * image[2:]).T
+    return image
+
+
+def estimated_noise(frame: np.ndarray, usable: np.ndarray, fit: np.ndarray | None) -> Noise:
+    """From the finest detail of the frame less its fit, where even a crowd of spots has none."""
+    values = np.where(usable, frame, np.nan)
+    zero, span = np.nanmin(values), np.nanmax(values) - np.nanmin(values) or 1.0
+    values = (values - zero) / span
+    light = values if fit is None else (fit - zero) / span
+    squares = _smoothed(values if fit is None else values - light, (1, -2, 1)) ** 2 / 36
+    # Weighted as the detail weights the pixels' variances.
+    light = _smoothed(light, (1 / 6, 4 / 6, 1 / 6) if fit is not None else (1 / 3,) * 3)
+    is_known = np.isfinite(squares)
+    stride = max(1, is_known.sum() // SAMPLED_PIXELS)
+    squares, light = squares[is_known][::stride], light[is_known][::stride]
+    if not len(squares):
+        return Noise(zero, span, np.nanvar(values), 0.0, FINEST**2)
+    darkest = np.quantile(light, 0.1)
+    light, dark, slope = np.maximum(light - darkest, 0), np.median(squares) / 0.455 + FINEST**2, 0.0
+    for _ in range(8):
+        variance = dark + slope * light
+        weights = (dark / variance) ** 2
+        capped = np.minimum(squares, CAP * variance)
+        mean_light, mean = np.average([light, capped], 1, weights)
+        moments = np.average([(light - mean_light) * capped, (light - mean_light) ** 2], 1, weights)
+        slope = np.clip(moments[0] / (moments[1] + 1e-30), 0, 0.9 * mean / (mean_light + 1e-30))
+        dark = mean - slope * mean_light + FINEST**2
+    return Noise(zero + darkest * span, span * dark**0.5, 1.0, slope / dark**0.5, 0.7)

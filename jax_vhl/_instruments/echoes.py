@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Inexact
 
-from .._core.checks import check_count, check_number
+from .._core.checks import check_count, check_number, round_up
 from .._core.compilation import is_traced, is_tracing, own_promotion, program
-from .._core.display import Printable, Report, with_error
-from .._core.results import Result, is_ok
+from .._core.display import Printable, Report, verdict_column, with_error
+from .._core.results import Result, is_ok, reported, result_name, results_at
 from .._files.basis import is_named, named_basis
-from .._sources.engine import run
+from .._sources.arguments import range_of
+from .._sources.driver import Request, run
 from .._sources.models.echoes import EchoModel
-from .._sources.routes import Request
 from .._sources.samples import Inputs
-from .._sources.sizes import round_up
-from .._sources.summary import Summary
+from .._sources.verdict.summary import Summary
 from . import pulse as pulses
 
 LEAST_SAMPLES = 16
+# Instruments that follow SCPI write 9.9e37 for a value that is out of range.
+OVERRANGE = 9e37
 # Over the pulse's typical frequency an echo may lose this many nepers more than the pulse, in
 # proportion to the frequency and to its square; or gain a few, as an earlier echo has.
 MOST_LOSS, MOST_GAIN = 6.0, 1.5
@@ -39,6 +40,7 @@ class Echoes(Printable):
         amplitude: the height of each echo's envelope, in the trace's unit.
         phase: its turn from the pulse's, in radians; π for an inverted echo.
         result: why the answer is `ok` or not.
+        trusted, results: whether each echo can be trusted; and if not, why.
         residual, unexplained: as for `Estimate`, over the samples that were used.
         band: the pulse's, in cycles per unit of `spacing`.
         sample_times, trace, fit, used: for each sample its time, its value after any filter, the
@@ -58,6 +60,8 @@ class Echoes(Printable):
     fit: Inexact[np.ndarray, " n"]
     used: Bool[np.ndarray, " n"]
     peak_time: Float[np.ndarray, " r"] = eqx.field(repr=False)
+    trusted: Bool[np.ndarray, " r"] | None = None
+    results: Result | None = None
 
     @property
     def ok(self) -> bool:
@@ -69,7 +73,14 @@ class Echoes(Printable):
             "amplitude": [f"{size:.4g}" for size in self.amplitude],
             "phase (deg)": [f"{angle:.0f}" for angle in np.rad2deg(self.phase)],
         }
-        return Report(f"Echoes: {len(self.time)}", "echo", columns, self.result)
+        return Report(
+            f"Echoes: {len(self.time)}",
+            "echo",
+            columns | verdict_column(self.results),
+            self.result,
+            (),
+            self.results,
+        )
 
 
 def _signal(values: ArrayLike, name: str, least: int) -> np.ndarray:
@@ -97,7 +108,7 @@ def _edges(pair: Any, name: str) -> tuple[float, float]:
 
 
 def _functions(basis: Any, pulse: pulses.Pulse) -> np.ndarray:
-    """The user's basis, stretched over the band, times the pulse, and made orthogonal."""
+    """The user's basis, stretched over the band, and made orthogonal under the pulse."""
     if isinstance(basis, str) and (not is_named(basis) or basis.startswith("voigt")):
         raise ValueError(
             f"basis must be a number, an array, or a name such as 'legendre:3', not {basis!r}."
@@ -108,9 +119,10 @@ def _functions(basis: Any, pulse: pulses.Pulse) -> np.ndarray:
         )
     rows = np.asarray(basis).reshape(len(basis), -1).T
     grid = np.linspace(*pulse.band, rows.shape[1])
-    spectra = np.array([np.interp(pulse.frequency, grid, row) for row in rows]) * pulse.spectrum
-    Q, R = np.linalg.qr(spectra.T)
-    return (Q * np.sign(np.diagonal(R)) * np.linalg.norm(pulse.spectrum)).T
+    functions = np.array([np.interp(pulse.frequency, grid, row) for row in rows])
+    R = np.linalg.qr((functions * pulse.spectrum).T)[1]
+    R *= np.sign(np.diagonal(R))[:, None].conj()
+    return np.linalg.solve(R.T, functions) * np.linalg.norm(pulse.spectrum)
 
 
 def _model(
@@ -120,24 +132,28 @@ def _model(
     x = frequency / np.sqrt(np.average(frequency**2, weights=power))
     # Far outside the band, a gain would raise nothing but the pulse's rounding.
     x = np.clip(x, *(np.array(pulse.band) * x[1] / frequency[1] + [-0.5, 0.5]))
-    spectra, losses = pulse.spectrum[None], np.stack([x, x**2])
+    functions, losses = np.ones((1, len(x)), complex), np.stack([x, x**2])
     low, high = np.array([-MOST_GAIN if is_real else -MOST_LOSS / 2, 0]), np.full(2, MOST_LOSS)
     if not is_real:
         # A baseband's frequencies are signed, and nothing says which are the high ones.
-        losses, low, high = losses[:1], low[:1], -low[:1]
+        # Its tilt joins up at the band's edge, since a step there would ring far along the trace.
+        tilt = np.where(np.abs(frequency) < 0.25, 1, np.sin(2 * np.pi * np.abs(frequency)))
+        losses, low, high = losses[:1] * tilt, low[:1], -low[:1]
     if basis is not None:
-        spectra, losses, low, high = _functions(basis, pulse), losses[:0], low[:0], high[:0]
+        functions, losses, low, high = _functions(basis, pulse), losses[:0], low[:0], high[:0]
     return EchoModel(
         low=jnp.asarray(low),
         high=jnp.asarray(high),
         shape=(length,),
         patch=(len(frequency),),
-        spectra=jnp.asarray(spectra),
+        pulse=jnp.asarray(pulse.spectrum),
+        pulse_change=jnp.asarray(0 * pulse.spectrum),
+        functions=jnp.asarray(functions),
+        duration=jnp.asarray(pulse.duration),
         losses=jnp.asarray(losses),
         cell=jnp.asarray(pulse.cell),
-        samples_in_cell=round_up(max(pulse.cell, 8), 1),
         real_trace=is_real,
-        is_learnt=is_learnt,
+        changes=jnp.asarray(pulses.changes(pulse, losses)) if is_learnt else None,
     )
 
 
@@ -147,6 +163,7 @@ def _envelopes(model: EchoModel, summary: Summary) -> tuple[jax.Array, jax.Array
     coefficients = (summary.h[0] * summary.d[0]).T
     if model.is_real:
         coefficients = jax.lax.complex(*jnp.split(coefficients.real, 2, 1))
+    model = model if summary.shared is None else model.given(summary.shared)
     rest = model.inside(summary.theta[:, 1:])
     atoms = jax.vmap(model.analytic, (None, 0))(jnp.zeros(1, rest.dtype), rest)
     signals = (coefficients[:, :, None] * atoms).sum(1)
@@ -164,6 +181,8 @@ def find_echoes(
     rank: int | None = None,
     *,
     start: float = 0.0,
+    noise_std: float | None = None,
+    dynamic_range: float | None = None,
 ) -> Echoes:
     """Find the echoes in a real or complex trace. Check `.ok` before use.
 
@@ -173,7 +192,7 @@ def find_echoes(
         trace: evenly spaced samples. NaN marks a gap.
         spacing: the time between samples, in any unit.
         pulse: a reference on the same spacing, whose first sample is at time 0. None learns the
-            pulse from the trace's strongest whole echo.
+            pulse from the trace: it starts as a typical strong echo, and is fitted with all of them.
         gate: the earliest and the latest time to use; None is open.
         band: the lowest and the highest frequency to keep, in cycles per unit of `spacing`.
             None keeps all, and lets the pulse's spectrum weigh them.
@@ -182,10 +201,14 @@ def find_echoes(
             array with a column a function, stretched over the band.
         rank: return this many echoes, the strongest. None returns all that count.
         start: the time of the trace's first sample.
+        noise_std: √E|noise|² of a sample, which is then the noise floor. None measures it in the
+            trace's quietest stretches.
+        dynamic_range: in dB. No echo is counted this far below the strongest. None is 60.
     """
     trace = _signal(trace, "trace", LEAST_SAMPLES)
     rank = None if rank is None else check_count(rank, "rank")
     check_number(spacing, "spacing")
+    check_number(noise_std, "noise_std", zero_allowed=True)
     times, (opens, closes) = start + spacing * np.arange(len(trace)), _edges(gate, "gate")
     slack = 1e-6 * spacing
     in_gate = (times >= opens - slack) & (times <= closes + slack) & ~np.isnan(trace)
@@ -194,7 +217,11 @@ def find_echoes(
             f"The gate leaves {in_gate.sum()} samples, and at least {LEAST_SAMPLES} are needed. "
             f"The trace runs from {times[0]:.6g} to {times[-1]:.6g}."
         )
-    is_real, used = not np.iscomplexobj(trace), in_gate & pulses.unclipped(trace, in_gate)
+    is_real, sound = not np.iscomplexobj(trace), in_gate & (np.abs(trace) < OVERRANGE)
+    # Under a pulse of one or two samples, an echo looks just like a glitch.
+    if pulse is None or not pulses.is_spike(_signal(pulse, "pulse", 2)):
+        sound &= ~pulses.glitches(trace, sound)
+    used = sound & pulses.unclipped(trace, sound)
     used = used if used.sum() >= LEAST_SAMPLES else in_gate
     reference = None if pulse is None else _signal(pulse, "pulse", 2)
     if reference is not None:
@@ -203,7 +230,7 @@ def find_echoes(
         if is_real and np.iscomplexobj(reference):
             raise ValueError("The trace is real, so the pulse must be real too.")
         reference = reference if is_real else reference.astype(complex)
-    level = pulses.without_drift(trace, in_gate)
+    level = pulses.without_drift(trace, sound | used)
     if band is not None:
         cycles = tuple(np.clip(np.array(_edges(band, "band")) * spacing, -0.5 * (not is_real), 0.5))
         if cycles[0] == cycles[1]:
@@ -211,7 +238,7 @@ def find_echoes(
         trace = level = pulses.filtered(level, cycles)
     if reference is None and not level.any():
         reference = np.array([1.0, -1.0], trace.dtype)  # Any will do, to be told that it is blank.
-    shape = pulses.learnt_pulse(level, used) if reference is None else pulses.given_pulse(reference)
+    shape = pulses.first_guess(level, used) if reference is None else pulses.given_pulse(reference)
     if band is not None and reference is not None:
         shape = shape._replace(spectrum=shape.spectrum * pulses.passband(shape.frequency, cycles))
 
@@ -222,13 +249,14 @@ def find_echoes(
     )
     drift = pulses.drift_functions(mask, pulses.drift_terms(shape, last - first))
     model = _model(shape, length, is_real, pulse is None, basis)
-    dtype = model.spectra.dtype
+    dtype = model.pulse.dtype
     real = np.finfo(dtype).dtype.type
     y, mask, background = jax.device_put((y.astype(dtype), mask, drift.astype(dtype)))
-    inputs = Inputs(y, mask, real(1), np.False_, background=background)
-    answer = run(model, inputs, Request(), real(1))
+    noise = real(1 if noise_std is None else noise_std), np.bool_(noise_std is not None)
+    inputs = Inputs(y, mask, *noise, None, background, range_of(dynamic_range, np.dtype(real)))
+    answer = run(model, inputs, Request(), real(1))[0]
     if rank is not None and answer.flags.found.sum() < rank:
-        answer = run(model, inputs, Request(rank), real(1))
+        answer = run(model, inputs, Request(rank), real(1))[0]
     summary, flags = jax.device_get(answer[:2])
     places, sizes, signals = (np.asarray(a)[flags.found] for a in _envelopes(model, answer.summary))
 
@@ -241,7 +269,14 @@ def find_echoes(
     inside = inside[np.argsort(-heights[inside])[:rank]]
     delays = peaks if pulse is None else places - shape.peak
     inside = inside[np.argsort(delays[inside])]
-    is_short = rank is not None and len(inside) < rank and is_ok(flags.result)
+    results = results_at(results_at(flags.results, flags.found), inside)
+    result = flags.result
+    if rank is not None and result_name(result) in ("incomplete", "too_crowded"):
+        result = getattr(
+            Result, next((n for n in result_name(results) if n != "converged"), "converged")
+        )
+    result = reported(result, results_at(flags.results, flags.found), results)
+    is_short = rank is not None and len(inside) < rank and is_ok(result)
     fit = np.full(len(trace), np.nan, trace.dtype)
     fitted = (summary.X[0, 0] + drift @ summary.background[0])[: last - first]
     fit[first:last] = fitted.real if is_real else fitted
@@ -250,7 +285,7 @@ def find_echoes(
         spacing * model.period[0] * summary.spread[flags.found, 0][inside],
         heights[inside],
         np.angle(sizes[inside]),
-        Result.weak_source if is_short else flags.result,
+        Result.weak_source if is_short else result,
         float(summary.residual),
         float(summary.unexplained),
         (shape.band[0] / spacing, shape.band[1] / spacing),
@@ -259,4 +294,6 @@ def find_echoes(
         fit,
         used,
         times[first] + spacing * peaks[inside],
+        np.asarray(is_ok(results)),
+        results,
     )

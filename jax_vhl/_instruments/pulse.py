@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._sources.sizes import round_up
+from .._core.checks import round_up
 
 # A learnt pulse ends where its envelope falls to this share of its peak, or stops falling.
 PULSE_EDGE = 0.05
@@ -13,6 +13,14 @@ PULSE_EDGE = 0.05
 BAND_EDGE = 0.03
 # A value that the trace's extreme holds this often, or twice in a row, is its limit.
 CLIPPED_RUN = 3
+LONGEST_PULSE = 2.5
+# The first guess of a pulse is one of this many strongest echoes, down to this share of the first.
+CANDIDATES, WEAKEST_CANDIDATE = 8, 0.1
+# A learnt pulse may change by copies of itself at these delays, in cells.
+TAPS = np.arange(-3, 5) * 0.7
+# A glitch stands this many times above the samples on both sides of it, and above the noise. No
+# sampled pulse falls so fast.
+GLITCH = 6.0
 
 
 class Pulse(NamedTuple):
@@ -33,6 +41,13 @@ class Pulse(NamedTuple):
     def cell(self) -> float:
         power = np.abs(self.spectrum) ** 2
         return float(len(power) * (power**2).sum() / power.sum() ** 2)
+
+    @property
+    def duration(self) -> float:
+        """In cells, which a Gaussian pulse's is 1. A long chirp is compressed, so this is capped."""
+        power, time = np.abs(np.fft.ifft(self.spectrum)) ** 2, self.frequency * len(self.spectrum)
+        variance = np.cov(time, aweights=power, ddof=0)
+        return float(np.clip(math.sqrt(4 * np.pi * variance) / self.cell, 1, LONGEST_PULSE))
 
 
 def analytic(signal: np.ndarray) -> np.ndarray:
@@ -137,32 +152,71 @@ def _span(envelope: np.ndarray, index: int, floor: float) -> tuple[int, int]:
     return index - edges[0], index + edges[1] + 1
 
 
-def learnt_pulse(trace: np.ndarray, seen: np.ndarray) -> Pulse:
-    """The trace's strongest echo that is whole: not clipped, and not cut by the gate."""
-    from scipy.signal import find_peaks
+def glitches(trace: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Lone samples, or pairs of one sign, that stand far out of their neighbours."""
+    from scipy.ndimage import maximum_filter1d
+
+    offset = np.where(seen, trace - np.median(trace[seen].real), 0)
+    size, is_glitch = np.abs(offset), np.zeros(len(trace), bool)
+    noise = np.median(np.abs(np.diff(trace[seen])))
+    for length in (1, 2):
+        padded = np.pad(size, 3)
+        beside = maximum_filter1d(padded, 2, origin=-1)
+        around = np.maximum(beside[1 : len(size) + 1], beside[3 + length : len(size) + 3 + length])
+        lowest = np.minimum(size, np.roll(size, 1 - length))
+        is_start = (lowest > GLITCH * np.maximum(around, noise)) & (
+            (offset * np.roll(offset, 1 - length).conj()).real > 0
+        )
+        is_glitch |= is_start | np.roll(is_start, length - 1)
+    return is_glitch
+
+
+def is_spike(samples: np.ndarray) -> bool:
+    return bool((np.abs(samples) > np.abs(samples).max() / (2 * GLITCH)).sum() <= 3)
+
+
+def _cut(trace: np.ndarray, first: int, last: int) -> tuple[np.ndarray, int]:
+    """The samples of an echo, tapered beyond its span; and where they begin."""
+    spare = max(2, math.ceil((last - first) / 6))
+    place = np.arange(max(first - spare, 0), min(last + spare, len(trace)))
+    beyond = np.maximum(first - place, place - (last - 1)).clip(0) / (spare + 1)
+    return trace[place] * np.cos(np.pi / 2 * beyond) ** 2, place[0]
+
+
+def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
+    """Of the strong echoes that are whole, the one most like the others, and so not a blend."""
+    from scipy.signal import correlate, find_peaks
 
     envelope = np.abs(analytic(trace))
     floor = 1.5 * np.median(envelope[seen])
     peaks = find_peaks(np.pad(envelope * seen, 1), prominence=floor)[0] - 1
-    peaks = peaks[np.argsort(-envelope[peaks])][:20] if len(peaks) else [int(envelope.argmax())]
-    spans = [_span(envelope, index, floor) for index in peaks]
-    is_whole = [
-        a > 0 and b < len(seen) and seen[a - 1 : b + 1].all() and envelope[k] > 4 * floor
-        for k, (a, b) in zip(peaks, spans, strict=True)
-    ]
-    best = int(np.array(is_whole).argmax())
-    (first, last), index = spans[best], peaks[best]
-    spare = max(2, math.ceil((last - first) / 6))
-    place = np.arange(max(first - spare, 0), min(last + spare, len(trace)))
-    beyond = np.maximum(first - place, place - (last - 1)).clip(0) / (spare + 1)
-    window = np.cos(np.pi / 2 * beyond) ** 2
-    pulse = _as_pulse(trace[place] * window, place[0], peak_of(envelope, index))
-    # Beyond its band, the cut holds only noise, which the changes in the spectrum would amplify.
+    peaks = peaks[np.argsort(-envelope[peaks])] if len(peaks) else [envelope.argmax()]
+    spans = {k: _span(envelope, k, floor) for k in peaks[: 3 * CANDIDATES]}
+    least = max(4 * floor, WEAKEST_CANDIDATE * envelope[peaks[0]])
+    whole = [
+        k
+        for k, (a, b) in spans.items()
+        if a > 0 and b < len(seen) and seen[a - 1 : b + 1].all() and envelope[k] > least
+    ][:CANDIDATES] or [peaks[0]]
+    cuts = [_cut(trace, *spans[k]) for k in whole]
+    units = [x / np.linalg.norm(x) for x in (analytic(samples) for samples, _ in cuts)]
+    likeness = np.array([[np.abs(correlate(a, b)).max() ** 2 for a in units] for b in units])
+    # The stronger wins unless another is clearly more typical.
+    typical = likeness @ envelope[whole] ** 0.5 - envelope[whole] ** 0.5
+    typical /= (envelope[whole] ** 0.5).sum() - envelope[whole] ** 0.5 + 1e-300
+    best = int(np.argmax(typical >= typical.max() - 0.02))
+    return _as_pulse(*cuts[best], peak_of(envelope, whole[best]))
+
+
+def changes(pulse: Pulse, losses: np.ndarray) -> np.ndarray:
+    """Real-linear changes of the spectrum that no amplitude, delay or loss could make.
+
+    The guess's cut ends, its noise, and a neighbour that it held are all within their span.
+    """
     size = np.abs(pulse.spectrum)
-    noise = floor * math.sqrt(len(place)) * (1 if np.iscomplexobj(trace) else 2**0.5)
-    is_clear = np.fft.fftshift(size > min(max(BAND_EDGE * size.max(), noise), 0.3 * size.max()))
-    frequency, top = np.fft.fftshift(pulse.frequency), np.fft.fftshift(size).argmax()
-    gaps = np.flatnonzero(~is_clear)
-    low, high = gaps[gaps < top].max(initial=0), gaps[gaps > top].min(initial=len(size) - 1)
-    gain = passband(pulse.frequency, (frequency[low], frequency[high]))
-    return pulse._replace(spectrum=pulse.spectrum * gain)
+    taps = size * np.exp(-2j * np.pi * np.outer(TAPS * pulse.cell, pulse.frequency))
+    own = np.array([1 + 0 * size, 1j + 0 * size, 1j * pulse.frequency, *losses]) * pulse.spectrum
+    own, taps = (np.c_[x.real, x.imag] for x in (own, np.r_[taps, 1j * taps]))
+    own = np.linalg.qr(own.T)[0]
+    rows = np.linalg.svd(taps - taps @ own @ own.T, full_matrices=False)[2][: 2 * len(TAPS) - 5]
+    return (rows[:, : len(size)] + 1j * rows[:, len(size) :]) * np.linalg.norm(size)

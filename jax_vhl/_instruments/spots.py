@@ -1,26 +1,24 @@
 """From a camera frame to its spots."""
 
 import functools
-import math
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from .. import families
-from .._core.checks import Shape, check_count, check_number
+from .._core.checks import check_count
 from .._core.compilation import is_traced, is_tracing, own_promotion
-from .._core.display import Printable, Report, with_error
-from .._core.results import Result, is_ok
-from .._sources.engine import run
+from .._core.display import Printable, Report, verdict_column, with_error
+from .._core.results import Result, is_ok, results_at
+from .._sources.frames.search import Located
+from .._sources.frames.shapes import WIDEST_WINDOW
 from .._sources.models.family import Family
-from .._sources.models.spots import SpotModel, typical_members
-from .._sources.routes import Request
-from .._sources.samples import Inputs
-from .camera import Camera
+from .camera import checked_map, usable_pixels
+from .localiser import Localiser
 
-LEAST_SIDE, WIDEST_PATCH = 8, 41
+LEAST_SIDE = 8
 DEFAULT_SIGMA = (0.6, 2.5)
 
 
@@ -32,6 +30,7 @@ class Spots(Printable):
         photons: each spot's whole light, as (counts − offset)/gain; in counts with no gain.
         parameters, parameters_std, names: the family's. By default there is one, σ in pixels.
         result: why the answer is `ok` or not.
+        trusted, results: whether each spot can be trusted; and if not, why.
         background, fit: the smooth background, and that with the spots, in the unit of `photons`.
         used: False at the pixels that were left out as hot, dead, saturated or missing.
     """
@@ -46,6 +45,8 @@ class Spots(Printable):
     background: Float[np.ndarray, "rows columns"]
     fit: Float[np.ndarray, "rows columns"]
     used: Bool[np.ndarray, "rows columns"]
+    trusted: Bool[np.ndarray, " r"] | None = None
+    results: Result | None = None
 
     @property
     def ok(self) -> bool:
@@ -59,61 +60,124 @@ class Spots(Printable):
             n: list(map(with_error, v, e)) for n, v, e in zip(names, values, errors, strict=True)
         }
         columns["photons"] = [f"{count:.5g}" for count in self.photons]
-        return Report(f"Spots: {len(self.photons)}", "spot", columns, self.result)
-
-
-def _unsaturated(frame: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """False where the frame sits at its type's limit, or at a maximum that neighbours share."""
-    values = frame[seen]
-    top = seen & (frame == values.max())
-    touching = (top[1:] & top[:-1]).sum() + (top[:, 1:] & top[:, :-1]).sum()
-    is_limit = frame.dtype.kind in "iu" and values.max() == np.iinfo(frame.dtype).max
-    is_power = float(values.max()) + 1 in (2.0**bits for bits in range(8, 17))
-    is_flat = touching > 0 and top.sum() > 2 and values.max() > np.median(values)
-    return (
-        ~top
-        if is_flat or (is_limit or is_power) and top.sum() < seen.sum() / 2
-        else np.ones_like(top)
-    )
+        return Report(
+            f"Spots: {len(self.photons)}",
+            "spot",
+            columns | verdict_column(self.results),
+            self.result,
+            (),
+            self.results,
+        )
 
 
 @functools.lru_cache(maxsize=4)
 def _default_family(x64: bool) -> Family:
-    return families.gaussian((WIDEST_PATCH,) * 2, DEFAULT_SIGMA)
+    return families.gaussian((WIDEST_WINDOW,) * 2, DEFAULT_SIGMA)
 
 
-def spot_model(shape: Shape, psf: Family | None) -> SpotModel:
-    family = psf or _default_family(jnp.result_type(float) == np.float64)
-    if not isinstance(family, Family) or len(family.shape) != 2:
-        raise TypeError("psf must be a Family of 2-D point spread functions, or None.")
-    typical = typical_members(family)
-    if family.program.image is not None:
-        side = min(2 * math.ceil(3.2 * float(family.high.max())) + 1, WIDEST_PATCH)
-        return SpotModel(family.low, family.high, shape, (side, side), family, typical)
-    images = np.array([family.function(row) for row in (*typical, family.low, family.high)])
-    if (
-        np.abs(images.imag).max() > 1e-6 * np.abs(images).max()
-        or not (images.real.sum((1, 2)) > 0).all()
-    ):
-        raise ValueError("psf must give a real image of a spot, centred on its pixel shape // 2.")
-    # The patch ends where every member has fallen to a thousandth of its peak.
-    is_lit = (np.abs(images) > 1e-3 * np.abs(images).max((1, 2), keepdims=True)).any(0)
-    reach = np.abs(np.argwhere(is_lit) - np.array(family.shape) // 2).max(0) + 1
-    patch = tuple(
-        int(min(2 * k + 1, n - 1 + n % 2, WIDEST_PATCH))
-        for k, n in zip(reach, family.shape, strict=True)
-    )
-    return SpotModel(family.low, family.high, shape, patch, family, typical)
+class SpotFinder:
+    """Finds the spots in the frames of one stack. `learn` takes from a frame what all share."""
+
+    def __init__(
+        self, psf: Family | None, gain: Any, offset: Any, read_noise: Any, most: int | None = None
+    ) -> None:
+        if gain is None and np.any(read_noise):
+            raise ValueError("read_noise needs a gain. With neither, the noise is estimated.")
+        self.localiser = Localiser.of(psf or _default_family(jnp.result_type(float) == np.float64))
+        self.gain, self.offset, self.read_noise, self.most = gain, offset, read_noise, most
+
+    def _photons(self, frame: ArrayLike) -> tuple[np.ndarray, np.ndarray, Any]:
+        """The frame in photons, its usable pixels, and the variance of its read noise if known."""
+        seen, frame = ~np.ma.getmaskarray(frame), np.asarray(frame)
+        if frame.dtype.kind not in "iuf" or frame.ndim != 2 or min(frame.shape) < LEAST_SIDE:
+            raise ValueError(
+                f"frame must be real, of shape (rows, columns) with at least {LEAST_SIDE} of each, "
+                f"not {frame.dtype} {frame.shape}. For a stack, call find_spots on each frame."
+            )
+        gain = checked_map(1 if self.gain is None else self.gain, "gain", frame.shape, 1e-300)
+        offset = checked_map(self.offset, "offset", frame.shape, None)
+        read_variance = (checked_map(self.read_noise, "read_noise", frame.shape, 0) / gain) ** 2
+        photons = (frame - offset) / gain
+        seen &= np.isfinite(photons + read_variance)
+        if seen.sum() < LEAST_SIDE**2:
+            raise ValueError(f"frame has only {seen.sum()} finite pixels.")
+        usable = usable_pixels(frame, seen)
+        photons, read_variance = np.where(usable, photons, 0), np.nan_to_num(read_variance)
+        # A dark frame's mean may fall a little below the offset by chance.
+        slack = 5 * np.sqrt(read_variance.mean() * photons.size)
+        if self.gain is not None and photons.sum() < -slack:
+            raise ValueError(
+                f"The frame lies below its offset of {np.nanmean(offset):g}: its mean is "
+                f"{frame[seen].mean():.6g}."
+            )
+        return photons, usable, None if self.gain is None else read_variance
+
+    @own_promotion
+    def learn(self, frame: ArrayLike) -> Spots:
+        photons, usable, read_variance = self._photons(frame)
+        if not np.ptp(photons[usable]):
+            return self._blank(photons, usable)
+        self.localiser, found = self.localiser.learn(photons, usable, read_variance, self.most)
+        return self._spots(found)
+
+    @own_promotion
+    def __call__(self, frame: ArrayLike) -> Spots:
+        photons, usable, _ = self._photons(frame)
+        if not np.ptp(photons[usable]):
+            return self._blank(photons, usable)
+        return self._spots(self.localiser(photons, usable, self.most))
+
+    def _blank(self, photons: np.ndarray, usable: np.ndarray) -> Spots:
+        none = np.zeros((0, 3 + len(self.localiser.typical)))
+        results = results_at(Result.converged, np.zeros((), bool))
+        found = (
+            none,
+            0,
+            none,
+            none[:, 0],
+            results,
+            Result.zero_data,
+            photons,
+            0 * photons,
+            usable,
+            1,
+        )
+        return self._spots(Located._make(found))
+
+    def _spots(self, found: Located) -> Spots:
+        # A spot outside the frame is fitted, so that it disturbs no other, but is not reported.
+        position, family = found.spots[:, 1:3], self.localiser.family
+        ends = np.array(found.light.shape) - 0.5
+        rows = np.flatnonzero(((position >= -0.5) & (position <= ends)).all(1))
+        rows = rows[np.argsort(-found.spots[rows, 0])[: self.most]]
+        rows = rows[np.argsort(position[rows, 0])]
+        spots, errors = found.spots[rows], np.sqrt(found.variance[rows])
+        results = results_at(found.results, rows)
+        return Spots(
+            spots[:, 1:3],
+            errors[:, 1:3],
+            spots[:, 0],
+            spots[:, 3:],
+            np.minimum(errors[:, 3:], np.asarray(family.high) - np.asarray(family.low)),
+            family.names,
+            found.result,
+            found.background,
+            found.background + found.light,
+            found.used,
+            np.asarray(is_ok(results)),
+            results,
+        )
 
 
 @own_promotion
 def find_spots(
     frame: ArrayLike,
     psf: Family | None = None,
-    gain: float | None = None,
-    offset: float = 0,
+    gain: ArrayLike | None = None,
+    offset: ArrayLike = 0,
     *,
     max_spots: int | None = None,
+    read_noise: ArrayLike = 0,
 ) -> Spots:
     """Find the spots in a camera frame, on a smooth background. Check `.ok` before use.
 
@@ -121,57 +185,18 @@ def find_spots(
 
     Args:
         frame: counts, of shape (rows, columns). NaN marks a pixel to leave out.
-        psf: None is a round Gaussian with a σ of its own for each spot, from 0.6 to 2.5 pixels.
-            Else `families.gaussian`, `families.astigmatic`, or a `Family` whose function gives an
+        psf: None is a round Gaussian with a σ from 0.6 to 2.5 pixels. Each spot's is held to the
+            common width, as closely as the isolated spots keep to it. Else `families.gaussian`,
+            `families.astigmatic`, `families.from_stack`, or a `Family` whose function gives an
             image of a spot, of any size, centred on its pixel shape // 2.
         gain: counts for each photon, which makes the noise Poisson. None estimates the noise, and
             how it grows with the light.
         offset: the counts with no light.
-        max_spots: room for this many, so that all frames of one size share one compiled program.
-            None makes as much room as the frame needs.
+        max_spots: report at most this many, the brightest. More is `too_many_sources`.
+        read_noise: the standard deviation of the counts with no light. Like the gain and the
+            offset, it is one number or a map with one for each pixel.
     """
     if is_traced(frame) or is_tracing():
         raise TypeError("find_spots takes its shapes from the data, so it cannot be traced.")
-    seen, frame = ~np.ma.getmaskarray(np.ma.asarray(frame)), np.asarray(frame)
-    if frame.dtype.kind not in "iuf" or frame.ndim != 2 or min(frame.shape) < LEAST_SIDE:
-        raise ValueError(
-            f"frame must be real, of shape (rows, columns) with at least {LEAST_SIDE} of each, not "
-            f"{frame.dtype} {frame.shape}. For a stack, call find_spots on each frame."
-        )
-    check_number(gain, "gain")
-    check_number(abs(offset), "offset", zero_allowed=True)
-    seen &= np.isfinite(frame)
-    if seen.sum() < LEAST_SIDE**2:
-        raise ValueError(f"frame has only {seen.sum()} finite pixels.")
-    photons = np.where(seen, (frame.astype(float) - offset) / (gain or 1), 0)
-    if gain is not None and np.mean(photons[seen]) < 0:
-        raise ValueError(
-            f"The frame lies below its offset of {offset}: its mean is {frame[seen].mean():.6g}."
-        )
-    model = spot_model(frame.shape, psf)
-    real = model.low.dtype.type
-    y = jax.device_put(photons.astype(np.result_type(real, np.complex64)))
-    inputs = Inputs(y, seen & _unsaturated(frame, seen), real(1), np.False_)
     most = None if max_spots is None else check_count(max_spots, "max_spots")
-    request = Request(max_rank=most, weighing=Camera(gain is not None))
-    summary, flags, last = jax.device_get(run(model, inputs, request, real(1)))
-
-    period = np.array(model.period)
-    position = summary.theta[:, :2] * period - model.origin
-    # A spot outside the frame is fitted, so that it disturbs no other, but is not reported.
-    kept = flags.found & ((position >= -0.5) & (position <= np.array(frame.shape) - 0.5)).all(1)
-    background = photons - last.y.real
-    is_blank = flags.result == Result.zero_data
-    kept &= ~is_blank
-    return Spots(
-        position[kept],
-        summary.spread[kept, :2] * period,
-        summary.d[0, kept].real,
-        summary.theta[kept, 2:],
-        np.minimum(summary.spread[kept, 2:], np.asarray(model.high - model.low)),
-        model.family.names,
-        flags.result,
-        background,
-        background + summary.X[0, 0].real,
-        last.mask,
-    )
+    return SpotFinder(psf, gain, offset, read_noise, most).learn(frame)

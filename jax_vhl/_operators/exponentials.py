@@ -10,13 +10,15 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._core.checks import Shape
-from .._core.linalg import matmul, real_form
+from .._core.linalg import argmax, complex_matmul, epsilon, matmul, real_form
+from .._core.varying import varying_like
 
 # A source may grow by e^20 over the record, or die within two samples.
 LEAST_DECAY_IN_BINS = -20.0
@@ -139,3 +141,61 @@ def moments(
     by_row = lax.complex(by_row[0], by_row[1]) * tables[:, :rows].T[None, :, :, None]
     weights = _moment_weights(folding).reshape(-1, 3 * rows).astype(tables.dtype)
     return matmul(weights, by_row.reshape(3 * rows, -1)).reshape(-1, q, p)
+
+
+def pair_moments(
+    signals: Float[Array, "p rows columns"], tables: Array, folding: Folding, damped: bool = True
+) -> Complex[Array, "moment r r p"]:
+    """`moments` of conj(exponential k)·exponential l, for all pairs."""
+    r = len(tables)
+    first, second = np.triu_indices(r)
+    # Undamped, every source's product with itself is the same.
+    needed = damped | (first != second) | (first == 0)
+    first, second = first[needed], second[needed]
+    packed = moments(signals, tables[first].conj() * tables[second], folding)
+    pair = np.zeros((r, r), np.int32)
+    pair[first, second] = pair[second, first] = np.arange(len(first))
+    packed = packed[:, pair]
+    return jnp.where(np.tri(r, dtype=bool).T[:, :, None], packed, packed.conj())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def separable_pair_moments(
+    signal: Float[Array, "1 rows columns"], tables: Array, folding: Folding
+) -> Complex[Array, "moment r r 1"]:
+    """`pair_moments` of one signal, at a cost that follows its rank as a folded matrix.
+
+    For a term of rank one, the sums down the rows and along the columns separate. Gaussian
+    elimination finds the terms: one or two for a constant, and about ten for a smooth signal.
+    """
+    r, rows, real = len(tables), folding.rows, signal.dtype
+    down = (folding.row_index / folding.shape[0]) ** np.arange(3)[:, None]
+    along = (np.arange(folding.columns) / folding.shape[-1]) ** np.arange(3)[:, None]
+    negligible = 64 * epsilon(signal) * jnp.abs(signal).max()
+
+    def sums(table: Array, weights: Array) -> Complex[Array, "3 r r"]:
+        weighted = (weights[:, None] * table.conj()).reshape(3 * r, -1)
+        return complex_matmul(weighted, table.T).reshape(3, r, r)
+
+    def add_term(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        terms, left, total = carry
+        row, column = jnp.divmod(argmax(jnp.abs(left)), folding.columns)
+        alpha, beta = left[:, column] / left[row, column], left[row]
+        a = sums(tables[:, :rows], alpha * down.astype(real))
+        b = sums(tables[:, rows:], beta * along.astype(real))
+        term = [a[0] * b[0], a[1] * b[0], a[0] * b[1], a[2] * b[0], a[1] * b[1], a[0] * b[2]]
+        if len(folding.shape) == 1:  # The two coordinates add up to one.
+            term = [term[0], term[1] + term[2], term[3] + 2 * term[4] + term[5]]
+        return terms + 1, left - alpha[:, None] * beta, total + jnp.stack(term)
+
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[0] < min(signal.shape[1:])) & (jnp.abs(carry[1]).max() > negligible)
+
+    zero = jnp.zeros((3 * len(folding.shape), r, r), tables.dtype)
+    start = varying_like((jnp.int32(0), signal[0], zero), (signal, tables))
+    return lax.while_loop(goes_on, add_term, start)[2][..., None]
+
+
+@separable_pair_moments.defjvp
+def _(folding: Folding, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    return jax.jvp(functools.partial(pair_moments, folding=folding), primals, tangents)

@@ -20,8 +20,10 @@ from .._core.checks import (
 from .._core.compilation import is_traced, is_tracing
 from .models.base import Model
 from .models.family import Family, Members
+from .models.shared import SharedSubspace
 from .models.subspace import Subspace
 from .samples import Inputs
+from .search.rule import DEFAULT_RANGE_DB
 
 
 def cast(array: Array, dtype: np.dtype) -> Array:
@@ -53,6 +55,18 @@ def model_of(y: ArrayLike, B: Any, damped: bool, channels: bool) -> tuple[Array,
         y, B, _ = check_data(y, B)
     dtype = complex_dtype(y, B)
     return cast(y, dtype), Subspace(cast(B, dtype), bool(damped))
+
+
+def sharing(model: Model, shared: Any) -> Model:
+    """The model whose sources also share a function: in the span of an array, or smooth if True."""
+    if shared is None or shared is False:
+        return model
+    if not isinstance(model, Subspace):
+        raise ValueError(
+            "shared is for a basis B, such as bases.constant(n), and not for a Family."
+        )
+    Q = None if shared is True else _functions(shared, "shared", model.shape, model.B.dtype)
+    return SharedSubspace(model.B, model.damped, Q)
 
 
 def _noise(noise_std: Any, y: Array, grid: Shape, mask: Array | None) -> dict[str, Any]:
@@ -94,26 +108,42 @@ def _noise(noise_std: Any, y: Array, grid: Shape, mask: Array | None) -> dict[st
     )
 
 
-def _background(background: Any, grid: Shape, dtype: np.dtype) -> Array | None:
-    if background is None:
+def _functions(given: Any, name: str, grid: Shape, dtype: np.dtype) -> Array | None:
+    if given is None:
         return None
-    Q = as_array(background, "background")
+    Q = as_array(given, name)
     Q = Q[..., None] if Q.shape == grid else Q
     if Q.shape[:-1] != grid or not 1 <= Q.shape[-1] < math.prod(grid):
         raise ValueError(
-            f"background must have shape ({', '.join(map(str, grid))}, q), a column a function and "
+            f"{name} must have shape ({', '.join(map(str, grid))}, q), a column a function and "
             f"fewer columns than samples, not {Q.shape}."
         )
     return cast(Q, dtype)
 
 
-def inputs_of(y: Array, grid: Shape, mask: Any, noise_std: Any, background: Any = None) -> Inputs:
+def range_of(dynamic_range: Any, real: np.dtype) -> ArrayLike:
+    check_number(dynamic_range, "dynamic_range, in dB,")
+    if is_traced(dynamic_range):
+        return dynamic_range
+    return real.type(DEFAULT_RANGE_DB if dynamic_range is None else dynamic_range)
+
+
+def inputs_of(
+    y: Array,
+    grid: Shape,
+    mask: Any,
+    noise_std: Any,
+    background: Any = None,
+    dynamic_range: Any = None,
+) -> Inputs:
     """With channels, a sample that is missing in one is left out of all."""
     if mask is not None and y.ndim > len(grid) and np.shape(mask) == y.shape:
         mask = check_mask(mask, y.shape).all(0)
     mask = None if mask is None else check_mask(mask, grid)
-    noise = _noise(noise_std, y, grid, mask)
-    return Inputs(y, mask, background=_background(background, grid, y.dtype), **noise)
+    noise = _noise(noise_std, y, grid, mask) | {
+        "range_db": range_of(dynamic_range, np.finfo(y.dtype).dtype)
+    }
+    return Inputs(y, mask, background=_functions(background, "background", grid, y.dtype), **noise)
 
 
 def check_ranks(model: Model, rank: Any, max_rank: Any) -> tuple[int | None, int | None]:

@@ -11,17 +11,16 @@ from .._core.batching import entry_point
 from .._core.checks import as_array, check_data, check_rank, complex_dtype
 from .._core.compilation import is_tracing, program
 from .._core.linalg import mix
-from .._core.results import Result
+from .._core.results import Result, results_at
 from .._operators.exponentials import steering
 from .arguments import cast, effort_of, inputs_of
-from .attempt import Flags
-from .engine import run
+from .driver import Request, run
 from .estimate import Estimate, present
 from .models.family import Family
 from .models.subspace import Subspace
 from .models.users import Users, user_of
-from .routes import Request
-from .summary import Summary
+from .stage import Flags
+from .verdict.summary import Summary
 
 UNLIMITED = 2**20
 
@@ -74,13 +73,13 @@ def demix(
     if None in given:
         if is_tracing():
             raise TypeError("Under jit, vmap or grad every rank must be given, to set the shapes.")
-        summary, flags, _ = run(model, inputs, Request(), effort)
+        summary, flags = run(model, inputs, Request(), effort)[0][:2]
         users = np.asarray(user_of(summary.theta))[np.asarray(flags.found)]
         counts = tuple(np.bincount(users, minlength=len(bases)).tolist())
     wanted = tuple(rank or count for rank, count in zip(given, counts, strict=True))
     if wanted != counts:
         model = Users(model.bases, np.array(wanted, np.int32))
-        summary, flags, _ = run(model, inputs, Request(sum(wanted)), effort)
+        summary, flags = run(model, inputs, Request(sum(wanted)), effort)[0][:2]
     return _by_user(wanted, model, summary, flags)
 
 
@@ -106,6 +105,6 @@ def _by_user(
             h=h,
             X=X[None],
         )
-        found = flags._replace(found=jnp.ones(rank, bool))
+        found = flags._replace(found=jnp.ones(rank, bool), results=results_at(flags.results, rows))
         estimates.append(present(rank, False, Subspace(B), own, found, None))
     return estimates

@@ -8,41 +8,49 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._core.linalg import abs2, conjugate_gradients, is_double
+from .._core.linalg import abs2, conjugate_gradients, is_double, matmul
 from .._core.results import is_ok
 from .._core.transforms import implicit_root, with_derivative_of
 from .._core.varying import varying_like
-from .attempt import Outcome
-from .fit import choose_fitter
-from .fit.refinement import Fitter, Step
+from .fit.refinement import Step, stepped
 from .models.base import Model, Sources, Theta
+from .noise.reweighting import channel_floor
+from .problem import Problem, bind
 from .samples import Inputs
-from .summary import Summary, summarise, survey_of
-from .task import Task, bind
-from .weighing import channel_floor
+from .stage import Outcome
+from .strategy import Strategy
+from .verdict.diagnostics import diagnose
+from .verdict.summary import Summary, summarise
 
 MOST_ITERATIONS = 300
-Parts = tuple[Array, Array, Array]
-"""A `Step` in real numbers: parameters, real parts and imaginary parts."""
+Parts = tuple[Array, Array, Array, Array | None]
+"""A `Step` in real numbers: parameters, real parts, imaginary parts, and shared unknowns."""
 
 
 def _split(step: Step) -> Parts:
-    return step.theta, step.coefficients.real, step.coefficients.imag
+    return step.theta, step.coefficients.real, step.coefficients.imag, step.shared
 
 
 def _join(parts: Parts) -> Step:
-    return Step(parts[0], lax.complex(*parts[1:]))
+    return Step(parts[0], lax.complex(parts[1], parts[2]), parts[3])
 
 
 def _stationary(
-    fitter: Fitter, task: Task, sources: Sources, free: Bool[Array, "r p"], by_channel: bool
+    problem: Problem, sources: Sources, free: Bool[Array, "r p"], by_channel: bool
 ) -> Sources:
-    """`sources`, as the function of the task that keeps them optimal."""
+    """`sources`, as the function of the problem that keeps them optimal."""
 
-    def moved(parts: Parts, task: Task, sources: Sources, free: Array) -> Sources:
+    def moved(parts: Parts, problem: Problem, sources: Sources, free: Array) -> Sources:
         step = _join(parts)
-        theta = task.moved(sources.theta, jnp.where(free, step.theta, 0))
-        return Sources(theta, sources.coefficients + step.coefficients, sources.active)
+        return stepped(problem, sources, allowed(step, problem, sources, free))
+
+    def allowed(step: Step, problem: Problem, sources: Sources, free: Array) -> Step:
+        shared, live = step.shared, sources.active[:, None]
+        if sources.shared is not None and shared is not None:
+            shared = matmul(
+                lax.stop_gradient(problem.atoms.shared_directions(sources.shared)), shared
+            )
+        return Step(jnp.where(free, step.theta, 0), jnp.where(live, step.coefficients, 0), shared)
 
     def half_cost(parts: Parts, data: Any) -> Array:
         residual = data[0].residual(moved(parts, *data))
@@ -61,12 +69,12 @@ def _stationary(
 
     @jax.jit
     def inverse_hessian(parts: Parts, data: Any, rhs: Parts) -> Parts:
-        task, sources, free = data
-        fit = fitter.evaluate(task, sources, task.atoms.at(sources.theta), 0.0)
-        inverse, live = fitter.precondition(task, fit, free), sources.active[:, None]
+        problem, sources, free = data
+        fit = problem.fitter.evaluate(problem, sources, problem.atoms.at(sources.theta), 0.0)
+        inverse = problem.fitter.precondition(problem, fit, free)
         return conjugate_gradients(
             jax.linearize(lambda at: slope(at, data), parts)[1],
-            jax.tree.map(lambda kept, part: jnp.where(kept, part, 0), (free, live, live), rhs),
+            _split(allowed(_join(rhs), *data)),
             lambda v: _split(inverse(_join(v))),
             1e-10 if is_double(sources.theta) else 1e-5,
             MOST_ITERATIONS,
@@ -84,16 +92,17 @@ def _stationary(
             symmetric=True,
         )
 
-    zero = _split(Step(0 * sources.theta[:, : task.model.p], 0 * sources.coefficients))
-    parts = implicit_root(slope, solve, lax.stop_gradient(zero), (task, sources, free))
-    return moved(parts, task, sources, free)
+    shared = None if sources.shared is None else 0 * sources.shared.values
+    zero = _split(Step(0 * sources.theta[:, : problem.model.p], 0 * sources.coefficients, shared))
+    parts = implicit_root(slope, solve, lax.stop_gradient(zero), (problem, sources, free))
+    return moved(parts, problem, sources, free)
 
 
 def differentiable(
     outcome: Outcome,
     model: Model,
     inputs: Inputs,
-    many: bool,
+    strategy: Strategy,
     by_channel: bool,
     located: tuple[Callable[[Theta, Any], Theta], Any] | None = None,
 ) -> Summary:
@@ -101,21 +110,20 @@ def differentiable(
 
     `located` is a function and its argument, which give theta where it was not refined.
     """
-    fitter = choose_fitter(many)
 
     def readout(model: Model, inputs: Inputs, given: Any, found: Any) -> Summary:
-        (sources, rivals), task = found, bind(model, inputs, many)
-        free = sources.active[:, None] & ~jnp.logical_or(*task.at_bounds(sources.theta))
+        (sources, rivals, floor), problem = found, bind(model, inputs, strategy)
+        free = sources.active[:, None] & ~jnp.logical_or(*problem.at_bounds(sources.theta))
         if located is not None:
             sources, free = sources._replace(theta=located[0](sources.theta, given)), free & False
-        sources = _stationary(fitter, task, sources, free, by_channel)
-        fit = fitter.evaluate(task, sources, task.atoms.at(sources.theta), 0.0)
+        sources = _stationary(problem, sources, free, by_channel)
+        fit = problem.fitter.evaluate(problem, sources, problem.atoms.at(sources.theta), 0.0)
         # These coefficients are optimal already, and their derivative is the cheaper one.
         fit = fit._replace(sources=sources)
-        return summarise(
-            task, fit, fitter.information(task, fit), survey_of(task, fit, True), rivals
-        )
+        fisher = problem.fitter.information(problem, fit)
+        left = diagnose(problem, fit, fisher.energy, floor, True, differentiated=True)
+        return summarise(problem, fit, fisher, left, rivals)
 
     varying = model, inputs, None if located is None else located[1]
-    found = outcome.sources, outcome.rivals
+    found = outcome.sources, outcome.rivals, outcome.floor
     return with_derivative_of(readout, outcome.summary, is_ok(outcome.flags.result), varying, found)

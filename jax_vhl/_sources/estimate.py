@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.compilation import program
-from .._core.display import Printable, Report, batch_report, with_error
-from .._core.results import Result, is_ok
-from .attempt import Flags
+from .._core.display import Printable, Report, batch_report, verdict_column, with_error
+from .._core.results import Result, is_ok, results_at
 from .models.base import Model
-from .summary import Summary
+from .stage import Flags
+from .verdict.summary import Summary
 
 
 class Estimate(Printable):
@@ -35,10 +35,15 @@ class Estimate(Printable):
         residual: ‖y − fit‖/‖y‖, with any weights.
         unexplained: the share of ‖y‖ that is left as structure; 0 where only white noise is left.
         result: why the answer is `ok` or not.
+        trusted, results: for each slot, whether its source is real, told from its neighbours and
+            pinned down; and if not, why. `ok` needs all of them, and a count that is complete.
         found: which slots hold a source.
         missed, missed_tau: whether the fit leaves out a clear source, and where the strongest is.
         parameters, parameters_std, at_bound: for a family, its parameters, their errors, and
             which of them ended on a bound.
+        shared: with `shared`, the function g, which `psf` and `X` include. For a given Q its mean
+            square is 1, and its largest sample is real and positive. A smooth g has mean 1 and no
+            slope of its phase, nor of its size if damped, when weighted by the signal's power.
         outliers: with `robust`, the samples that were left out.
         background: with `background`, the coefficient of each of its columns.
     """
@@ -64,6 +69,9 @@ class Estimate(Printable):
     at_bound: Bool[Array, "r q"] | None = None
     outliers: Bool[Array, "..."] | None = None
     background: Complex[Array, "*c q"] | None = None
+    trusted: Bool[Array, " r"] | None = None
+    results: Result | None = None
+    shared: Complex[Array, "*grid"] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -84,8 +92,9 @@ class Estimate(Printable):
         if self.missed:
             place = np.asarray(self.missed_tau).round(5)
             remarks.append(f"A clear source is left out, near τ = {place}.")
+        results = results_at(self.results, found_rows(self))
         title = f"Estimate: {int(self.rank)} source{'s' * (int(self.rank) != 1)}"
-        return Report(title, "source", source_columns(self), self.result, remarks)
+        return Report(title, "source", source_columns(self), self.result, remarks, results)
 
 
 def found_rows(estimate: Estimate) -> np.ndarray:
@@ -101,6 +110,7 @@ def trimmed(estimate: Estimate) -> Estimate:
         "decay",
         "decay_std",
         "found",
+        "trusted",
         "parameters",
         "parameters_std",
         "at_bound",
@@ -108,7 +118,7 @@ def trimmed(estimate: Estimate) -> Estimate:
     axes = dict.fromkeys(first, 0) | dict.fromkeys(("d", "d_std", "h", "psf"), -1)
     values = {name: getattr(estimate, name) for name in axes}
     kept = {k: np.take(np.asarray(v), rows, axes[k]) for k, v in values.items() if v is not None}
-    return dataclasses.replace(estimate, **kept)  # type: ignore[arg-type]
+    return dataclasses.replace(estimate, results=results_at(estimate.results, rows), **kept)  # type: ignore[arg-type]
 
 
 def amplitudes(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +148,7 @@ def source_columns(estimate: Estimate, shapes: bool = True) -> dict[str, list[st
     columns["|d|" if e.d.ndim == 1 else "rms |d|"] = list(map(with_error, *amplitudes(e)))
     if e.d.ndim == 1:
         columns["phase (deg)"] = [f"{angle:.1f}" for angle in np.angle(e.d[rows], deg=True)]
-    return columns
+    return columns | verdict_column(results_at(e.results, rows))
 
 
 def fit_in_words(estimate: Estimate) -> str:
@@ -170,7 +180,7 @@ def present(
         "d": summary.d[:, :slots],
         "d_std": summary.d_std[:, :slots],
         "h": h,
-        "psf": own.pop("psf"),
+        "psf": own.pop("psf") * (1 if summary.shared is None else summary.shared[..., None]),
         "X": summary.X[(..., *map(slice, model.shape))],
         "noise_std": summary.noise_std,
         "background": summary.background,
@@ -183,6 +193,9 @@ def present(
         unexplained=summary.unexplained,
         result=flags.result,
         found=flags.found[:slots],
+        trusted=flags.found[:slots] & is_ok(results_at(flags.results, slice(slots))),
+        results=results_at(flags.results, slice(slots)),
         missed=flags.missed,
         outliers=outliers,
+        shared=summary.shared,
     )

@@ -15,15 +15,14 @@ from .._core.checks import as_array, block_shapes, check_choice, complex_dtype
 from .._core.compilation import is_tracing
 from .._core.results import Result
 from .._solvers.solution import Solution
-from .arguments import check_ranks, effort_of, inputs_of, model_of
-from .engine import run
+from .arguments import check_ranks, effort_of, inputs_of, model_of, sharing
+from .driver import Guess, Request, run
 from .estimate import Estimate, present
 from .locators import LOCATORS, as_one_channel, esprit, locate, music_as_function, signal_subspace
 from .models.family import Family
 from .models.subspace import Subspace
-from .routes import Guess, Request
+from .noise.reweighting import Reweighting
 from .samples import Inputs
-from .weighing import Adaptive
 
 
 @entry_point
@@ -43,6 +42,8 @@ def recover(
     robust: bool = False,
     background: ArrayLike | None = None,
     channels: bool = False,
+    dynamic_range: ArrayLike | None = None,
+    shared: ArrayLike | bool | None = None,
 ) -> Estimate:
     """Find the sources in y[j] = Σ_k d_k·exp(−2πi·τ_k·j)·(B·h_k)[j]. Check `.ok` before use.
 
@@ -69,10 +70,15 @@ def recover(
         background: functions to fit beside the sources, with y's shape and a last axis of any
             length. `numpy.ones(n)` is an offset.
         channels: whether y's first axis runs over coils, antennas or snapshots, which share τ.
+        dynamic_range: in dB. No source is counted whose energy lies this far below the
+            strongest's. None is 60.
+        shared: makes all sources share one unknown factor g. An array Q, with y's shape and a last
+            axis of any length, means g = Q·c. True means that g is smooth, and static.
     """
     channels, robust = bool(channels), bool(robust)
     y, model = model_of(y, B, damped, channels)
-    inputs = inputs_of(y, model.shape, mask, noise_std, background)
+    model = sharing(model, shared)
+    inputs = inputs_of(y, model.shape, mask, noise_std, background, dynamic_range)
     (rank, max_rank), effort = check_ranks(model, rank, max_rank), effort_of(effort, y)
     if locator is not None:
         check_choice(locator, "locator", LOCATORS)
@@ -82,8 +88,10 @@ def recover(
         )
     guess = located = None
     if solver is not None:
-        if not isinstance(model, Subspace) or channels:
-            raise ValueError("A solver takes a basis and one channel. Leave solver as None.")
+        if not isinstance(model, Subspace) or channels or model.shared_size:
+            raise ValueError(
+                "A solver takes a basis, one channel and nothing shared. Leave solver as None."
+            )
         if rank is None and not refine:
             raise ValueError("Counting refines the sources, so refine=False needs a rank.")
         finder = _Locator(locator or LOCATORS[model.damped], model.damped)
@@ -92,9 +100,9 @@ def recover(
         located = None if refine else (finder, V)
 
     by_channel = channels and noise_std is None
-    weighing = Adaptive(robust, by_channel) if robust or by_channel else None
-    request = Request(rank, max_rank, bool(refine), weighing)
-    summary, flags, last = run(model, inputs, request, effort, guess, located)
+    reweighting = Reweighting(robust, by_channel) if robust or by_channel else None
+    request = Request(rank, max_rank, bool(refine), reweighting)
+    (summary, flags, *_), last = run(model, inputs, request, effort, guess, located)
     outliers = None
     if robust:
         kept = jnp.asarray(last.mask)

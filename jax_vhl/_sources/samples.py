@@ -10,6 +10,7 @@ from .._core.checks import Shape
 from .._core.linalg import einsum, epsilon, norm, scale
 from .._core.results import Result, first_that_holds
 from .._operators.measurement import orthonormalise, peak
+from .search.rule import DEFAULT_RANGE_DB
 
 
 class Inputs(NamedTuple):
@@ -21,6 +22,7 @@ class Inputs(NamedTuple):
     noise_known: Bool[ArrayLike, ""] = False  # if not, the levels are only relative
     channel_noise: Float[Array, " c"] | None = None
     background: Complex[Array, "*grid q"] | None = None
+    range_db: Float[ArrayLike, ""] = DEFAULT_RANGE_DB
 
 
 class Samples(NamedTuple):
@@ -33,6 +35,7 @@ class Samples(NamedTuple):
     channels: Float[Array, ""]  # those that are not all zero
     noise_variance: Float[Array, ""]
     noise_known: Bool[Array, ""]
+    range_db: Float[ArrayLike, ""]
     result: Result
 
     @property
@@ -116,7 +119,7 @@ def prepare(inputs: Inputs, shape: Shape) -> Samples:
         (~independent, Result.rank_deficient_basis),
         otherwise=Result.converged,
     )
-    noise = (level / size) ** 2, jnp.asarray(inputs.noise_known)
+    noise = (level / size) ** 2, jnp.asarray(inputs.noise_known), inputs.range_db
     return Samples(
         scale(y, 1 / size), weights, unit * size, Q, to_user, observed, channels, *noise, result
     )

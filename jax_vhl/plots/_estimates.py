@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 # A plot tells this many sources apart by colour and by name.
-MOST_NAMED = 10
+MOST_NAMED, MOST_CLOSE_UPS = 10, 8
 
 
 def _sample_axis(n: int, measurement: Measurement | None) -> tuple[np.ndarray, str]:
@@ -71,11 +71,34 @@ def _location_axis(
     return location / factor, f"{'delay' if unit == 's' else 'frequency'} ({prefix}{unit})"
 
 
-def spectrum(measurement: Measurement, estimate: Estimate, ax: "Axes | None" = None) -> "Axes":
+def _half_widths(estimate: Estimate, n: int) -> np.ndarray:
+    """Of each line, in τ."""
+    return 1 / n + np.abs(estimate.decay) / (2 * np.pi)
+
+
+def multiplets(measurement: Measurement, estimate: Estimate) -> list[np.ndarray]:
+    """The strongest groups of neighbouring lines, if one plot of all would not show them."""
+    estimate, n = trimmed(estimate), np.shape(measurement.y)[-1]
+    widths, sizes = _half_widths(estimate, n), amplitudes(estimate)[0]
+    if len(sizes) <= MOST_NAMED:
+        return []
+    heights = sizes / widths
+    lines = np.flatnonzero((widths < 4 * np.median(widths)) & (heights > heights.max() / 300))
+    lines = lines[np.argsort(measurement.location(estimate.tau)[lines])]
+    gaps = np.abs((np.diff(estimate.tau[lines]) + 0.5) % 1 - 0.5)
+    groups = np.split(lines, 1 + np.flatnonzero(gaps > 12 * np.median(widths[lines])))
+    strongest = np.argsort([-sizes[group].sum() for group in groups])[:MOST_CLOSE_UPS]
+    return [groups[k] for k in np.sort(strongest)[:: -1 if measurement.carrier else 1]]
+
+
+def spectrum(
+    measurement: Measurement, estimate: Estimate, ax: "Axes | None" = None, *, sources: Any = None
+) -> "Axes":
     """A decay's spectrum in Hz or ppm, or a sweep's delay profile, about the sources.
 
     It shows the size of the data, the fit, each source and the residual. A delay profile is taken
-    under a Hann window, and drawn in dB.
+    under a Hann window, and drawn in dB. `sources` lists the indices of some sources to show
+    close up, such as a multiplet's.
     """
     if np.ndim(estimate.tau) != 1:
         raise ValueError("spectrum is for one estimate of 1-D data. In 2-D, use sources.")
@@ -89,9 +112,11 @@ def spectrum(measurement: Measurement, estimate: Estimate, ax: "Axes | None" = N
     )
     order = np.argsort(x)
     keep = np.ones(size, bool)
-    if len(tau):
-        places = _location_axis(measurement, tau, tau)[0]
-        margin = np.ptp(x) * (12 / n + np.abs(estimate.decay).max()) + 0.2 * np.ptp(places)
+    shown = np.arange(len(tau))[slice(None) if sources is None else np.asarray(sources)]
+    if len(shown):
+        places = _location_axis(measurement, tau[shown], tau)[0]
+        reach = (12 if sources is None else 4) * _half_widths(estimate, n)[shown].max()
+        margin = np.ptp(x) * reach + 0.2 * np.ptp(places)
         keep = (x[order] > places.min() - margin) & (x[order] < places.max() + margin)
 
     def draw(signal: np.ndarray, **style: Any) -> np.ndarray:
@@ -103,9 +128,9 @@ def spectrum(measurement: Measurement, estimate: Estimate, ax: "Axes | None" = N
 
     top = draw(model + left, color="0.65", linewidth=3, label="data").max()
     amplitude, psfs = np.atleast_2d(estimate.d)[channel], _psfs(estimate)
-    for k in np.sort(np.argsort(-np.abs(amplitude))[:MOST_NAMED]):
+    for k in np.sort(shown[np.argsort(-np.abs(amplitude[shown]))[: 3 * MOST_NAMED]]):
         part = amplitude[k] * psfs[:, k] * np.exp(-2j * np.pi * tau[k] * np.arange(n))
-        draw(part, color=f"C{k}", linewidth=1.2, label=f"source {k + 1}")
+        draw(part, color=f"C{k}", linewidth=1.2, label=f"source {k + 1}" * (len(tau) <= MOST_NAMED))
     draw(model, color="k", linewidth=0.8, linestyle="--", label="fit")
     draw(left, color="0.25", linewidth=0.9, linestyle=":", label="residual")
     ax.set(
@@ -114,6 +139,10 @@ def spectrum(measurement: Measurement, estimate: Estimate, ax: "Axes | None" = N
         ylim=(top - 60, top + 3) if is_sweep else (0, None),
     )
     ax.xaxis.set_inverted(bool(measurement.carrier))
+    if sources is not None:
+        ax.locator_params("x", nbins=4)
+        ax.set(ylabel="", title=f"{len(shown)} line{'s' * (len(shown) > 1)}")
+        return ax
     ax.set_title(
         _title("Delay profile" if is_sweep else "Spectrum", measurement, estimate), parse_math=False
     )

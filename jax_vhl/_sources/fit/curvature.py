@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..._core.linalg import cholesky, epsilon, matmul, tiny
-from ..task import Task
+from ..._core.linalg import cholesky, complex_matmul, epsilon, matmul, tiny
+from ..problem import Problem
 
 
 class Gram(NamedTuple):
@@ -30,18 +30,24 @@ class Curvature(NamedTuple):
     reduced: Float[Array, "kind pr pr"]  # half the Hessian, when the coefficients follow
     sensitivity: Float[Array, " pr"]  # the first's diagonal, were the coefficients known
 
+    def flat(self, free: Bool[Array, "r p"]) -> Bool[Array, " pr"]:
+        """In the order of `reduced`, whose last unknowns may be a shared function's."""
+        return jnp.pad(
+            free.T.reshape(-1), (0, len(self.sensitivity) - free.size), constant_values=True
+        )
+
     def regularised(self, free: Bool[Array, "r p"], damping: ArrayLike = 0.0) -> Array:
         """`reduced`, made safe to factor where a parameter is held or has no effect."""
         shift = jnp.abs(jnp.diagonal(self.reduced[0])) * damping
         shift += 16 * epsilon(shift) * self.sensitivity + tiny(shift) ** 0.5
-        free = free.T.reshape(-1)
+        free = self.flat(free)
         diagonal = jnp.where(np.eye(len(shift), dtype=bool), jnp.where(free, shift, 1), 0)
         return jnp.where(free[:, None] & free, self.reduced, 0) + diagonal
 
 
-def background_pulls(task: Task, tables: object) -> Complex[Array, "q jet r s"] | None:
-    background = task.samples.background
-    return None if background is None else task.atoms.pulls(tables, background)[0]
+def background_pulls(problem: Problem, tables: object) -> Complex[Array, "q jet r s"] | None:
+    background = problem.samples.background
+    return None if background is None else problem.atoms.pulls(tables, background)[0]
 
 
 def factorise(
@@ -85,7 +91,7 @@ def curvature(
         direct = direct - bending.swapaxes(1, 2)[..., None] * is_own[:, None, :, None]
     kinds = len(direct)
     cross = jnp.moveaxis(cross.reshape(kinds, c, r * s, p * r), 2, 0).reshape(r * s, -1)
-    cross = jnp.moveaxis(matmul(gram.whitener, cross).reshape(r * s, kinds, c, p * r), 0, 2)
+    cross = jnp.moveaxis(complex_matmul(gram.whitener, cross).reshape(r * s, kinds, c, p * r), 0, 2)
     direct = direct.reshape(kinds, p * r, p * r)
     parts = jnp.concatenate([cross.real, cross.imag], 2).reshape(kinds, -1, p * r)
     reduced = direct - matmul(parts.swapaxes(1, 2), parts)

@@ -8,9 +8,9 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Complex, Float, Int
 
-from ..._core.linalg import abs2, cholesky, einsum, epsilon, inverse, matmul, real_form
+from ..._core.linalg import abs2, cholesky, complex_matmul, epsilon, inverse, matmul, real_form
 from ..models.base import Sources
-from ..task import Task
+from ..problem import Problem
 from .curvature import Curvature
 
 
@@ -33,10 +33,10 @@ def singular_limit(like: Array) -> float:
     return min(1e-3 / epsilon(like), 1e12)
 
 
-def distances(task: Task, sources: Sources, width: Array) -> Float[Array, "r r"]:
+def distances(problem: Problem, sources: Sources, width: Array) -> Float[Array, "r r"]:
     """From each source to each other one that is active, in the first one's widths."""
     theta = sources.theta
-    distance = (task.apart(theta[:, None], theta[None]) / width[:, None]).max(-1)
+    distance = (problem.apart(theta[:, None], theta[None]) / width[:, None]).max(-1)
     others = sources.active & (jnp.arange(len(theta))[:, None] != jnp.arange(len(theta)))
     return jnp.where(others, distance, jnp.inf)
 
@@ -46,42 +46,51 @@ def energy_of(own: Complex[Array, "r s s"], coefficients: Array) -> Float[Array,
 
 
 def information_from(
-    local: Curvature, coefficients: Complex[Array, "c r s"], active: Array, nearest: Array
+    local: Curvature, coefficients: Complex[Array, "c r s"], active: Array, nearest: Array, p: int
 ) -> Information:
     c, r, s = coefficients.shape
-    p = len(local.sensitivity) // r
     reduced = local.regularised(jnp.broadcast_to(active[:, None], (r, p)))[0]
     covariance = inverse(reduced) / 2
-    own = jnp.diagonal(covariance).reshape(p, r).T
-    shared = jnp.diagonal(covariance.reshape(p, r, p, r), axis1=0, axis2=2)[np.arange(r), nearest]
+    own = jnp.diagonal(covariance)[: p * r].reshape(p, r).T
+    shared = jnp.diagonal(covariance[: p * r, : p * r].reshape(p, r, p, r), axis1=0, axis2=2)[
+        np.arange(r), nearest
+    ]
 
     whitener = local.gram.whitener.reshape(-1, r, s)
     blocks = (whitener.conj()[..., None] * whitener[:, :, None]).sum(0)
     root = cholesky(blocks)
     weighed = cho_solve((root, True), coefficients.transpose(1, 2, 0))
     worth = (coefficients.transpose(1, 2, 0).conj() * weighed).real.sum((1, 2))
-    follow = einsum("aks,cai->kcsi", whitener.conj(), local.cross[0])
+    follow = complex_matmul(
+        local.gram.whitener.conj().T, local.cross[0].swapaxes(0, 1).reshape(r * s, -1)
+    )
+    follow = follow.reshape(r, s, c, -1).swapaxes(1, 2)
     parts = jnp.concatenate([follow.real, follow.imag], 2)
-    moving = (matmul(parts, covariance)[..., None, :] * parts[:, :, None]).sum(-1)
+    spread = matmul(parts, covariance)
+    moving = (spread[..., None, :] * parts[:, :, None]).sum(-1)
+    fixed = jax.vmap(real_form)(blocks) / 2
 
-    def made_up(k: Array, follow: Array, weighed: Array, root: Array) -> Array:
-        others = jnp.arange(p * r) % r != k
-        follow = jnp.where(others, follow, 0).swapaxes(0, 1)
-        pull = einsum("sci,sc->i", follow.conj(), weighed).real
-        scaled = cho_solve((root, True), follow.reshape(s, -1)).reshape(s * c, -1)
-        normal = jnp.where(others[:, None] & others, reduced, jnp.eye(p * r, dtype=reduced.dtype))
-        normal += matmul(follow.reshape(s * c, -1).conj().T, scaled).real
-        return (pull * cho_solve((cholesky(normal), True), pull)).sum()
+    def net_worth(k: Array, parts: Array, spread: Array, fixed: Array, own: Array) -> Array:
+        """Wald's statistic for its coefficients, when its own parameters are held."""
+        parts, spread = parts.reshape(2 * s * c, -1), spread.reshape(2 * s * c, -1)
+        held = k + r * jnp.arange(p)
+        across = spread[:, held]
+        moving = matmul(spread, parts.T) - matmul(
+            matmul(across, inverse(covariance[held][:, held])), across.T
+        )
+        values = jnp.concatenate([own.real, own.imag], 1).reshape(-1)
+        total = moving + jnp.kron(jnp.eye(c, dtype=fixed.dtype), fixed)
+        return (values * cho_solve((cholesky(total), True), values)).sum() / 2
 
     sizes = jnp.diagonal(local.gram.own, axis1=1, axis2=2).real
     return Information(
         own,
-        local.sensitivity.reshape(p, r).T,
-        jax.vmap(real_form)(blocks)[:, None] / 2 + moving,
+        local.sensitivity[: p * r].reshape(p, r).T,
+        fixed[:, None] + moving,
         (abs2(whitener).sum(0) * sizes).sum(1),
         energy_of(local.gram.own, coefficients),
         worth,
-        worth - jax.vmap(made_up)(jnp.arange(r), follow, weighed, root),
+        jax.vmap(net_worth)(jnp.arange(r), parts, spread, fixed, coefficients.swapaxes(0, 1)),
         nearest,
         own + own[nearest] - 2 * shared,
     )

@@ -14,37 +14,37 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ..._core.linalg import abs2, conjugate_gradients, epsilon, inner, inverse, is_double, tiny
-from ..models.base import Sources
-from ..task import Task
+from ..models.base import Atoms, Sources
+from ..problem import Problem
 from .curvature import background_pulls, curvature, factorise
-from .information import Information, distances, energy_of, information_from
+from .information import Information, distances, information_from
 from .refinement import Effort, Fit, Fitter, Step, free_parameters, within_bounds
 
 # Each Gauss–Newton step is solved to this relative residual, in so many iterations at most.
-# Compact sources couple only in small groups, which fewer iterations span.
-STEP_TOLERANCE, MOST_ITERATIONS, MOST_IF_COMPACT = 0.05, 25, 6
+STEP_TOLERANCE, MOST_ITERATIONS = 0.05, 25
 
 
 class Iterative(Fitter):
-    many = True
+    least_steps = 1
 
-    def final_effort(self, task: Task) -> Effort:
-        if task.model.compact:  # Until all together would move by a third of a standard error.
-            return Effort(0.0, 0.05 / task.observed, 40)
-        return Effort(0.0, 1e-10 if is_double(task.samples.y) else 1e-7, 40)
+    def adapted(self, atoms: Atoms) -> Atoms:
+        return atoms.for_many()
 
-    def evaluate(self, task: Task, sources: Sources, tables: Any, ridge: ArrayLike) -> Fit:
-        theta, coefficients, active = sources
+    def final_effort(self, problem: Problem, slots: int) -> Effort:
+        return Effort(0.0, 1e-10 if is_double(problem.samples.y) else 1e-7, 40)
+
+    def evaluate(self, problem: Problem, sources: Sources, tables: Any, ridge: ArrayLike) -> Fit:
+        theta, coefficients, active, _ = sources
         coefficients = jnp.where(active[:, None], coefficients, 0)
-        cost = abs2(task.residual(sources, tables)).sum()
+        cost = abs2(problem.residual(sources, tables)).sum()
         cost = jnp.where(jnp.isnan(cost), jnp.inf, cost)
         return Fit(
-            Sources(theta, coefficients, active), cost, task.atoms.width(theta, tables), None
+            Sources(theta, coefficients, active), cost, problem.atoms.width(theta, tables), None
         )
 
-    def _blocks(self, task: Task, fit: Fit) -> Array:
+    def _blocks(self, problem: Problem, fit: Fit) -> Array:
         """Half the Gauss–Newton Hessian of each source: parameters, real parts, imaginary parts."""
-        products = task.atoms.own_products(fit.sources.theta)
+        products = problem.atoms.own_products(fit.sources.theta)
         coefficients = fit.sources.coefficients
         moving = (products[:, :, :, 1:] * coefficients[0, :, None, None, None]).sum(-1)
         direct = (moving[:, 1:] * coefficients[0, :, None, :, None].conj()).real.sum(2)
@@ -68,19 +68,17 @@ class Iterative(Fitter):
         inverses = jnp.where(pairs, jax.vmap(inverse)(blocks), 0)
         return lambda rhs: _unpack((inverses * _pack(rhs)[:, None]).sum(-1), p)
 
-    def energies(self, task: Task, fit: Fit) -> Array:
-        own = task.atoms.own_products(fit.sources.theta)[:, 0, :, 0]
-        return energy_of(own, fit.sources.coefficients)
+    def precondition(self, problem: Problem, fit: Fit, free: Array) -> Callable[[Step], Step]:
+        return self._inverse(self._blocks(problem, fit), jnp.zeros_like(fit.cost), free)
 
-    def precondition(self, task: Task, fit: Fit, free: Array) -> Callable[[Step], Step]:
-        return self._inverse(self._blocks(task, fit), jnp.zeros_like(fit.cost), free)
-
-    def propose(self, task: Task, fit: Fit, ridge: ArrayLike, damping: Array) -> tuple[Step, Array]:
-        (theta, coefficients, active), p = fit.sources, task.model.p
+    def propose(
+        self, problem: Problem, fit: Fit, ridge: ArrayLike, damping: Array
+    ) -> tuple[Step, Array]:
+        (theta, coefficients, active, _), p = fit.sources, problem.model.p
 
         def residual_after(step: Step) -> Array:
-            moved = task.moved(theta, step.theta)
-            return task.residual(Sources(moved, coefficients + step.coefficients, active))
+            moved = problem.moved(theta, step.theta)
+            return problem.residual(Sources(moved, coefficients + step.coefficients, active))
 
         zero = Step(jnp.zeros_like(fit.width), jnp.zeros_like(coefficients))
         residual, push = jax.linearize(residual_after, zero)
@@ -89,46 +87,50 @@ class Iterative(Fitter):
         def pull(signal: Array) -> Step:
             return jax.tree.map(jnp.conj, transposed(signal.conj())[0])
 
-        descent, blocks = pull(-residual), self._blocks(task, fit)
+        descent, blocks = pull(-residual), self._blocks(problem, fit)
         shift = damping * jnp.diagonal(blocks, axis1=1, axis2=2)
         # A source that the data hardly hold would spoil the step for its neighbours.
-        shift = shift.at[:, :p].add(fit.cost / task.observed / fit.width**2)
+        shift = shift.at[:, :p].add(fit.cost / problem.observed / fit.width**2)
         step = conjugate_gradients(
             lambda v: _unpack(_pack(pull(push(v))) + shift * _pack(v), p),
             descent,
-            self._inverse(blocks, shift, free_parameters(task, fit.sources, descent.theta)),
+            self._inverse(blocks, shift, free_parameters(problem, fit.sources, descent.theta)),
             STEP_TOLERANCE,
-            MOST_IF_COMPACT if task.model.compact else MOST_ITERATIONS,
+            MOST_ITERATIONS,
         )
         shrink = 1 / jnp.maximum((2 * jnp.abs(step.theta) / fit.width).max(1, keepdims=True), 1)
-        moved = within_bounds(task, theta, step.theta * shrink)
+        moved = within_bounds(problem, theta, step.theta * shrink)
         return Step(moved, step.coefficients * shrink), inner(step, descent)
 
-    def information(self, task: Task, fit: Fit) -> Information:
-        theta, coefficients, active = fit.sources
-        members, present = _clusters(distances(task, fit.sources, fit.width), 1 + task.model.dims)
+    def information(self, problem: Problem, fit: Fit) -> Information:
+        theta, coefficients, active, _ = fit.sources
+        members, present = _clusters(
+            distances(problem, fit.sources, fit.width), 1 + problem.model.dims
+        )
         r, size = members.shape
         first, second = np.triu_indices(size)
         pairs = (theta[members[:, side]].reshape(-1, theta.shape[1]) for side in (first, second))
-        upper = task.atoms.pair_products(*pairs)
+        upper = problem.atoms.pair_products(*pairs)
         place = np.zeros((size, size), int)
         place[first, second] = place[second, first] = np.arange(len(first))
         products = upper.reshape(r, -1, *upper.shape[1:])[:, place]
         is_upper = np.tri(size, dtype=bool).T.reshape(size, size, 1, 1, 1, 1)
         products = jnp.where(is_upper, products, products.transpose(0, 1, 2, 5, 6, 3, 4).conj())
-        background = background_pulls(task, task.atoms.at(theta))
+        background = background_pulls(problem, problem.atoms.at(theta))
 
         def of_cluster(products: Array, members: Array, present: Array) -> Information:
             pulls = None if background is None else background[:, :, members]
             products, gram = factorise(products.transpose(2, 0, 3, 4, 1, 5), pulls, present, 0.0)
             own = coefficients[:, members]
-            whole = information_from(curvature(products, gram, own), own, present, members * 0 + 1)
+            whole = information_from(
+                curvature(products, gram, own), own, present, members * 0 + 1, problem.model.p
+            )
             return jax.tree.map(lambda rows: rows[0], whole)
 
         found = jax.vmap(of_cluster)(products, members, present & active[:, None])
         # Under a random basis every source, however far, takes its share of what the data tell.
-        load = task.observed / jnp.maximum(task.freedom(fit.sources), 1)
-        crowding = 1 + task.atoms.traits().scatter * (load - 1)
+        load = problem.observed / jnp.maximum(problem.freedom(fit.sources), 1)
+        crowding = 1 + problem.atoms.traits().scatter * (load - 1)
         crowding = lax.stop_gradient(crowding)
         return found._replace(
             variance=found.variance * crowding,

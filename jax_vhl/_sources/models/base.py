@@ -22,15 +22,27 @@ from ..samples import Inputs, Samples
 Theta = Float[Array, "r columns"]
 
 
+class Shared(NamedTuple):
+    """The real unknowns of a function that all sources share."""
+
+    values: Float[Array, " m"]
+    is_used: Bool[Array, " m"]
+
+
 class Sources(NamedTuple):
     theta: Theta
     coefficients: Complex[Array, "c r s"]
     active: Bool[Array, " r"]
+    shared: Shared | None = None
 
 
-def no_sources(columns: int, slots: int, channels: int, s: int, dtype: np.dtype) -> Sources:
-    theta = np.zeros((slots, columns), np.finfo(dtype).dtype)
-    return Sources._make((theta, np.zeros((channels, slots, s), dtype), np.zeros(slots, bool)))
+def no_sources(columns: int, slots: int, channels: int, s: int, m: int, dtype: np.dtype) -> Sources:
+    real = np.finfo(dtype).dtype
+    shared = Shared._make((np.zeros(m, real), np.ones(m, bool))) if m else None
+    coefficients = np.zeros((channels, slots, s), dtype)
+    return Sources._make(
+        (np.zeros((slots, columns), real), coefficients, np.zeros(slots, bool), shared)
+    )
 
 
 class Scan(NamedTuple):
@@ -39,7 +51,7 @@ class Scan(NamedTuple):
     energy: Float[Array, "*size"]
     shapes: Float[Array, "members rest"]  # the rest of a row of theta
     member: Int[Array, "*size"] | None = None  # the best shape at each place, if there is a choice
-    # What one fixed shape draws for each of its unknowns, and −1 where no source can be.
+    # The matched filter's output power per degree of freedom, and −1 where no source can be.
     noise: Float[Array, "*size"] | None = None
 
 
@@ -49,7 +61,6 @@ class Traits(NamedTuple):
     lobe: Float[ArrayLike, ""] = 1.0  # the widths over which one source's atoms reach
     mixing: Float[ArrayLike, ""] = 1.0  # independent noise samples in each width; s if B is random
     scatter: Float[ArrayLike, ""] = 0.0  # 1 if a source overlaps all others alike, however far
-    efficiency: float = 1.0  # of `Scan.noise` as an estimate of the noise
     mimics_shift: Bool[ArrayLike, ""] = False
     aliases: Bool[ArrayLike, ""] = False
 
@@ -82,7 +93,7 @@ class Atoms(eqx.Module):
         """Inner products of all the weighted jets."""
 
     def pair_products(self, a: Theta, b: Theta) -> Complex[Array, "pair jet s jet s"]:
-        """`products` for chosen pairs. Only a model that `takes_many` needs it."""
+        """`products` for chosen pairs. Only the iterative fit needs it."""
         raise NotImplementedError
 
     def own_products(self, theta: Theta) -> Complex[Array, "r jet s jet s"]:
@@ -103,6 +114,38 @@ class Atoms(eqx.Module):
         assert scan.noise is not None
         return look_up(scan.noise, theta[:, None, : offsets.shape[-1]] + offsets)
 
+    def probes(self) -> Complex[Array, "m *grid"]:
+        """For Fourier samples: weighted functions that meet the noise as a narrow source does."""
+        raise NotImplementedError
+
+    def for_many(self) -> "Atoms":
+        """The same atoms, in the form that is fastest for hundreds of sources."""
+        return self
+
+    def given(self, shared: Shared) -> "Atoms":
+        """The atoms under this shared function. Only a model with a `shared_size` needs these."""
+        raise NotImplementedError
+
+    def shared_slopes(self, tables: Any, sources: Sources) -> tuple[Array, Complex[Array, "q m"]]:
+        """q signals, and how they mix into the derivative of `render` along each unknown."""
+        raise NotImplementedError
+
+    def shared_directions(self, shared: Shared) -> Float[Array, "m m"]:
+        """The projector onto the changes that the gauge allows."""
+        return jnp.diag(shared.is_used.astype(shared.values.dtype))
+
+    def shared_start(self, y: Complex[Array, "c *grid"], draw: Array) -> Shared | None:
+        """A first guess, if zero is none; another for each `draw`."""
+        return None
+
+    def simpler(self, shared: Shared, variance: Array) -> Shared:
+        """Without the unknowns that the data do not support, at this variance of the noise."""
+        return shared
+
+    def gauged(self, shared: Shared) -> tuple[Array, ArrayLike]:
+        """The shared function as reported, and the factor that the amplitudes gain from it."""
+        return shared.values, 1
+
     def traits(self) -> Traits:
         return Traits()
 
@@ -114,9 +157,9 @@ class Atoms(eqx.Module):
         """`Estimate.X` from the user's coefficients, where it is more than the signal."""
         return None
 
-    def objection(self, sources: Sources, variance: Float[Array, " r"]) -> Result:
-        """A reason of the model's own to distrust a fit."""
-        return Result.converged
+    def objections(self, sources: Sources, variance: Array) -> list[tuple[Array, Result]]:
+        """The model's own reasons to distrust sources, and for which of them each holds."""
+        return []
 
 
 class Model(eqx.Module):
@@ -134,10 +177,11 @@ class Model(eqx.Module):
         p: eqx.AbstractVar[int]
 
     tags: ClassVar[int] = 0
-    # Whether the iterative fit suits it, and whether atoms vanish a few widths from their source.
-    takes_many: ClassVar[bool] = False
-    always_many: ClassVar[bool] = False
-    compact: ClassVar[bool] = False
+    # Whether atoms vanish a few widths from their source, so that noise shows between sources.
+    has_quiet_stretches: ClassVar[bool] = False
+    has_second_derivatives: ClassVar[bool] = True
+    # How far, from 0 to 1, a mask or a basis may spread a source over distant places.
+    leakage: ClassVar[float] = 0.1
     pads: ClassVar[bool] = False
     # The chance that white noise alone passes for a source, anywhere in a record.
     false_alarm: ClassVar[float] = 1e-3
@@ -151,6 +195,32 @@ class Model(eqx.Module):
     def shape_error(self) -> float:
         """The share of a source's amplitude by which the counter allows its shape to be wrong."""
         return 0.1
+
+    @property
+    def shared_size(self) -> int:
+        return 0
+
+    @property
+    def restarts(self) -> bool:
+        """Whether a search needs several guesses of the shared function."""
+        return False
+
+    @property
+    def misfit_reach(self) -> Float[ArrayLike, ""]:
+        """The scale, in widths, on which an error in a source's shape falls away."""
+        return 1.0
+
+    def misfit_share(self, distance: Array) -> Array:
+        """Of the error in a source's shape, the share of energy that lies so many widths away.
+
+        A wrong decay changes a line's own profile, and hardly looks like a line beside it.
+        """
+        return 0.25 + 0.75 / (1 + (distance / 0.5) ** 8)
+
+    @property
+    def dense_atoms(self) -> float:
+        """The atoms past which the iterative fit is the better, if it has `pair_products`."""
+        return math.inf
 
     @property
     def dims(self) -> int:
@@ -181,7 +251,7 @@ class Model(eqx.Module):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def on(self, samples: Samples, many: bool) -> Atoms: ...
+    def on(self, samples: Samples) -> Atoms: ...
 
     @abc.abstractmethod
     def units(self) -> Float[ArrayLike, " p"]:
@@ -200,10 +270,6 @@ class Model(eqx.Module):
     def droppable(self, sources: Sources) -> Bool[Array, " r"]:
         """The sources of which one may go, when there are more than the rank."""
         return sources.active
-
-    def admissible(self, sources: Sources) -> Bool[ArrayLike, "#r"]:
-        """Whether each could be a real source, for the counter."""
-        return True
 
     def measure(self, X: Complex[Array, "c s *grid"]) -> Complex[Array, "c *grid"]:
         """The signal, from what `Atoms.matrix` gave."""

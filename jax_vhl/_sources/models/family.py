@@ -34,8 +34,8 @@ class Formula:
     shape: Shape
     # Members are tried at the bounds' low end plus u**skew of the range, for even u.
     skew: float = 1.0
-    # The same member as an image about the origin, from a list of coordinates in pixels.
-    image: Callable[[Sequence[Array], Array], Array] | None = None
+    # Whether it is the spectrum of a Gaussian blur, whose parameters are its widths.
+    is_blur: bool = False
 
     def __call__(self, constants: Sequence[Array], parameters: Array) -> Array:
         return self.function(self.shape, parameters)
@@ -47,7 +47,7 @@ class _Traced:
 
     jaxpr: Any
     skew = 1.0
-    image = None
+    is_blur = False
 
     def __call__(self, constants: Sequence[Array], parameters: Array) -> Array:
         parameters = parameters.astype(self.jaxpr.invars[0].aval.dtype)
@@ -205,7 +205,7 @@ class Members(Shaped):
         spread = jnp.where(jnp.isinf(spread), spread, jnp.minimum(spread, self.high - self.low))
         return {"psf": psf, "parameters": rest, "parameters_std": spread}
 
-    def on(self, samples: Samples, many: bool) -> "MemberAtoms":
+    def on(self, samples: Samples) -> "MemberAtoms":
         seen = samples.weights > 0
         middle = jnp.where(seen, self.member((self.low + self.high) / 2), 0)
         size = jax.lax.stop_gradient(norm(middle * samples.weights))
@@ -241,6 +241,11 @@ class MemberAtoms(Explicit):
             return energy_map(unit_rows(self.weighted(rest)), residual)
 
         return best_shape(map_of, shapes, 2**model.dims * residual.size)
+
+    def probes(self) -> Complex[Array, "1 *grid"]:
+        """A member's phase spreads the noise's colour; its size would only blur the lines."""
+        middle = self.profile((self.model.low + self.model.high) / 2)
+        return jnp.exp(1j * jnp.angle(middle)) * self.weights
 
     def traits(self) -> Traits:
         seen = (self.weights > 0).astype(self.weights.dtype)

@@ -1,13 +1,14 @@
-"""Sources in the samples' own domain, each of which covers only a patch: spots and echoes.
+"""Sources in the samples' own domain, each of which covers only a patch, as an echo does.
 
 τ runs over the grid and a margin as wide as a patch, so that nothing wraps around, and a source
 may lie just outside.
 """
 
 import abc
+import dataclasses
 import functools
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -21,7 +22,7 @@ from ..._core.linalg import abs2, einsum, gram, scale, sum_over
 from ..._core.results import Result
 from ..._operators.fourier import fast_length, fft, wrap
 from ..samples import Samples
-from .base import Atoms, Scan, Sources, Theta, Traits
+from .base import Atoms, Scan, Shared, Sources, Theta, Traits
 from .family import Shaped
 
 # A place is scanned if the samples hold this share of what a source there would give.
@@ -34,8 +35,14 @@ class Patches(Shaped):
     shape: Shape = eqx.field(static=True)
     patch: Shape = eqx.field(static=True)  # its centre is at patch // 2
 
-    takes_many: ClassVar[bool] = True
-    compact: ClassVar[bool] = True
+    has_quiet_stretches: ClassVar[bool] = True
+    has_second_derivatives: ClassVar[bool] = False
+    leakage: ClassVar[float] = 0.0
+
+    @property
+    def dense_atoms(self) -> float:
+        """The dense fit writes each atom out over the whole trace."""
+        return math.inf if self.shared_size else min(256, 2**18 / math.prod(self.shape))
 
     @property
     def period(self) -> Shape:
@@ -62,9 +69,11 @@ class Patches(Shaped):
     def trial_shapes(self) -> Float[Array, "members q"]:
         """The first is the typical one, by which the noise is measured."""
 
-    is_positive: ClassVar[bool] = False
+    def given(self, values: Float[Array, " m"]) -> "Patches":
+        """With a `shared_size`, the model under these values of the shared unknowns."""
+        raise NotImplementedError
 
-    def on(self, samples: Samples, many: bool) -> "PatchAtoms":
+    def on(self, samples: Samples) -> "PatchAtoms":
         weights, shapes = samples.weights, self.trial_shapes()
         squares, present = (
             fft(_as_complex(w), self.period) for w in (weights**2, (weights > 0) + 0 * weights)
@@ -108,12 +117,6 @@ def _patch_products(a: Array, b: Array) -> Complex[Array, "jet s jet s"]:
     return _as_complex(einsum("jsn,ktn->jskt", a.conj(), b))
 
 
-class Tables(NamedTuple):
-    theta: Theta
-    corner: Int[Array, "r dims"]  # of each patch, along the period
-    atoms: Array  # (r, s, *patch)
-
-
 class PatchAtoms(Atoms):
     model: Patches
     weights: Float[Array, "*grid"]
@@ -140,9 +143,8 @@ class PatchAtoms(Atoms):
     def _rest(self, theta: Theta) -> Array:
         return self.model.inside(theta[:, self.model.dims :])
 
-    def at(self, theta: Theta) -> Tables:
-        corner, offset = self._anchor(theta)
-        return Tables(theta, corner, jax.vmap(self.model.draw)(offset, self._rest(theta)))
+    def at(self, theta: Theta) -> Theta:
+        return theta
 
     def _cut(self, values: Array, corner: Array) -> Array:
         """The patch of some grid values at each corner."""
@@ -163,10 +165,12 @@ class PatchAtoms(Atoms):
         start = (model.origin + np.array(model.patch)).tolist()
         return lax.slice(total, start, np.add(start, model.shape).tolist())
 
-    def render(self, tables: Tables, coefficients: Array) -> Complex[Array, "1 *grid"]:
+    def render(self, tables: Theta, coefficients: Array) -> Complex[Array, "1 *grid"]:
         sizes = coefficients[0].real if self.model.is_real else coefficients[0]
-        patches = (sizes.reshape(sizes.shape + (1,) * self.model.dims) * tables.atoms).sum(1)
-        return self._paste(patches, tables.corner)[None].astype(coefficients.dtype)
+        corner, offset = self._anchor(tables)
+        atoms = jax.vmap(self.model.draw)(offset, self._rest(tables))
+        patches = (sizes.reshape(sizes.shape + (1,) * self.model.dims) * atoms).sum(1)
+        return self._paste(patches, corner)[None].astype(coefficients.dtype)
 
     def _jets(self, theta: Theta) -> tuple[Array, Array]:
         """The corners, and the weighted jets on the patches: (r, jet, s, *patch)."""
@@ -183,8 +187,8 @@ class PatchAtoms(Atoms):
         weights = self._cut(self.weights, corner)[:, None, None]
         return corner, scale(jax.vmap(jets)(offset, self._rest(theta)), weights)
 
-    def pulls(self, tables: Tables, signals: Array) -> tuple[Array, None]:
-        corner, jets = self._jets(tables.theta)
+    def pulls(self, tables: Theta, signals: Array) -> tuple[Array, None]:
+        corner, jets = self._jets(tables)
         patches = self._cut(signals.real if self.model.is_real else signals, corner)
         return _as_complex(einsum("rjs...,rc...->cjrs", jets.conj(), patches)), None
 
@@ -206,8 +210,8 @@ class PatchAtoms(Atoms):
         jets = self._jets(theta)[1]
         return jax.vmap(_patch_products)(jets, jets)
 
-    def products(self, tables: Tables) -> Array:
-        corner, jets = self._jets(tables.theta)
+    def products(self, tables: Theta) -> Array:
+        corner, jets = self._jets(tables)
 
         def whole(jets: Array, corner: Array) -> Array:
             flat = jets.reshape(-1, 1, *self.model.patch)
@@ -226,9 +230,6 @@ class PatchAtoms(Atoms):
         pulls = model.correlation(fft(scale(residual[0], self.weights), model.period), self.kernels)
         energy = sum_over(abs2(pulls) * self.gains, 1)
         noise = energy[0] / (model.s / (1 + model.is_real))
-        if model.is_positive:  # Only noise draws negative values, however many sources are left.
-            is_bright = pulls[:, 0].real > 0
-            energy, noise = jnp.where(is_bright, energy, 0), jnp.where(is_bright[0], 0, 2 * noise)
         noise = jnp.where(self.gains[0, 0] > 0, noise, -1)
         best = functools.reduce(jnp.maximum, energy)
         member = functools.reduce(
@@ -236,9 +237,21 @@ class PatchAtoms(Atoms):
         )
         return Scan(best, model.trial_shapes(), member, noise)
 
+    def given(self, shared: Shared) -> "PatchAtoms":
+        return dataclasses.replace(self, model=self.model.given(shared.values))
+
+    def shared_slopes(self, tables: Theta, sources: Sources) -> tuple[Array, Array]:
+        assert sources.shared is not None
+        shared = sources.shared
+
+        def signal(values: Array) -> Array:
+            return self.given(shared._replace(values=values)).render(tables, sources.coefficients)
+
+        slopes = jnp.moveaxis(jax.jacfwd(signal)(shared.values), -1, 0)
+        return slopes, jnp.eye(len(slopes), dtype=slopes.dtype)
+
     def traits(self) -> Traits:
-        mixing = self.model.s / 2 if self.model.is_real else 1.0
-        return Traits(mixing=mixing, efficiency=0.4 if self.model.is_positive else 1.0)
+        return Traits(mixing=self.model.s / 2 if self.model.is_real else 1.0)
 
     def to_user(self, theta: Theta) -> Complex[Array, "1 s s"]:
         return _as_complex(jnp.eye(self.model.s, dtype=theta.dtype))[None]

@@ -123,6 +123,5 @@ def basis_traits(basis: Complex[Array, "s *grid"], width: Float[Array, " dims"])
     # One alone, such as a constant column, mimics no shift. NaN means that no neighbours are left.
     mimics_shift = ~(smooth < max(1.3, 0.4 * s))
     lobe = jnp.where(mimics_shift, jnp.clip(jnp.nan_to_num(smooth, nan=s), 1, s), 1)
-    return Traits(
-        lobe ** (1 / len(shape)), s / lobe, (s / lobe - 1) / (s - 1), 1.0, mimics_shift, aliases
-    )
+    scatter = (s / lobe - 1) / (s - 1)
+    return Traits(lobe ** (1 / len(shape)), s / lobe, scatter, mimics_shift, aliases)

@@ -19,6 +19,8 @@ from ..._operators.exponentials import (
     line_width,
     moment_index,
     moments,
+    pair_moments,
+    separable_pair_moments,
     steering,
     synthesise,
 )
@@ -37,12 +39,14 @@ from .spectra import (
     unit_rows,
 )
 
+# Up to this many sources, a table for each pair of them stays in the cache.
+MOST_PAIRED = 33
+
 
 class Subspace(Model):
     B: Complex[Array, "*grid s"]
     damped: bool = eqx.field(static=True, default=False)
 
-    takes_many: ClassVar[bool] = True
     pads: ClassVar[bool] = True
 
     @property
@@ -56,6 +60,11 @@ class Subspace(Model):
     @property
     def p(self) -> int:
         return self.dims * (1 + self.damped)
+
+    @property
+    def dense_atoms(self) -> float:
+        """Damped lines have no fast transform, and crowd more."""
+        return 512 if self.damped else 192
 
     def units(self) -> np.ndarray:
         return np.resize(self.shape, self.p)
@@ -90,7 +99,7 @@ class Subspace(Model):
     def lifted_start(self, inputs: Inputs, rank: int) -> Theta:
         return lifted_locations(rank, self.damped, inputs, self.B)
 
-    def on(self, samples: Samples, many: bool) -> "Exponentials":
+    def on(self, samples: Samples) -> "Exponentials":
         B, weights = jnp.moveaxis(self.B, -1, 0), samples.weights
         finite = jnp.isfinite(B)
         B = jnp.where(finite, B, 0)
@@ -102,19 +111,13 @@ class Subspace(Model):
             (~independent, Result.rank_deficient_basis),
             otherwise=Result.converged,
         )
-        basis, folding = mix(B, change), Folding.of(self.shape)
-        folded, weighted = folding.fold(basis), folding.fold(scale(basis, weights))
-        squares = weighted.conj()[:, None] * weighted[None]
-        kind = Gridded if many and not self.damped else Exponentials
-        return kind(
-            scale(basis, weights),
-            weights,
-            jnp.stack([folded.real, folded.imag]),
-            (squares.real + squares.imag).reshape(-1, *folded.shape[1:]),
-            change,
-            resolution((weights > 0).astype(weights.dtype)),
-            result,
-            self.damped,
+        return Exponentials(
+            **Exponentials.arrays_for(mix(B, change), weights),
+            weights=weights,
+            change=change,
+            resolution=resolution((weights > 0).astype(weights.dtype)),
+            result=result,
+            damped=self.damped,
         )
 
 
@@ -129,6 +132,17 @@ class Exponentials(Atoms):
     resolution: Float[Array, " dims"]
     result: Result
     damped: bool = eqx.field(static=True)
+
+    @staticmethod
+    def arrays_for(basis: Complex[Array, "s *grid"], weights: Array) -> dict[str, Array]:
+        folding = Folding.of(weights.shape)
+        folded, weighted = folding.fold(basis), folding.fold(scale(basis, weights))
+        squares = weighted.conj()[:, None] * weighted[None]
+        return {
+            "weighted": scale(basis, weights),
+            "parts": jnp.stack([folded.real, folded.imag]),
+            "squares": (squares.real + squares.imag).reshape(-1, *folded.shape[1:]),
+        }
 
     @property
     def folding(self) -> Folding:
@@ -178,16 +192,10 @@ class Exponentials(Atoms):
         return rates * _take(unpacked, index, 0)
 
     def products(self, tables: Any) -> Array:
-        r = len(tables)
-        first, second = np.triu_indices(r)
-        # Undamped, every source's product with itself is the same.
-        needed = self.damped | (first != second) | (first == 0)
-        first, second = first[needed], second[needed]
-        packed = moments(self.squares, tables[first].conj() * tables[second], self.folding)
-        pair = np.zeros((r, r), np.int32)
-        pair[first, second] = pair[second, first] = np.arange(len(first))
-        packed = packed[:, pair]
-        packed = jnp.where(np.tri(r, dtype=bool).T[:, :, None], packed, packed.conj())
+        if len(self.squares) == 1 and len(tables) > MOST_PAIRED:
+            packed = separable_pair_moments(self.squares, tables, self.folding)
+        else:
+            packed = pair_moments(self.squares, tables, self.folding, self.damped)
         return self._unpacked(packed).transpose(0, 2, 4, 1, 3, 5)
 
     def pair_products(self, a: Theta, b: Theta) -> Array:
@@ -203,7 +211,7 @@ class Exponentials(Atoms):
     def scan(self, residual: Array, sources: Sources, turn: Array) -> Scan:
         shape, real = self.weights.shape, self.weights.dtype
         if not self.damped:
-            energy = energy_map(self.weighted, residual)
+            energy = energy_map(unit_rows(self.weighted), residual)
             return Scan(energy, jnp.zeros((1, 0), real), noise=energy / len(self.weighted))
 
         def map_of(decay: Array) -> Array:
@@ -221,6 +229,12 @@ class Exponentials(Atoms):
         if self.damped:
             return drawn_near(self._atoms, theta, offsets, residual)
         return super().noise_near(theta, offsets, residual, scan)
+
+    def probes(self) -> Complex[Array, "s *grid"]:
+        return self.weighted
+
+    def for_many(self) -> "Exponentials":
+        return self if self.damped else Gridded(**vars(self))
 
     def traits(self) -> Traits:
         return basis_traits(self.weighted, self.resolution)

@@ -13,8 +13,8 @@ from ..._core.linalg import abs2, argmax, einsum, mix, scale
 from ..._core.results import Result, first_that_holds
 from ..._operators.exponentials import steering
 from ..._operators.measurement import orthonormalise
-from ..candidates import peak_near
 from ..samples import Samples
+from ..search.candidates import peak_near
 from .base import Model, Scan, Sources, Theta, Traits
 from .explicit import Explicit
 from .spectra import basis_traits, energy_map, resolution
@@ -65,7 +65,7 @@ class Users(Model):
         surplus = self.surplus(sources)
         return sources.active & ((surplus > 0)[user_of(sources.theta)] | (surplus <= 0).all())
 
-    def on(self, samples: Samples, many: bool) -> "UserAtoms":
+    def on(self, samples: Samples) -> "UserAtoms":
         weights, rows, changes = samples.weights, [], []
         finite = independent = jnp.array(True)
         for B in self.bases:
@@ -111,18 +111,21 @@ class UserAtoms(Explicit):
         users = jnp.arange(len(maps), dtype=maps.dtype)[:, None]
         return Scan(maps.max(0), users, maps.argmax(0).astype(jnp.int32))
 
+    def probes(self) -> Complex[Array, "users *grid"]:
+        return scale(self.rows[:, 0], self.weights)
+
     def traits(self) -> Traits:
         each = [
             basis_traits(scale(rows[:s], self.weights), self._resolution())
             for rows, s in zip(self.rows, self.model.sizes, strict=True)
         ]
-        lobe, mixing, scatter, _, mimics, aliases = map(jnp.array, zip(*each, strict=True))
-        return Traits(lobe.max(), mixing.min(), scatter.mean(), 1.0, mimics.any(), aliases.any())
+        lobe, mixing, scatter, mimics, aliases = map(jnp.array, zip(*each, strict=True))
+        return Traits(lobe.max(), mixing.min(), scatter.mean(), mimics.any(), aliases.any())
 
     def to_user(self, theta: Theta) -> Complex[Array, "r s s"]:
         return self.changes[user_of(theta)]
 
-    def objection(self, sources: Sources, variance: Float[Array, " r"]) -> Result:
+    def objections(self, sources: Sources, variance: Array) -> list[tuple[Array, Result]]:
         """Whether another basis, at any place, would fit one of the sources as well."""
         shape, rows = self.weights.shape, scale(self.rows, self.weights)
 
@@ -140,5 +143,4 @@ class UserAtoms(Explicit):
             return energy - best < jnp.maximum(SAME_FIT * energy, MARGIN * variance)
 
         per_source = sources.theta, sources.coefficients.swapaxes(0, 1), variance
-        rivalled = sources.active & lax.map(lambda row: is_rivalled(*row), per_source)
-        return Result.where(rivalled.any(), Result.ambiguous, Result.converged)
+        return [(lax.map(lambda row: is_rivalled(*row), per_source), Result.ambiguous)]

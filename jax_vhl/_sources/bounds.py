@@ -11,15 +11,17 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._core.batching import entry_point, trial_by_trial
 from .._core.checks import Shape, as_array, check_rank, complex_dtype, largest_rank
 from .._core.compilation import is_tracing, program
-from .arguments import inputs_of, model_of
+from .._core.linalg import einsum, norm
+from .arguments import inputs_of, model_of, sharing
 from .demix import demixed_model
-from .fit.dense import Dense
+from .driver import Job
 from .fit.information import singular_limit
-from .models.base import Model, Sources
+from .models.base import Model, Shared, Sources
 from .models.family import Family
-from .routes import Problem, count
+from .models.shared import SharedLines
+from .problem import bind
 from .samples import Inputs
-from .task import bind
+from .strategy import dense
 
 DEFAULT_MAX_RANK = 12
 
@@ -35,13 +37,15 @@ def cramer_rao_bound(
     decay: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     parameters: ArrayLike | None = None,
+    shared: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Any:
     """The least standard deviation of an unbiased estimate of each τ, when d and h are unknown.
 
     The arguments have the shapes of `Estimate`'s fields, with a leading axis on d and h for
     channels. Giving `decay`, or a `Family` and its `parameters`, makes those unknowns too. For
     `demix`, give lists with an entry for each basis, and get a list. The bound is infinite where
-    the data would not determine the sources.
+    the data would not determine the sources. `shared` is a pair (Q, g): the sources share the
+    function g, which is unknown within the span of Q.
     """
     if isinstance(B, list | tuple) and isinstance(h, list | tuple) and np.ndim(h[0]) == 2:
         return _demixed_bound(tau, d, h, B, noise_std, mask)
@@ -54,6 +58,12 @@ def cramer_rao_bound(
     grid = B.shape if is_family else B.shape[:-1] or B.shape
     blank = jnp.zeros((*d.shape[:channels], *grid), complex_dtype(tau, d, h))
     y, model = model_of(blank, B, decay is not None, channels)
+    if shared is not None and not (isinstance(shared, tuple | list) and len(shared) == 2):
+        raise TypeError("shared must be a pair (Q, g): the subspace, and the true function in it.")
+    Q, g = (None, None) if shared is None else (shared[0], as_array(shared[1], "g"))
+    if g is not None and g.shape != model.shape:
+        raise ValueError(f"The shared function g must have shape {model.shape}, not {g.shape}.")
+    model = sharing(model, Q)
     r, leading = d.shape[-1] if d.ndim else 1, d.shape[:channels]
     per_source = (r,) if model.dims == 1 else (r, 2)
     given = {
@@ -71,7 +81,7 @@ def cramer_rao_bound(
     rows = [jnp.asarray(a).reshape(r, -1) for a in (tau, decay, parameters) if a is not None]
     coefficients = (h * d[..., None, :]).reshape(-1, model.s, r).mT
     inputs = inputs_of(y, model.shape, mask, noise_std)
-    return _bound(model, inputs, jnp.concatenate(rows, 1), coefficients).reshape(tau.shape)
+    return _bound(model, inputs, jnp.concatenate(rows, 1), coefficients, g).reshape(tau.shape)
 
 
 def _demixed_bound(tau: Any, d: Any, h: Any, bases: Any, noise_std: Any, mask: Any) -> list[Array]:
@@ -88,32 +98,44 @@ def _demixed_bound(tau: Any, d: Any, h: Any, bases: Any, noise_std: Any, mask: A
         )
         coefficients.append(jnp.pad(shape * size, ((0, model.s - len(shape)), (0, 0))).T)
     inputs = inputs_of(y, model.shape, mask, noise_std)
-    bound = _bound(model, inputs, jnp.concatenate(rows), jnp.concatenate(coefficients)[None])
+    bound = _bound(model, inputs, jnp.concatenate(rows), jnp.concatenate(coefficients)[None], None)
     parts = jnp.split(bound, np.cumsum([len(row) for row in rows])[:-1])
     return [part.reshape(np.shape(place)) for part, place in zip(parts, tau, strict=True)]
 
 
 @program()
 def _bound(
-    model: Model, inputs: Inputs, theta: Array, coefficients: Array
+    model: Model, inputs: Inputs, theta: Array, coefficients: Array, g: Array | None
 ) -> Float[Array, "r dims"]:
     """The information does not depend on y, so y is only given a size that suits the sources."""
-    y, fitter = inputs.y, Dense()
-    task = bind(model, inputs._replace(y=jnp.full_like(y, jnp.abs(coefficients).max())), False)
+    y = inputs.y
+    problem = bind(
+        model, inputs._replace(y=jnp.full_like(y, jnp.abs(coefficients).max())), dense(model)
+    )
     theta, active = theta.astype(y.real.dtype), jnp.ones(len(theta), bool)
-    working = jnp.linalg.solve(task.atoms.to_user(theta), coefficients.astype(y.dtype)[..., None])[
-        ..., 0
-    ]
-    working /= task.samples.unit[:, None, None]
-    tables = task.atoms.at(theta)
-    signal = task.atoms.render(tables, working) * task.samples.weights
-    task = task._replace(samples=task.samples._replace(y=signal))
-    known = fitter.information(
-        task, fitter.evaluate(task, Sources(theta, working, active), tables, 0.0)
+    working = jnp.linalg.solve(
+        problem.atoms.to_user(theta), coefficients.astype(y.dtype)[..., None]
+    )[..., 0]
+    working /= problem.samples.unit[:, None, None]
+    shared = None
+    if isinstance(problem.atoms, SharedLines) and g is not None:
+        seen = problem.samples.weights > 0
+        c = einsum("q...,...->q", problem.atoms.terms.conj(), jnp.where(seen, g, 0)) / seen.sum(
+            dtype=theta.dtype
+        )
+        shared, working = (
+            Shared(jnp.r_[c.real, c.imag] / norm(c), jnp.ones(2 * len(c), bool)),
+            working * norm(c),
+        )
+    sources, tables = Sources(theta, working, active, shared), problem.atoms.at(theta)
+    signal = problem.given(sources).atoms.render(tables, working) * problem.samples.weights
+    problem = problem._replace(samples=problem.samples._replace(y=signal))
+    fisher = problem.fitter.information(
+        problem, problem.fitter.evaluate(problem, sources, tables, 0.0)
     )
     limit = singular_limit(theta)
-    determined = (known.variance * known.sensitivity < limit) & (known.inflation.sum() < limit)
-    spread = jnp.sqrt(known.variance * task.samples.noise_variance) / task.units
+    determined = (fisher.variance * fisher.sensitivity < limit) & (fisher.inflation.sum() < limit)
+    spread = jnp.sqrt(fisher.variance * problem.samples.noise_variance) / problem.units
     return jnp.where(determined, spread, jnp.inf)[:, : model.dims]
 
 
@@ -144,7 +166,6 @@ def select_rank(
         max_rank = check_rank(max_rank, model.shape, model.s, "max_rank")
 
     def counted(model: Model, inputs: Inputs) -> Array:
-        problem = Problem.of(model, inputs)
-        return count(problem, max_rank, problem.no_sources(1))[0].rank
+        return Job(model, inputs).count(max_rank).rank
 
     return trial_by_trial(counted, model, inputs) if is_tracing() else counted(model, inputs)

@@ -1,68 +1,21 @@
 """Weights that depend on the fit: which samples are outliers, and how noisy each channel is."""
 
-import abc
 import dataclasses
 import itertools
-from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.compilation import program
-from .._core.linalg import einsum, epsilon, is_double, norm, tiny
-from .attempt import Outcome
-from .models.base import Model, Sources
-from .samples import Inputs, by_channel
+from ..._core.compilation import program
+from ..._core.linalg import einsum, epsilon, is_double, norm, tiny
+from ..models.base import Model, Sources
+from ..samples import Inputs, by_channel
+from ..search.moves import reordered
+from ..stage import Outcome
 
 # A complex normal residual passes this many times its median size once in 2^16 samples; a real one
 # passes the second.
 OUTLIER, REAL_OUTLIER = 4.0, 6.4
-
-
-class Change(NamedTuple):
-    matters: Bool[ArrayLike, ""]
-    is_large: Bool[Array, ""]  # whether the next pass should search afresh
-
-
-class Weighing(abc.ABC):
-    """A rule, which must be hashable, since it is part of a compiled program."""
-
-    passes: int
-
-    @abc.abstractmethod
-    def first(self, model: Model, given: Inputs) -> Inputs: ...
-
-    @abc.abstractmethod
-    def following(
-        self, model: Model, given: Inputs, current: Inputs, outcome: Outcome
-    ) -> tuple[Inputs, Change]:
-        """The next pass's inputs."""
-
-    def begin(self, model: Model, given: Inputs) -> Inputs:
-        return _begin(self, model, given)
-
-    def update(
-        self, model: Model, given: Inputs, current: Inputs, outcome: Outcome
-    ) -> tuple[Inputs, Sources, Bool[Array, ""]]:
-        """The next pass's inputs, the sources that it starts from, and whether it is needed."""
-        return _update(self, model, given, current, outcome)
-
-
-@program(0)
-def _begin(rule: Weighing, model: Model, given: Inputs) -> Inputs:
-    return rule.first(model, given)
-
-
-@program(0)
-def _update(
-    rule: Weighing, model: Model, given: Inputs, current: Inputs, outcome: Outcome
-) -> tuple[Inputs, Sources, Array]:
-    following, change = rule.following(model, given, current, outcome)
-    theta, coefficients, active = outcome.sources
-    order = jnp.argsort(~active)
-    earlier = Sources(theta[order], coefficients[:, order], active[order] & ~change.is_large)
-    is_usable = (outcome.summary.residual != 1) | (outcome.summary.noise_std > 0).any()
-    return following, earlier, is_usable & change.matters
 
 
 def observed(model: Model, inputs: Inputs) -> Bool[Array, "*grid"]:
@@ -102,7 +55,7 @@ def _running_median(values: Float[Array, "c *grid"]) -> Float[Array, "c *grid"]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Adaptive(Weighing):
+class Reweighting:
     """Masks outliers if `robust`, and weighs each channel by its own residual if `channels`."""
 
     robust: bool
@@ -112,7 +65,8 @@ class Adaptive(Weighing):
     def _factor(self, values: Array) -> Array:
         return jnp.where((values.imag == 0).all(), REAL_OUTLIER, OUTLIER)
 
-    def first(self, model: Model, given: Inputs) -> Inputs:
+    @program(0)
+    def begin(self, model: Model, given: Inputs) -> Inputs:
         mask, size = observed(model, given), _scaled(model, given, given.y)
         if self.robust:
             # A spike that dwarfs the signal would wreck the first fit, so those go at once.
@@ -126,9 +80,11 @@ class Adaptive(Weighing):
             levels = jnp.where(jnp.isfinite(levels) & (levels > 0), levels, 1)
         return given._replace(mask=mask, channel_noise=levels)
 
-    def following(
+    @program(0)
+    def update(
         self, model: Model, given: Inputs, current: Inputs, outcome: Outcome
-    ) -> tuple[Inputs, Change]:
+    ) -> tuple[Inputs, Sources, Bool[Array, ""]]:
+        """The next pass's inputs, the sources that it starts from, and whether it is needed."""
         seen, mask, levels = observed(model, given), observed(model, current), current.channel_noise
         y = given.y.reshape(-1, *model.shape)
         size = _scaled(model, given, y - fitted(model, given, outcome))
@@ -150,7 +106,10 @@ class Adaptive(Weighing):
             changed |= (jnp.abs(ratio - 1) > (1e-6 if is_double(size) else 1e-3)).any()
             is_large |= (jnp.abs(jnp.log(ratio)) > 0.2).any()
             levels = levels * ratio
-        return given._replace(mask=mask, channel_noise=levels), Change(changed, is_large)
+        earlier = reordered(outcome.sources, jnp.argsort(~outcome.sources.active))
+        earlier = earlier._replace(active=earlier.active & ~is_large)  # Then it searches afresh.
+        is_usable = (outcome.summary.residual != 1) | (outcome.summary.noise_std > 0).any()
+        return given._replace(mask=mask, channel_noise=levels), earlier, is_usable & changed
 
 
 def channel_floor(energy: Array, channels: int) -> Array:

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .task import Task
+from ..problem import Problem
 
 # Tests of the noise itself raise a false alarm at this many normal deviations: 1 in 4,300.
 CLEARLY = 3.5
@@ -16,43 +16,43 @@ def gamma_quantile(shape: ArrayLike, z: float) -> Array:
     return jnp.maximum(1 - 1 / (9 * shape) + z / (3 * shape**0.5), 0) ** 3 * shape
 
 
-def _source_unknowns(task: Task) -> float:
-    model = task.model
-    return model.s * len(task.samples.y) * task.share + (model.p - model.dims) / 2
+def _source_unknowns(problem: Problem) -> float:
+    model = problem.model
+    return model.s * len(problem.samples.y) * problem.share + (model.p - model.dims) / 2
 
 
-def peak_level(task: Task, false_alarm: float | None = None) -> float:
+def peak_level(problem: Problem, false_alarm: float | None = None) -> float:
     """The energy, in noise variances, that the best of all locations draws from white noise."""
     from scipy.special import gammainccinv
 
-    rate = (false_alarm or task.model.false_alarm) / task.model.trials
-    return float(gammainccinv(_source_unknowns(task), rate))
+    rate = (false_alarm or problem.model.false_alarm) / problem.model.trials
+    return float(gammainccinv(_source_unknowns(problem), rate))
 
 
-def detection_level(task: Task, freedom: Array) -> Array:
+def detection_level(problem: Problem, freedom: Array) -> Array:
     """`peak_level` for a variance estimated from so many samples, whose tail is an F law's."""
-    freedom, unknowns = jnp.maximum(freedom, 0.5), _source_unknowns(task)
-    level = peak_level(task)
+    freedom, unknowns = jnp.maximum(freedom, 0.5), _source_unknowns(problem)
+    level = peak_level(problem)
     if unknowns > level / 4:  # Many channels: the two spreads add, as those of normal laws do.
         excess = math.log(level / unknowns) * jnp.sqrt(1 + unknowns / freedom)
         return unknowns * jnp.exp(jnp.minimum(excess + 4 / freedom, 40))
     return freedom * jnp.expm1(jnp.minimum(level / jnp.maximum(freedom + unknowns - 1, 0.5), 40))
 
 
-def noise_variance(task: Task, cost: Array, freedom: Array) -> Float[Array, ""]:
+def noise_variance(problem: Problem, cost: Array, freedom: Array) -> Float[Array, ""]:
     """The noise variance of a sample, in complex numbers: as given, or from the residual."""
-    samples = task.samples
-    given = samples.noise_variance / task.share
+    samples = problem.samples
+    given = samples.noise_variance / problem.share
     return jnp.where(samples.noise_known, given, cost / jnp.maximum(freedom, 0.5))
 
 
-def resolvable(task: Task, variance: Array) -> Array:
+def resolvable(problem: Problem, variance: Array) -> Array:
     """Never below rounding, which may all sit in one direction."""
-    return jnp.maximum(variance, task.samples.rounding**2)
+    return jnp.maximum(variance, problem.samples.rounding**2)
 
 
-def allowed_cost(task: Task, freedom: Array) -> Float[Array, ""]:
+def allowed_cost(problem: Problem, freedom: Array) -> Float[Array, ""]:
     """The most that the given noise leaves behind, bar a chance of 3e-5."""
-    samples = task.samples
-    noise = samples.noise_variance / task.share * gamma_quantile(jnp.maximum(freedom, 1), 4.0)
+    samples = problem.samples
+    noise = samples.noise_variance / problem.share * gamma_quantile(jnp.maximum(freedom, 1), 4.0)
     return jnp.where(samples.noise_known, noise, 0) + samples.exact**2

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex
 
-from .._core.linalg import abs2, safe_sqrt
+from ..._core.linalg import abs2, safe_sqrt
 
 
 def _is_largest(coefficients: Array, axis: int) -> Bool[Array, "..."]:
@@ -22,6 +22,14 @@ def split_amplitudes(
     ratios = jnp.where(is_largest, 1, coefficients / jnp.where(pivot == 0, 1, pivot))
     length = safe_sqrt(abs2(ratios).sum(-2, keepdims=True))
     return (pivot * length)[..., 0, :], ratios / length
+
+
+def shared_gauge(g: Complex[Array, "*grid"], seen: Bool[Array, "*grid"]) -> Complex[Array, ""]:
+    """Divided by this, g has a mean square of 1, and its largest sample is real and positive."""
+    sizes = lax.stop_gradient(jnp.where(seen, abs2(g), 0)).reshape(-1)
+    # Nearly equal sizes, as under rows of a DFT matrix, go by position.
+    pivot = g.reshape(-1)[jnp.argmax(sizes >= 0.999 * sizes.max())]
+    return pivot / jnp.abs(pivot) * jnp.sqrt(jnp.mean(abs2(g), where=seen))
 
 
 def amplitude_gradients(coefficients: Complex[Array, "c r s"]) -> Complex[Array, "2 c r s"]:

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._core.checks import Shape
-from .._core.linalg import argmax, tiny
-from .._operators.fourier import wrapped_difference
-from .models.base import Scan, Theta, look_up
-from .models.spectra import coordinates
-from .task import Task
+from ..._core.checks import Shape
+from ..._core.linalg import argmax, tiny
+from ..._operators.fourier import wrapped_difference
+from ..models.base import Scan, Theta, look_up
+from ..models.spectra import coordinates
+from ..problem import Problem
 
 # A sinc's first sidelobe has 0.047 of its peak's energy, and two can add.
 ABOVE_SIDELOBES = 0.12
@@ -38,8 +38,8 @@ def _offsets(centre: Array, size: Shape, period: Shape) -> list[Array]:
     return [wrapped_difference(u, centre[d]) * period[d] for d, u in axes]
 
 
-def allowed(task: Task, size: Shape, exclusion: Exclusion) -> Bool[Array, "*size"]:
-    offsets = _offsets(exclusion.centre, size, task.model.period)
+def allowed(problem: Problem, size: Shape, exclusion: Exclusion) -> Bool[Array, "*size"]:
+    offsets = _offsets(exclusion.centre, size, problem.model.period)
     distance = functools.reduce(jnp.maximum, map(jnp.abs, offsets))
     return (distance >= exclusion.radius) & (exclusion.side * sum(offsets) >= 0)
 
@@ -80,18 +80,18 @@ def is_summit(energy: Float[Array, "*size"], reach: Shape) -> Bool[Array, "*size
     return (energy >= dilated(energy, reach)) & (energy > 0)
 
 
-def cells_in(task: Task, size: Shape, units: float) -> Shape:
-    return tuple(math.ceil(units * m / n) for m, n in zip(size, task.model.period, strict=True))
+def cells_in(problem: Problem, size: Shape, units: float) -> Shape:
+    return tuple(math.ceil(units * m / n) for m, n in zip(size, problem.model.period, strict=True))
 
 
 def few_peaks(
-    task: Task, energy: Array, open_: Array, floor: ArrayLike, most: ArrayLike, slots: int
+    problem: Problem, energy: Array, open_: Array, floor: ArrayLike, most: ArrayLike, slots: int
 ) -> tuple[Float[Array, "slots dims"], Int[Array, ""]]:
     """The highest open peak, then up to `most` in all that no leakage could explain; and how many.
 
     Taking several from one map saves an FFT and a fit for each.
     """
-    size, height, model = energy.shape, lax.sqrt(energy), task.model
+    size, height, model = energy.shape, lax.sqrt(energy), problem.model
 
     def take(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, found, left, _ = carry
@@ -112,22 +112,22 @@ def few_peaks(
     return found, count
 
 
-def clear_summits(task: Task, energy: Array, floor: ArrayLike) -> Bool[Array, "*size"]:
-    """The peaks above `floor` that are no sidelobes; all that are no sidelobes if none is above."""
-    model = task.model
-    reach = cells_in(task, energy.shape, model.reach)
-    floor = jnp.where(energy.max() > floor, floor, 0)
-    leakage = 0 if model.compact else ABOVE_SIDELOBES * energy.max()
-    return is_summit(energy, reach) & (energy > jnp.maximum(floor, leakage))
+def highest_peaks(problem: Problem, scan: Scan, count: int) -> tuple[Theta, Float[Array, " count"]]:
+    """The highest summits as rows of theta, and their energies, descending; 0 past the last."""
+    energy = scan.energy
+    summits = is_summit(energy, cells_in(problem, energy.shape, problem.model.reach))
+    heights = jnp.where(summits, energy, 0).reshape(-1)
+    count = min(count, heights.size)
+    index = lax.top_k((heights / (heights.max() + tiny(heights))).astype(jnp.float32), count)[1]
+    return rows_at(scan, jax.vmap(peak_near, (None, 0))(lax.sqrt(energy), index)), heights[index]
 
 
 def many_peaks(
-    task: Task, energy: Array, open_: Array, floor: ArrayLike, most: ArrayLike, slots: int
+    problem: Problem, energy: Array, open_: Array, floor: ArrayLike, most: ArrayLike, slots: int
 ) -> tuple[Float[Array, "slots dims"], Int[Array, ""]]:
     """As `few_peaks`, in one pass over the map."""
-    energy = jnp.where(open_, energy, 0)
-    summits = clear_summits(task, energy, floor)
-    heights = jnp.where(summits, energy / energy.max(), 0).astype(jnp.float32).reshape(-1)
-    index = jnp.resize(lax.top_k(heights, min(slots, heights.size))[1], (slots,))
-    found = jax.vmap(peak_near, (None, 0))(lax.sqrt(energy), index)
-    return found, jnp.clip(summits.sum(dtype=jnp.int32), 1, most)
+    scan = Scan(jnp.where(open_, energy, 0), jnp.zeros((1, 0), energy.dtype))
+    tau, heights = highest_peaks(problem, scan, slots)
+    floor = jnp.where(heights[0] > floor, floor, 0)
+    is_clear = heights > jnp.maximum(floor, ABOVE_SIDELOBES * heights[0])
+    return tau, jnp.clip(is_clear.sum(dtype=jnp.int32), 1, most)

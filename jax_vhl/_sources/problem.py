@@ -1,22 +1,50 @@
 """A model bound to samples: all that the fit, the search and the verdict know of a problem."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.linalg import scale
+from .._core.linalg import abs2, scale
 from .._core.results import Result
+from .._core.transforms import select
 from .._operators.fourier import wrapped_difference
-from .models.base import Atoms, Model, Sources, Theta
+from .models.base import Atoms, Model, Scan, Sources, Theta
 from .samples import Inputs, Samples, prepare
 
+if TYPE_CHECKING:
+    from .fit.refinement import Fitter
+    from .strategy import Strategy
 
-class Task(NamedTuple):
+
+class Problem(NamedTuple):
     model: Model
     atoms: Atoms
     samples: Samples
+    strategy: "Strategy"
+
+    @property
+    def fitter(self) -> "Fitter":
+        return self.strategy.fitter
+
+    @property
+    def signal(self) -> Float[Array, ""]:
+        """The energy that there is to explain."""
+        return abs2(self.samples.without_background(self.samples.y)).sum()
+
+    def given(self, sources: Sources) -> "Problem":
+        """With the atoms that these sources' shared function gives."""
+        shared = sources.shared
+        return self if shared is None else self._replace(atoms=self.atoms.given(shared))
+
+    def begun(self, sources: Sources, draw: Array) -> Sources:
+        """If there are no sources yet, with a first guess of the shared function."""
+        if sources.shared is None:
+            return sources
+        y = self.samples.without_background(self.samples.y)
+        guess = self.atoms.shared_start(y, draw) or sources.shared
+        return sources._replace(shared=select(sources.active.any(), sources.shared, guess))
 
     @property
     def result(self) -> Result:
@@ -44,12 +72,20 @@ class Task(NamedTuple):
     def freedom(self, sources: Sources) -> Float[Array, ""]:
         """The observed samples less the unknowns, both counted in complex numbers."""
         unknowns = self.linear_unknowns(sources.theta) + self.model.p / 2
-        return self.observed - jnp.where(sources.active, unknowns, 0).sum()
+        shared = (
+            0 if sources.shared is None else sources.shared.is_used.sum(dtype=unknowns.dtype) / 2
+        )
+        return self.observed - jnp.where(sources.active, unknowns, 0).sum() - shared
 
     def residual(self, sources: Sources, tables: Any = None) -> Complex[Array, "c *grid"]:
         tables = self.atoms.at(sources.theta) if tables is None else tables
         coefficients = jnp.where(sources.active[:, None], sources.coefficients, 0)
-        return self.samples.residual(self.atoms.render(tables, coefficients))
+        return self.samples.residual(self.given(sources).atoms.render(tables, coefficients))
+
+    def scan(self, sources: Sources, turn: Array) -> tuple[Complex[Array, "c *grid"], Scan]:
+        """The residual, and where one more source would explain it."""
+        residual = self.residual(sources)
+        return residual, self.given(sources).atoms.scan(residual, sources, turn)
 
     def moved(self, theta: Theta, step: Float[Array, "r p"]) -> Theta:
         """`step` is in units."""
@@ -84,6 +120,6 @@ class Task(NamedTuple):
         return scale(signal, self.samples.unit.reshape(-1, *[1] * (signal.ndim - 1)))
 
 
-def bind(model: Model, inputs: Inputs, many: bool) -> Task:
+def bind(model: Model, inputs: Inputs, strategy: "Strategy") -> Problem:
     samples = prepare(inputs, model.shape)
-    return Task(model, model.on(samples, many), samples)
+    return Problem(model, strategy.fitter.adapted(model.on(samples)), samples, strategy)

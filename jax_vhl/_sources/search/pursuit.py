@@ -5,21 +5,20 @@ Every round ends in `pursue`, which holds the only refinement, so that it is com
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._core.linalg import huge
-from .._core.results import Result
-from .._core.transforms import select
+from ..._core.linalg import huge
+from ..._core.results import Result
+from ..._core.transforms import select
+from ..fit.refinement import Effort, Fit, refine
+from ..models.base import Sources
+from ..noise.thresholds import peak_level
+from ..problem import Problem
 from . import moves
 from .candidates import Exclusion
-from .fit.refinement import Effort, Fit, Fitter, refine
-from .models.base import Sources
 from .rivals import NEARBY, Rivals, compare, no_rivals
-from .task import Task
-from .thresholds import peak_level
 
 # While sources are being added, a small ridge keeps the fit stable and a rough one is enough.
 LARGEST_RIDGE = 1e-3
@@ -37,7 +36,7 @@ class Plan(NamedTuple):
     probes: Int[Array, ""]
     first_draw: Int[Array, ""]
     refine: Bool[ArrayLike, ""]  # False keeps the first start just as given
-    stay: Bool[ArrayLike, ""]  # True keeps every source near its start, though a fit be better
+    counted: Bool[ArrayLike, ""]  # True keeps every source near its start, though a fit be better
 
 
 class Found(NamedTuple):
@@ -59,19 +58,23 @@ def rough_effort(cost: Array) -> Effort:
 
 
 def pursue(
-    fitter: Fitter, task: Task, fit: Fit, trial: _Round, rank: Array, draw: Array
+    problem: Problem, fit: Fit, trial: _Round, rank: Array, draw: Array
 ) -> tuple[Fit, Bool[Array, ""]]:
     """Grow to the goal and prune to the rank, refining after each edit."""
 
     def grow(fit: Fit, turn: Array) -> Sources:
-        scan = task.atoms.scan(task.residual(fit.sources), fit.sources, draw + turn)
+        scan = problem.scan(fit.sources, draw + turn)[1]
         # Under a random basis each source leaks into every bin, as noise does.
-        floor = peak_level(task, 0.4) * scan.energy.mean() / (task.model.s * len(task.samples.y))
+        floor = (
+            peak_level(problem, 0.4)
+            * scan.energy.mean()
+            / (problem.model.s * len(problem.samples.y))
+        )
         most = jnp.where(trial.at_once, trial.goal - moves.count(fit.sources), 1)
-        return moves.grow(fitter, task, fit.sources, scan, floor, most, trial.exclusion)
+        return moves.grow(problem, fit.sources, scan, floor, most, trial.exclusion)
 
     def prune(fit: Fit, turn: Array) -> Sources:
-        return moves.drop_weakest(fitter, task, fit, moves.count(fit.sources) - rank)
+        return moves.drop_weakest(problem, fit, moves.count(fit.sources) - rank)
 
     def edit(
         carry: tuple[Array, Fit, Array, Array, Array],
@@ -83,7 +86,7 @@ def pursue(
         goal = jnp.where(moves.count(sources) >= goal, rank, goal)
         closing = (moves.count(sources) == rank) & (goal == rank)
         effort = select(closing, trial.effort, rough_effort(fit.cost))
-        fit, converged = refine(fitter, task, fit._replace(sources=sources), effort)
+        fit, converged = refine(problem, fit._replace(sources=sources), effort)
         return turn + 1, fit, goal, converged, closing
 
     no, most = jnp.array(False), 2 * len(fit.width)
@@ -99,36 +102,48 @@ class _State(NamedTuple):
     probes: Int[Array, ""]
 
 
-def search(fitter: Fitter, task: Task, starts: Sources, rival: Array, plan: Plan) -> Found:
-    """`starts` has a leading axis. `rival` is the cost and the distance of one seen before."""
-    slots, real = starts.theta.shape[1], starts.theta.dtype
-    final = fitter.final_effort(task)
+def search(problem: Problem, starts: tuple[Sources, Sources], rival: Array, plan: Plan) -> Found:
+    """`rival` holds the cost and the distance of each source's rival in earlier stages."""
+    slots, real, strategy = len(starts[0].theta), starts[0].theta.dtype, problem.strategy
+    final = problem.fitter.final_effort(problem, slots)
 
     def what_next(state: _State) -> tuple[Array, Array, Array]:
-        inexact = state.found.fit.cost > task.samples.exact**2
+        inexact = state.found.fit.cost > problem.samples.exact**2
         starting = state.turns < plan.starts
         exchanging = ~starting & inexact & (state.rounds < plan.rounds) & (state.probes == 0)
         return starting, exchanging, ~starting & ~exchanging & (state.probes < plan.probes)
 
     def next_round(state: _State) -> _Round:
         (starting, exchanging, _), best = what_next(state), state.found.fit
-        given = jax.tree.map(lambda rows: rows[jnp.minimum(state.turns, len(rows) - 1)], starts)
-        drops = (state.rounds > 0) & (not fitter.many)
-        exchanged = moves.exchange(task, best, plan.first_draw + state.rounds + 1, drops)
-        edited = select(exchanging, exchanged, moves.probe(task, best, state.probes, plan.rank))
-        sources, bar = select(starting, (given, Exclusion.nowhere(task.model.dims, real)), edited)
-        goal = jnp.where(exchanging, slots if fitter.many else plan.rank + 1, plan.rank)
+        given = select(state.turns == 0, *starts)
+        drops = (state.rounds > 0) & strategy.explores
+        exchanged = moves.exchange(problem, best, plan.first_draw + state.rounds + 1, drops)
+        edited = select(exchanging, exchanged, moves.probe(problem, best, state.probes, plan.rank))
+        sources, bar = select(
+            starting, (given, Exclusion.nowhere(problem.model.dims, real)), edited
+        )
+        goal = jnp.where(
+            exchanging,
+            jnp.minimum(plan.rank + strategy.least_spare, slots) if strategy.explores else slots,
+            plan.rank,
+        )
         effort = final._replace(
             steps=jnp.where(starting & jnp.logical_not(plan.refine), 0, final.steps),
             to_beat=jnp.where(exchanging, best.cost, jnp.inf),
         )
-        return _Round(sources, goal, bar, starting | fitter.many, effort)
+        return _Round(
+            sources,
+            goal,
+            bar,
+            starting & (strategy.first_batch > 1) | (not strategy.explores),
+            effort,
+        )
 
     def play(state: _State) -> _State:
         (starting, exchanging, probing), best = what_next(state), state.found
         draw = plan.first_draw + state.turns
-        fit, converged = pursue(fitter, task, best.fit, next_round(state), plan.rank, draw)
-        found, has_moved = _judge(fitter, task, best, fit, converged, plan, starting)
+        fit, converged = pursue(problem, best.fit, next_round(state), plan.rank, draw)
+        found, has_moved = _judge(problem, best, fit, converged, plan, starting)
         probes = jnp.where(has_moved, 0, state.probes + probing)
         rounds = jnp.where(probing, plan.rounds, state.rounds + exchanging)
         return _State(found, state.turns + 1, rounds, probes)
@@ -137,27 +152,31 @@ def search(fitter: Fitter, task: Task, starts: Sources, rival: Array, plan: Plan
         most = plan.starts + plan.rounds + PROBE_PASSES * plan.probes
         return jnp.stack(what_next(state)).any() & (state.turns < most) & is_valid
 
-    is_valid, zero = task.result == Result.converged, jnp.int32(0)
-    blank = fitter.blank(task, jax.tree.map(lambda rows: rows[0], starts))
-    found = Found(blank, jnp.array(False), no_rivals(slots, task.model.dims, rival))
+    is_valid, zero = problem.result == Result.converged, jnp.int32(0)
+    blank = problem.fitter.blank(problem, starts[0])
+    found = Found(blank, jnp.array(False), no_rivals(slots, problem.model.dims, rival))
     return lax.while_loop(goes_on, play, _State(found, zero, zero, zero)).found
 
 
 def _judge(
-    fitter: Fitter, task: Task, best: Found, fit: Fit, converged: Array, plan: Plan, starting: Array
+    problem: Problem, best: Found, fit: Fit, converged: Array, plan: Plan, starting: Array
 ) -> tuple[Found, Bool[Array, ""]]:
     """Keep the better fit; the other may be a rival. Say whether clearly other sources won."""
     is_first = ~jnp.isfinite(best.fit.cost)
-    better = fit.cost < best.fit.cost - task.samples.rounding**2 * best.converged
+    better = fit.cost < best.fit.cost - problem.samples.rounding**2 * best.converged
     better = is_first | better & (plan.refine | starting)
 
     def weigh() -> tuple[Array, Rivals, Array]:
         winner, other = select(better, fit, best.fit), select(better, best.fit, fit)
-        rivals, distance = compare(fitter, task, winner, other, best.rivals, better)
+        rivals, distance = compare(problem, winner, other, best.rivals, better)
         # The counter has dropped the misfit of strong sources, which a weak one would jump to.
-        strays = plan.stay & better & (distance > NEARBY)
+        strays = plan.counted & better & (distance > NEARBY)
         aliased = select(
-            other.cost < 1.01 * winner.cost + task.samples.exact**2, rivals, best.rivals
+            other.cost < 1.01 * winner.cost + problem.samples.exact**2,
+            best.rivals._replace(
+                cost=jnp.full_like(rivals.cost, winner.cost), distance=0 * rivals.cost + distance
+            ),
+            best.rivals,
         )
         return better & ~strays, select(strays, aliased, rivals), better & ~strays & (distance > 0)
 

@@ -1,0 +1,1 @@
+"""The strategy for camera frames: a fit and a proposer that work in a window about each spot."""

@@ -1,0 +1,359 @@
+"""The spots of a frame, as one compiled program: propose, fit and prune by the counting rule."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.compilation import program
+from ..._core.linalg import einsum
+from ..._core.results import Result
+from ..._core.transforms import select
+from ..search import rule
+from ..verdict.rules import conclude, source_cases
+from .fit import (
+    Frame,
+    Linearised,
+    Scene,
+    each,
+    improve,
+    jacobian,
+    linearise,
+    pixel_of,
+    small_inverse,
+    window,
+)
+
+# Noise gives a false spot in one frame of 50, which costs less than the dim spots that a stricter
+# rate would lose. Beside a clear spot there are few places to try, and one spot in 200 splits.
+FALSE_ALARM, SPLIT_LEVEL = 0.02, 9.0
+# Each spot is weighed together with this many neighbours.
+NEIGHBOURS = 3
+# A fit ends when no spot gains this much χ² in a step, or after so many: roughly, and at last.
+ROUGH, CLOSE = (1.0, 4), (0.05, 8)
+MOST_GROWTH, MOST_TURNS = 12, 40
+# A pixel is hot if it stands this many standard deviations above what its neighbours allow. No
+# spot of σ ≥ 0.6 px is 4 times as bright in one pixel as on average in the four beside it.
+HOT, SHARPEST = 5.0, 4.0
+
+
+class Filters(NamedTuple):
+    parameters: Float[Array, "shapes q"]
+    terms: Float[Array, "shapes terms 2 side"]  # of each image, as columns and rows
+    squares: Float[Array, "shapes terms 2 side"]  # of its square
+
+
+class Assessed(NamedTuple):
+    """A row a slot."""
+
+    variance: Float[Array, "slots m"]
+    energy: Float[Array, " slots"]
+    margin: Float[Array, " slots"]
+    neighbours: Int[Array, "slots k"]  # −1 for none
+    distance: Float[Array, " slots"]  # to the nearest, in widths
+    width: Float[Array, " slots"]
+    told_apart: Bool[Array, " slots"]
+
+
+class Located(NamedTuple):
+    spots: Float[Array, "slots m"]
+    count: Int[Array, ""]
+    variance: Float[Array, "slots m"]
+    distance: Float[Array, " slots"]
+    results: Result
+    result: Result
+    background: Float[Array, "rows columns"]
+    light: Float[Array, "rows columns"]
+    used: Bool[Array, "rows columns"]
+    colour: Float[Array, ""]  # the matched filter's noise power, over that of white noise
+
+
+def noise_threshold(pixels: int) -> float:
+    """The χ² that the best of a frame's places reaches at the false-alarm rate."""
+    from scipy.special import ndtri
+
+    return float(ndtri(FALSE_ALARM / (pixels / 2)) ** 2)
+
+
+def _shifted(image: Array, axis: int, reach: int) -> list[Array]:
+    padded = jnp.pad(image, [(reach, reach) if d == axis else (0, 0) for d in range(2)])
+    n = image.shape[axis]
+    return [lax.slice_in_dim(padded, k, k + n, axis=axis) for k in range(2 * reach + 1)]
+
+
+def _correlate(image: Array, terms: Float[Array, "terms 2 side"]) -> Array:
+    def add(total: Array, taps: Array) -> tuple[Array, None]:
+        part = image
+        for axis in range(2):
+            moved = _shifted(part, axis, terms.shape[-1] // 2)
+            part = lax.optimization_barrier(
+                sum(x * t for x, t in zip(moved, taps[axis], strict=True))
+            )
+        return total + part, None
+
+    return lax.scan(add, jnp.zeros_like(image), terms)[0]
+
+
+def _begin(frame: Frame) -> tuple[Frame, Array]:
+    """The frame less its hot and dead pixels, and a background that passes under the spots."""
+    values, usable = frame.values, frame.usable > 0
+
+    def lower(_: int, background: Array) -> Array:
+        ceiling = background + 1.5 * jnp.sqrt(frame.variance(background))
+        return frame.expand(
+            frame.reduce(jnp.where(usable, jnp.minimum(values, ceiling), background))
+        )
+
+    mean = jnp.full_like(values, jnp.mean(values, where=usable))
+    background = lax.fori_loop(
+        0, 5, lower, frame.expand(frame.reduce(jnp.where(usable, values, mean)))
+    )
+    above = jnp.where(usable, values - background, 0)
+    total, count = (
+        sum(part for axis in range(2) for part in _shifted(x, axis, 1)[::2])
+        for x in (above, frame.usable)
+    )
+    beside = total / jnp.maximum(count, 1)
+    noise = HOT * jnp.sqrt(frame.variance(background + jnp.maximum(above + total, 0) / 9))
+    is_hot = (above - jnp.maximum(SHARPEST * beside, 0) > noise) & (above > beside)
+    is_dead = (above - jnp.minimum(beside, 0) < -2 * noise) & (beside < noise)
+    return frame._replace(usable=frame.usable * ~(is_hot | is_dead)), frame.reduce(background)
+
+
+def _assess(frame: Frame, scene: Scene, at: Linearised, threshold: float) -> Assessed:
+    spots, side, (slots, m) = scene.spots, frame.shape.side, scene.spots.shape
+    slot = jnp.arange(slots, dtype=jnp.int32)
+    pixels = jnp.where((slot < scene.count)[:, None], pixel_of(spots), frame.values.shape[0])
+    owner = jnp.full(frame.values.shape, -1, jnp.int32).at[tuple(pixels.T)].max(slot, mode="drop")
+    along = np.arange(side) - side // 2
+    nearness = np.argsort(np.argsort(np.add.outer(along**2, along**2).ravel())).astype(np.int32)
+    energies = spots[:, 0] ** 2 * at.blocks[:, 0, 0]
+    least = rule.range_floor(energies, jnp.inf, rule.DEFAULT_RANGE_DB)
+
+    def assess(own: Array, spot: Array) -> Assessed:
+        others = window(frame, owner, spot).reshape(-1)
+        order, chosen = jnp.where((others >= 0) & (others != own), nearness, side**2), []
+        for _ in range(NEIGHBOURS):
+            is_next = (order == order.min()) & (order < side**2)
+            chosen.append(jnp.where(is_next, others, -1).max())
+            order = jnp.where(is_next, side**2, order)
+        neighbours = jnp.stack(chosen)
+        members = jnp.concatenate([own[None], neighbours])
+        present = members >= 0
+
+        def in_window(member: Array) -> Array:
+            rows = jacobian(frame, spots[member], at.tables[member])
+            shift = pixel_of(spot) - pixel_of(spots[member])
+            down, across = (np.arange(side)[:, None] + x == np.arange(side) for x in shift)
+            return einsum(
+                "ia,mab,jb->mij", down.astype(rows.dtype), rows, across.astype(rows.dtype)
+            )
+
+        rows = (jax.vmap(in_window)(members) * present[:, None, None, None]).reshape(-1, side**2)
+        fisher = einsum("ia,ja->ij", rows * window(frame, at.weights, spot).reshape(-1), rows)
+        # Each neighbour also has the information from pixels outside this window.
+        is_own = np.eye(len(members), dtype=bool)[:, None, :, None]
+        blocks = jnp.where(present[:, None, None], at.blocks[members], np.eye(m, dtype=np.float32))
+        fisher = jnp.where(is_own, blocks[:, :, None], fisher.reshape(len(members), m, -1, m))
+        covariance = small_inverse(fisher.reshape(len(rows), -1))
+        variance = jnp.diagonal(covariance)
+        worth = spot[0] ** 2 * small_inverse(covariance[:m, :m])[0, 0]
+
+        image = jnp.abs(rows[0])
+        width, gaps = (
+            image.sum() / jnp.sqrt(2 * (image**2).sum()),
+            spots[neighbours, 1:3] - spot[1:3],
+        )
+        distance = jnp.where(present[1:], jnp.sqrt((gaps**2).sum(1)) / width, jnp.inf)
+        stronger = jnp.where(
+            present[1:] & (energies[neighbours] > energies[own]), energies[neighbours], 0
+        )
+        possible = frame.shape_error**2 * stronger[None]
+        allowance = rule.misfit_allowance(distance[None], 1.0, possible, possible)[0]
+        is_companion = ((distance < 1) & (energies[neighbours] > 2 * threshold)).any()
+        bar = jnp.where(is_companion, SPLIT_LEVEL, threshold)
+        margin = rule.margin(worth, energies[own], bar, allowance, least) - 1e-7 * own
+        gap_variance = (
+            variance[1:3] + variance[m + 1 : m + 3] - 2 * jnp.diagonal(covariance, m)[1:3]
+        )
+        told_apart = (gaps[0] ** 2 > 4 * gap_variance).any()
+        return Assessed(
+            variance[:m], energies[own], margin, neighbours, distance[0], width, told_apart
+        )
+
+    return each(scene.count, assess, slot, spots)
+
+
+class _Peaks(NamedTuple):
+    energy: Float[Array, "a b"]  # 0 except at peaks
+    photons: Float[Array, "a b"]
+    member: Int[Array, "a b"]
+    allowance: Float[Array, "a b"]
+    colour: Float[Array, ""]
+
+
+def _scan(frame: Frame, at: Linearised, filters: Filters) -> _Peaks:
+    def match(best: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+        pull = _correlate(at.residual * at.weights, filters.terms[k])
+        gain = jnp.maximum(_correlate(at.weights, filters.squares[k]), 1e-6 * at.weights.max())
+        score = pull * lax.rsqrt(gain)
+        return select(score > best[0], (score, gain, k), best), None
+
+    blank = jnp.zeros_like(at.weights)
+    start, members = (blank - jnp.inf, blank, blank.astype(jnp.int32)), len(filters.terms)
+    score, gain, member = lax.scan(match, start, jnp.arange(members, dtype=jnp.int32))[0]
+    margin = frame.margin - 1
+    score = jnp.pad(score[margin:-margin, margin:-margin], margin)
+    highest = score
+    for axis in range(2):
+        highest = lax.optimization_barrier(
+            jnp.stack(_shifted(highest, axis, frame.shape.reach)).max(0)
+        )
+    # Spots only add light, so the negative outputs are the noise's alone.
+    is_noise = (score < 0) & (score > -5) & (frame.usable > 0)
+    colour = jnp.where(is_noise, score**2, 0).sum() / jnp.maximum(
+        is_noise.sum(dtype=score.dtype), 1
+    )
+    # The energy of a spot whose peak is this share of the light that is fitted here.
+    peak = einsum("kta,ktb->kab", filters.terms[:, :, 0], filters.terms[:, :, 1]).max((1, 2)).mean()
+    allowance = (frame.shape_error * at.light / peak) ** 2 * gain
+    energy = jnp.where((score >= highest) & (score > 0), score**2, 0)
+    return _Peaks(energy, score * lax.rsqrt(gain), member, allowance, colour)
+
+
+def _edited(scene: Scene, kept: Array, is_new: Array, peaks: _Peaks, filters: Filters) -> Scene:
+    """The spots that are kept, at the front, and then one at each new peak."""
+    slot, count = jnp.arange(len(kept), dtype=jnp.int32), kept.sum(dtype=jnp.int32)
+    ends = jnp.cumsum(is_new.sum(1, dtype=jnp.int32), dtype=jnp.int32)
+
+    def new_spot(number: Array) -> Array:
+        row = jnp.minimum((ends <= number).sum(dtype=jnp.int32), len(ends) - 1)
+        in_row = jnp.cumsum(is_new[row], dtype=jnp.int32)
+        column = (in_row <= number - ends[row] + in_row[-1]).sum(dtype=jnp.int32)
+        place = jnp.stack([peaks.photons[row, column], row, column])
+        return jnp.concatenate([place, filters.parameters[peaks.member[row, column]]])
+
+    total = jnp.minimum(count + ends[-1], len(kept))
+    new = jnp.roll(each(total - count, new_spot, slot), count, 0)
+    old = scene.spots[jnp.nonzero(kept, size=len(kept))[0]]
+    spots = jnp.where((slot < count)[:, None], old, new)
+    return scene._replace(spots=jnp.where((slot < total)[:, None], spots, spots[0]), count=total)
+
+
+def _merged(spots: Array, dropped: Array, assessed: Assessed) -> Array:
+    """A spot that is dropped leaves its light to a neighbour that it overlaps."""
+    heir = jnp.where(dropped & (assessed.distance < 0.7), assessed.neighbours[:, 0], len(spots))
+    giver = (
+        jnp.full(len(spots), -1, jnp.int32)
+        .at[heir]
+        .max(jnp.arange(len(spots), dtype=jnp.int32), mode="drop")
+    )
+    gift = jnp.where(giver >= 0, spots[giver, 0], 0)[:, None]
+    places = spots[:, 1:3] + (spots[giver, 1:3] - spots[:, 1:3]) * gift / (
+        gift + spots[:, :1] + 1e-20
+    )
+    return jnp.concatenate([spots[:, :1] + gift, places, spots[:, 3:]], 1)
+
+
+class _State(NamedTuple):
+    scene: Scene
+    turns: Int[Array, ""]
+    best: Int[Array, ""]  # the most spots that have counted
+    growing: Bool[Array, ""]
+    done: Bool[Array, ""]
+    assessed: Assessed
+    light: Float[Array, "a b"]
+    left_out: Float[Array, ""]
+    colour: Float[Array, ""]
+
+
+@program(0)
+def locate(slots: int, frame: Frame, filters: Filters, most: Array) -> Located:
+    """`frame`'s images come without their margin. At most `most` spots are kept."""
+    margin, threshold = frame.margin, noise_threshold(math.prod(frame.values.shape))
+    padded = (jnp.pad(x, margin) if jnp.ndim(x) else x for x in frame[1:4])
+    frame, background = _begin(Frame(frame.shape, *padded, *frame[4:]))
+    slot = jnp.arange(slots)
+
+    def fitted(scene: Scene, effort: tuple[Array, Array]) -> tuple[Scene, Linearised]:
+        def step(carry: tuple) -> tuple:
+            steps, scene, _, gain, _ = carry
+            at, goes_on = linearise(frame, scene), (gain > effort[0]) & (steps < effort[1])
+            scene, gain = lax.cond(
+                goes_on, lambda: improve(frame, scene, at), lambda: (scene, gain)
+            )
+            return steps + 1, scene, at, gain, goes_on
+
+        blank = jax.tree.map(
+            lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(linearise, frame, scene)
+        )
+        start = jnp.int32(0), scene, blank, jnp.float32(jnp.inf), jnp.array(True)
+        return lax.while_loop(lambda carry: carry[4], step, start)[1:3]
+
+    def turn(state: _State) -> _State:
+        effort = select(state.growing, ROUGH, CLOSE)
+        scene, at = fitted(state.scene, (effort[0], effort[1] * (state.turns > 0)))
+        assessed, peaks = _assess(frame, scene, at, threshold), _scan(frame, at, filters)
+        active = slot < scene.count
+        # A glow that is wider than the family allows is background.
+        is_glow = (scene.spots[:, 3:] >= frame.shape.high).all(1) & (frame.shape.reach == 1)
+        merit = jnp.where(active, jnp.where(is_glow & ~state.growing, 0, assessed.margin), jnp.inf)
+        around = jnp.where(assessed.neighbours >= 0, merit[assessed.neighbours], jnp.inf)
+        dropped, passing = rule.doomed(merit, around), (active & (merit >= 1)).sum(dtype=jnp.int32)
+
+        is_lit = peaks.allowance > frame.shape_error**2 * SPLIT_LEVEL
+        bar = jnp.where(is_lit, SPLIT_LEVEL, 0.8 * threshold)
+        is_new = peaks.energy > jnp.maximum(bar, rule.PEAK_SHARE * peaks.allowance)
+        growing = state.growing & (passing > 1.01 * state.best) & (state.turns < MOST_GROWTH)
+        growing &= is_new.any()
+        is_clear = peaks.energy > jnp.maximum(threshold, peaks.allowance / rule.PEAK_SHARE)
+        done = ~state.growing & ~dropped.any() | (state.turns == MOST_TURNS)
+        merged = scene._replace(spots=_merged(scene.spots, dropped, assessed))
+        edited = _edited(merged, active & ~dropped, is_new & growing, peaks, filters)
+        left_out = jnp.where(is_clear, peaks.energy, 0).max()
+        following = select(done, scene, edited), state.turns + 1, passing, growing, done
+        return _State(*following, assessed, at.light, left_out, peaks.colour)
+
+    spots = jnp.tile(jnp.concatenate([np.float32([0, margin, margin]), frame.typical]), (slots, 1))
+    scene, zero = Scene(spots, jnp.int32(0), background), jnp.float32(0)
+    shapes = jax.eval_shape(lambda: _assess(frame, scene, linearise(frame, scene), threshold))
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    flags = jnp.int32(0), jnp.int32(-1), jnp.array(True), jnp.array(False)
+    state = _State(scene, *flags, blank, 0 * frame.values, zero, zero)
+    state = lax.while_loop(lambda state: ~state.done, turn, state)
+
+    scene, assessed, inside = state.scene, state.assessed, (slice(margin, -margin),) * 2
+    ends = np.array(frame.values.shape) - margin - 0.5
+    is_shown = ((scene.spots[:, 1:3] >= margin - 0.5) & (scene.spots[:, 1:3] <= ends)).all(1)
+    active = slot < scene.count
+    pinned = (assessed.variance[:, 1:3] < (assessed.width[:, None] / 2) ** 2).all(1)
+    cases = source_cases(
+        ~(assessed.energy > threshold),
+        assessed.neighbours[:, 0],
+        assessed.distance,
+        assessed.told_apart,
+        pinned,
+    )
+    of_count = [
+        (((active & is_shown).sum() > most) | (state.best > 0.8 * slots), Result.too_many_sources),
+        (~rule.is_complete(state.left_out, assessed.energy, active), Result.incomplete),
+        (rule.is_too_crowded(assessed.distance, active), Result.too_crowded),
+    ]
+    cases = [(state.turns > MOST_TURNS, Result.max_steps), *cases]
+    result, results = conclude(cases, of_count, active & is_shown)
+    return Located(
+        scene.spots.at[:, 1:3].add(-margin),
+        scene.count,
+        assessed.variance,
+        assessed.distance,
+        results,
+        result,
+        frame.expand(scene.background)[inside],
+        state.light[inside],
+        frame.usable[inside] > 0,
+        state.colour,
+    )

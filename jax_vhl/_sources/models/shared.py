@@ -1,0 +1,203 @@
+"""Sources that share one unknown function: y = g·Σ d·exp(−2πi·τ·j)·(B·h), with g = g₀ + Q·c.
+
+The fit holds c as real numbers, so that a gauge may fix a real part and leave an imaginary one.
+"""
+
+import dataclasses
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..._core.checks import Shape
+from ..._core.linalg import abs2, einsum, matmul, mix, norm, scale, sum_over, tiny
+from ..._core.results import Result, first_that_holds
+from ..._operators.exponentials import steering
+from ..._operators.fourier import fast_shape, fft, ifft
+from ..._operators.measurement import orthonormalise
+from ..samples import Samples
+from ..search.candidates import is_summit, peak_near
+from ..verdict.conventions import shared_gauge
+from .base import Shared, Sources
+from .spectra import coordinates, energy_map
+from .subspace import Exponentials, Subspace
+
+# A smooth g has at most this many terms along one axis, or along each of two; and a term for
+# every so many samples.
+MOST_TERMS, SAMPLES_PER_TERM = {1: 14, 2: 4}, 12
+# The envelope that places the terms is smoothed over this share of the record.
+SMOOTHING = 1 / 32
+# Q can mimic a shift if, for some shift of half a bin or more, under this share of g leaves its
+# span: on noisy data, and on exact data.
+MIMICKED, MIMICKED_EXACTLY = 0.3, 1e-3
+
+
+class SharedSubspace(Subspace):
+    """With no Q, g is smooth."""
+
+    Q: Complex[Array, "*grid q"] | None = None
+
+    pads: ClassVar[bool] = False
+
+    @property
+    def term_counts(self) -> Shape:
+        per_axis = SAMPLES_PER_TERM ** (1 / self.dims)
+        return tuple(max(min(MOST_TERMS[self.dims], int(n / per_axis)), 3) for n in self.shape)
+
+    @property
+    def shared_size(self) -> int:
+        if self.Q is not None:
+            return 2 * self.Q.shape[-1]
+        return 2 * (math.prod(self.term_counts) - 1 - self.dims * self.damped)
+
+    @property
+    def restarts(self) -> bool:
+        return self.Q is not None
+
+    @property
+    def dense_atoms(self) -> float:
+        return math.inf
+
+    def has_lift(self, rank: int) -> bool:
+        return self.Q is None and super().has_lift(rank)
+
+    @property
+    def lift_is_better(self) -> bool:
+        return False
+
+    def _smooth_terms(self, samples: Samples) -> Complex[Array, "q *grid"]:
+        """Cosines, crowded where the signal is strong, from the slowest to the fastest.
+
+        Weighted by the signal's envelope, they are orthogonal to a constant and to a slope. So τ
+        and the decay keep their meaning: those of the exponential that best fits the shape.
+        """
+        shape, real = self.shape, samples.weights.dtype
+        size, u = fast_shape(shape, 2), coordinates(shape, real)
+        frequencies = jnp.ix_(
+            *(jnp.fft.fftfreq(m).astype(real) * n for m, n in zip(size, shape, strict=True))
+        )
+        blur = jnp.exp(-2 * (np.pi * SMOOTHING) ** 2 * sum(f**2 for f in frequencies))
+        power = sum_over(abs2(samples.without_background(samples.y)))
+        power = ifft(fft(power + 0j, size) * blur, shape).real
+        power = jnp.maximum(power / (power.sum() + tiny(power)), 0) + 1e-6 / power.size
+        phases = []
+        for axis in range(self.dims):
+            density = power.sum(tuple(k for k in range(self.dims) if k != axis)) ** 0.25
+            phase = np.pi * (jnp.cumsum(density) - density / 2) / density.sum()
+            phases.append(phase.reshape(u[axis].shape))
+        orders = sorted(np.ndindex(*self.term_counts), key=sum)[1 + self.dims :]
+        cosines = (
+            math.prod(jnp.cos(k * x) for k, x in zip(order, phases, strict=True))
+            for order in orders
+        )
+        terms = jnp.stack(jnp.broadcast_arrays(jnp.ones(shape, real), *u, *cosines))
+        weighted = (terms * jnp.sqrt(power)).reshape(len(terms), -1)
+        R = jnp.linalg.qr(weighted.T)[1]
+        change = jax.scipy.linalg.solve_triangular(R, jnp.eye(len(R), dtype=real))
+        terms = jnp.tensordot(change, terms, (0, 0), precision=lax.Precision.HIGHEST)
+        return terms[1 + self.dims * self.damped :].astype(samples.y.dtype)
+
+    def on(self, samples: Samples) -> "SharedLines":
+        plain, seen = super().on(samples), samples.weights > 0
+        basis, result = plain.folding.unfold(lax.complex(*plain.parts)), plain.result
+        is_free = np.ones((2, self.shared_size // 2), bool)
+        if self.Q is None:
+            terms = self._smooth_terms(samples)
+            is_free[1, : self.dims * (not self.damped)] = False  # A slope of the phase is a shift.
+        else:
+            terms = jnp.moveaxis(self.Q, -1, 0)
+            finite, terms = jnp.isfinite(terms), jnp.where(jnp.isfinite(terms), terms, 0)
+            rows = lax.stop_gradient(jnp.where(seen, terms, 0)).reshape(len(terms), -1)
+            _, _, change, independent = orthonormalise(rows)
+            terms = mix(terms, change * jnp.sqrt(seen.sum(dtype=basis.real.dtype)))
+            result = first_that_holds(
+                (~(finite | ~seen).all(), Result.nonfinite_input),
+                (~independent, Result.rank_deficient_basis),
+                otherwise=result,
+            )
+        fields = vars(plain) | {"result": result}
+        return SharedLines(**fields, model=self, basis=basis, terms=terms, is_free=is_free.ravel())
+
+
+class SharedLines(Exponentials):
+    model: SharedSubspace
+    basis: Complex[Array, "s *grid"]  # unweighted, and without g
+    terms: Complex[Array, "q *grid"]
+    is_free: Bool[Array | np.ndarray, " m"]
+
+    def function(self, shared: Shared) -> Complex[Array, "*grid"]:
+        c = lax.complex(*jnp.split(shared.values, 2))
+        return einsum("q,q...->...", c, self.terms) + (self.model.Q is None)
+
+    def given(self, shared: Shared) -> "SharedLines":
+        return dataclasses.replace(
+            self, **self.arrays_for(self.basis * self.function(shared), self.weights)
+        )
+
+    def shared_slopes(self, tables: Array, sources: Sources) -> tuple[Array, Array]:
+        assert sources.shared is not None
+        plain = dataclasses.replace(self, **self.arrays_for(self.basis, self.weights))
+        identity = jnp.eye(len(self.terms), dtype=self.terms.dtype)
+        slopes = self.terms[:, None] * plain.render(tables, sources.coefficients)
+        return slopes, jnp.concatenate([identity, 1j * identity], 1)
+
+    def shared_directions(self, shared: Shared) -> Float[Array, "m m"]:
+        free = jnp.diag((shared.is_used & self.is_free).astype(shared.values.dtype))
+        if self.model.Q is None:
+            return free
+        # The size and the phase of c trade against those of every amplitude.
+        real, imag = jnp.split(shared.values / (norm(shared.values) + tiny(free)), 2)
+        along = jnp.stack([jnp.r_[real, imag], jnp.r_[-imag, real]])
+        return free - matmul(along.T, along)
+
+    def shared_start(self, y: Complex[Array, "c *grid"], draw: Array) -> Shared:
+        """For a given Q: the c that a strong source would have if its function were its own."""
+        values, used = (
+            jnp.zeros(len(self.is_free), self.weights.dtype),
+            jnp.ones(len(self.is_free), bool),
+        )
+        if self.model.Q is None:
+            return Shared(values, used)
+        atoms = scale(self.terms[:, None] * self.basis, self.weights)
+        energy = energy_map(atoms.reshape(-1, *y.shape[1:]), y)
+        heights = jnp.where(is_summit(energy, (1,) * energy.ndim), energy, 0).reshape(-1)
+        peaks = lax.top_k(heights.astype(jnp.float32), min(32, heights.size))[1]
+        tau = peak_near(jnp.sqrt(energy), peaks[draw % len(peaks)])
+        pulls = einsum("qs...,c...->qsc", (atoms * steering(tau[None], y.shape[1:])).conj(), y)
+        pulls = pulls.reshape(len(pulls), -1)
+        c = pulls[:, jnp.argmax(abs2(pulls).sum(0))]
+        return Shared(jnp.r_[c.real, c.imag] / (norm(c) + tiny(values)), used)
+
+    def simpler(self, shared: Shared, variance: Array) -> Shared:
+        """For a smooth g: without the fast terms that Schwarz's criterion does not support."""
+        if self.model.Q is not None:
+            return shared
+        # The terms are orthonormal under the signal, whose energy is 1.
+        gain = (shared.values**2).reshape(2, -1).sum(0) / variance - math.log(self.weights.size)
+        total = jnp.cumsum(gain)
+        used = jnp.tile((jnp.arange(len(gain)) <= jnp.argmax(total)) & (total.max() > 0), 2)
+        return Shared(jnp.where(used, shared.values, 0), used)
+
+    def gauged(self, shared: Shared) -> tuple[Complex[Array, "*grid"], Complex[Array, ""]]:
+        """g as reported, and the factor that it has lost to the amplitudes."""
+        g, seen = self.function(shared), self.weights > 0
+        if self.model.Q is None:
+            return g, jnp.ones((), g.dtype)
+        factor = shared_gauge(g, seen)
+        return g / factor, factor
+
+    def objections(self, sources: Sources, variance: Array) -> list[tuple[Array, Result]]:
+        if self.model.Q is None or sources.shared is None:
+            return []
+        seen, shape = self.weights > 0, self.weights.shape
+        g = jnp.where(seen, self.function(sources.shared), 0)
+        kept = energy_map(self.terms, g[None]) / (seen.sum(dtype=variance.dtype) * abs2(g).sum())
+        axes = zip(coordinates(kept.shape, kept.dtype), shape, strict=True)
+        bins = sum(jnp.minimum(u, 1 - u) * n for u, n in axes)
+        is_exact = variance.max() * seen.sum() < 1e-10
+        lost = 1 - jnp.where(bins >= 0.499, kept, 0).max()
+        return [(lost < jnp.where(is_exact, MIMICKED_EXACTLY, MIMICKED), Result.shift_absorbed)]

@@ -1,0 +1,120 @@
+"""Whether each source of a finished fit can be trusted, and the answer as a whole."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..._core.linalg import is_double
+from ..._core.results import Result, first_that_holds, is_ok
+from ..fit.information import Information, singular_limit
+from ..noise.thresholds import allowed_cost, resolvable
+from ..problem import Problem
+from ..search.pursuit import Found
+from ..search.rule import is_complete, is_too_crowded
+from .diagnostics import Diagnostics
+
+# A rival within this many noise variances of the best cost is over e⁻⁴ times as likely.
+RIVAL_MARGIN = 4.0
+# The relative error of X that rounding may cause before we call the precision too low.
+ROUNDING_LIMIT = 1e-3
+# In widths.
+TOUCHING = 0.02
+# With under this share of the samples to spare, wrong sources can leave a noise-like residual.
+CROWDED_SHARE = 1 / 3
+
+Case = tuple[Bool[ArrayLike, "*#r"], Result]
+"""A reason for doubt, and for which sources it holds."""
+
+
+def source_cases(
+    weak: Bool[Array, " r"],
+    nearest: Array,
+    distance: Float[Array, " r"],
+    told_apart: Bool[Array, " r"],
+    pinned: Bool[Array, " r"],
+) -> list[Case]:
+    """A source is trusted if it is told from its neighbour, real, and pinned down.
+
+    `distance` is to the nearest other source, in widths. Of a weak source and a strong one that
+    merge, the strong one is in doubt only if that leaves it unpinned.
+    """
+    merged = (distance < 0.5) & (~told_apart & (weak | ~weak[nearest]) | weak & weak[nearest])
+    return [
+        (merged, Result.merged_sources),
+        (weak, Result.weak_source),
+        (~pinned & (distance < 0.5), Result.merged_sources),
+        (~pinned, Result.shift_absorbed),
+    ]
+
+
+def conclude(cases: list[Case], of_count: list[Case], active: Array) -> tuple[Result, Result]:
+    """The answer's result, and each slot's. `of_count` casts no doubt on the sources found."""
+    overall = [(jnp.any(holds & active) if jnp.ndim(holds) else holds, why) for holds, why in cases]
+    each = first_that_holds((~active, Result.weak_source), *cases, otherwise=Result.converged)
+    return first_that_holds(*overall[:1], *of_count, *overall[1:], otherwise=Result.converged), each
+
+
+def verdict(
+    problem: Problem,
+    found: Found,
+    fisher: Information,
+    left: Diagnostics,
+    route_result: Result,
+    counted: Bool[ArrayLike, ""],
+) -> tuple[Result, Result]:
+    """`route_result` is that of the solver or the counter that gave the start."""
+    fit, samples, rivals = found.fit, problem.samples, found.rivals
+    theta, active = fit.sources.theta, fit.sources.active
+
+    # Comparisons are written so that NaN counts against the fit.
+    freedom, variance = (
+        problem.freedom(fit.sources),
+        resolvable(problem, left.bar_variance)[:, None],
+    )
+    inflation = jnp.where(active, fisher.inflation, 0).sum()
+    singular = ~(fisher.inflation * active.sum() < singular_limit(theta))
+    singular &= ~(inflation < singular_limit(theta))
+    pinned = (variance * fisher.variance < (fit.width / 2) ** 2) & (
+        fisher.variance * fisher.sensitivity < singular_limit(theta)
+    )
+    apart = problem.apart(theta, theta[fisher.nearest])
+    has_neighbour = active[fisher.nearest] & (active.sum() > 1)
+    distance = jnp.where(has_neighbour, (apart / fit.width).max(1), jnp.inf)
+    told_apart = (apart**2 > 4 * variance * fisher.gap_variance).any(1)
+    # On exact data a spare source creeps up on a real one, and the cost falls ever more slowly.
+    creeping = (distance < TOUCHING) & ((fisher.worth < samples.exact**2) | ~found.converged)
+
+    rivalled = rivals.cost <= fit.cost + RIVAL_MARGIN * resolvable(problem, left.variance)
+    atoms = jnp.maximum(active.sum() * problem.model.s, 1)
+    rounding_error = samples.rounding / 2 * jnp.sqrt(inflation / atoms)
+    noise_error = jnp.sqrt(inflation * fit.cost / jnp.maximum(freedom, 0.5))
+    imprecise = (rounding_error > jnp.maximum(ROUNDING_LIMIT, noise_error)) & (not is_double(theta))
+    explained = fit.cost <= allowed_cost(problem, freedom)
+    is_full = route_result == Result.too_many_sources
+    # With no source at all, the residual must be noise alone.
+    most_structure = jnp.where(active.any(), problem.signal / 2, 0)
+    weak, is_pinned = ~(fisher.worth > left.threshold), pinned[:, : problem.model.pinned].all(1)
+    cases = [
+        (problem.result != Result.converged, problem.result),
+        (freedom <= 0, Result.too_few_samples),
+        (~is_ok(route_result) & ~is_full & ~explained, route_result),
+        (imprecise & (samples.rounding / 2 > ROUNDING_LIMIT), Result.low_precision),
+        (samples.noise_known & jnp.isfinite(fit.cost) & ~explained & ~counted, Result.poor_fit),
+        (singular & (distance < TOUCHING), Result.merged_sources),
+        (singular, Result.not_unique),
+        (left.structure > most_structure, Result.unexplained),
+        (creeping, Result.merged_sources),
+        *source_cases(weak, fisher.nearest, distance, told_apart, is_pinned),
+        (rivalled & (rivals.distance < 0.75), Result.shift_absorbed),
+        (rivalled, Result.ambiguous),
+        *problem.atoms.objections(fit.sources, variance[:, 0]),
+        (imprecise, Result.low_precision),
+        (~found.converged, Result.max_steps),
+        ((freedom < CROWDED_SHARE * problem.observed) & ~explained, Result.unconfirmed),
+    ]
+    of_count = [
+        (is_full, Result.too_many_sources),
+        (counted & ~is_complete(left.left_out, fisher.energy, active), Result.incomplete),
+        (counted & is_too_crowded(distance, active) & ~explained, Result.too_crowded),
+        (counted & samples.noise_known & ~explained, Result.poor_fit),
+    ]
+    return conclude(cases, of_count, active | (problem.result != Result.converged))
