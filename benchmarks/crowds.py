@@ -139,7 +139,9 @@ def pairs() -> None:
         tau = p.tau.copy()
         tau[1] = tau[0] + rng.uniform(3, 4) / 128 if trial % 2 else tau[1]
         y = planted(tau, p.d * p.h, B)[0]
-        e = jax.device_get(vhl.recover(y + rms(np.abs(y)) / 10**1.5 * complex_noise(rng, 128), B, 4))
+        e = jax.device_get(
+            vhl.recover(y + rms(np.abs(y)) / 10**1.5 * complex_noise(rng, 128), B, 4)
+        )
         apart = np.abs((e.tau - tau[:, None] + 0.5) % 1 - 0.5)
         is_off = (apart.min(1) > 5 * e.tau_std[apart.argmin(1)]).any()
         ok, wrong = ok + e.ok, wrong + (e.ok and is_off)

@@ -48,7 +48,9 @@ def challenge_score(pairs: Any, n: int) -> tuple[float, float, float]:
 
 def crowded() -> None:
     """six frames of 128 × 128 at each density, with the gain and no width given"""
-    show("per µm²", "Jaccard", "error, nm", "efficiency", "trusted", "lost a third and ok", "results")
+    show(
+        "per µm²", "Jaccard", "error, nm", "efficiency", "trusted", "lost a third and ok", "results"
+    )
     for density in (0.2, 1, 2, 4, 8, 16, 40):
         drawn = [frame_of(seed, 128, density) for seed in range(6 if density < 8 else 2)]
         found = [vhl.find_spots(frame, gain=1) for frame, _ in drawn]

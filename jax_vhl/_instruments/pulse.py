@@ -44,7 +44,7 @@ class Pulse(NamedTuple):
 
     @property
     def duration(self) -> float:
-        """In cells, which a Gaussian pulse's is 1. A long chirp is compressed, so this is capped."""
+        """In cells: 1 for a Gaussian pulse. A long chirp is compressed, so this is capped."""
         power, time = np.abs(np.fft.ifft(self.spectrum)) ** 2, self.frequency * len(self.spectrum)
         variance = np.cov(time, aweights=power, ddof=0)
         return float(np.clip(math.sqrt(4 * np.pi * variance) / self.cell, 1, LONGEST_PULSE))

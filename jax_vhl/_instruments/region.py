@@ -41,7 +41,9 @@ def _check(data: Measurement, hertz: tuple[float, float], settings: dict[str, An
     if data.axis != "time" or not is_constant or np.size(data.B) != np.shape(data.y)[-1]:
         raise ValueError("--region is for a decay in time, with the constant basis.")
     if data.mask is not None or settings.get("robust") or np.ndim(settings.get("noise_std")):
-        raise ValueError("--region filters the record, so it needs every sample, at one noise level.")
+        raise ValueError(
+            "--region filters the record, so it needs every sample, at one noise level."
+        )
     if hertz[0] >= hertz[1] or max(map(abs, hertz)) > 0.5 / data.spacing:
         raise ValueError(
             f"--region runs from {hertz[0]:.6g} to {hertz[1]:.6g} Hz from the carrier, and must "
@@ -60,7 +62,9 @@ def recover_region(data: Measurement, hertz: tuple[float, float], **settings: An
     centre, width = -np.mean(hertz) * data.spacing, np.ptp(hertz) * data.spacing
     (taps, stride), rank = _filter(len(j), width), settings.pop("rank", None)
     shifted = y * np.exp(2j * np.pi * centre * j)
-    short = fftconvolve(shifted, taps.reshape((1,) * (y.ndim - 1) + (-1,)), "valid", -1)[..., ::stride]
+    short = fftconvolve(shifted, taps.reshape((1,) * (y.ndim - 1) + (-1,)), "valid", -1)[
+        ..., ::stride
+    ]
     quieter = math.sqrt(1 / stride)
     if settings.get("noise_std") is not None:
         settings["noise_std"] *= quieter

@@ -279,7 +279,7 @@ class Job:
         outcome = self.pursue(strategy, rank, slots, effort, earlier)
         if strategy.explores or not size.affords_dense(rank):
             return outcome, Result.converged
-        # Close sources can defeat the iterative fit, where the dense one has exchanges and the lift.
+        # Close sources can defeat the iterative fit. The dense one has exchanges and the lift.
         again = functools.partial(self.pursue, dense(self.model), rank, slots, effort, None)
         return branch(
             outcome.settled & is_ok(outcome.flags.result), lambda: outcome, again

@@ -142,25 +142,6 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         batch = jnp.where(phase <= EXPLORE, jnp.minimum(batch, room - moves.count(kept)), 0)
         rows = peaks.theta[jnp.argsort(~new, stable=True)]
         sources = moves.add(problem, kept, rows, jnp.minimum(new.sum(), batch))
-        import os
-
-        import jax  # DBG
-
-        os.environ.get("DBG") and jax.debug.print(
-            "{} ph{} n{} pass{} drop{} clear{} hid{} res{:.4f} fl{:.1e} {:.1e} cr{} left{}",
-            state.turns,
-            phase,
-            count,
-            passing,
-            dropped.sum(),
-            clear.sum(),
-            hidden.sum(),
-            fit.cost**0.5,
-            floor.flat,
-            floor.threshold.max(),
-            floor.crowded,
-            left_out,
-        )  # DBG
         is_record = (state.phase == GROW) | again
         return _State(
             fit._replace(sources=select(phase < SETTLE, sources, fit.sources)),
