@@ -80,5 +80,6 @@ def _about_residual(data: Measurement, estimate: Estimate) -> list[str]:
     return notes
 
 
-def advice(data: Measurement, estimate: Estimate) -> list[str]:
-    return _about_sources(data, estimate) + _about_residual(data, estimate)
+def advice(data: Measurement, estimate: Estimate, whole: bool = True) -> list[str]:
+    """A fit of less than the `whole` spectrum leaves the other lines in the residual."""
+    return _about_sources(data, estimate) + (_about_residual(data, estimate) if whole else [])

@@ -12,7 +12,7 @@ import numpy as np
 from .. import plots
 from .._core.atomic import atomic_write
 from .._core.display import aligned, verdict_column, verdict_in_words
-from .._core.results import result_name
+from .._core.results import OK_NAMES, names_of, result_name
 from .._core.text import csv_bytes, printable
 from .._files.load import REAL_NOTE, load
 from .._files.measurement import Measurement
@@ -69,11 +69,11 @@ def _reference(arguments: argparse.Namespace, data: Measurement) -> Measurement 
 
 def _rows(names: Any, found: list[Echoes]) -> list[dict[str, Any]]:
     return [
-        dict(zip(FIELDS, (name, *map(to_json, values)), strict=True))
+        dict(zip(FIELDS, (name, *map(to_json, values), e.ok, why in OK_NAMES, why), strict=True))
         for name, e in zip(names, found, strict=True)
-        for values in np.broadcast(
-            e.time, e.time_std, e.amplitude, e.phase, e.ok, e.trusted, result_name(e.results)
-        )  # type: ignore[arg-type]
+        for *values, why in zip(
+            e.time, e.time_std, e.amplitude, e.phase, names_of(e.results), strict=True
+        )
     ]
 
 

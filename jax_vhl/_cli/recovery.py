@@ -20,6 +20,8 @@ from .._files.limits import check_memory
 from .._files.load import load
 from .._files.measurement import Measurement, basis_array
 from .._files.saved import OUTPUT_SUFFIXES, save_result
+from .._files.units import band_edges, quantity
+from .._instruments.region import recover_region
 from .._solvers.pgd import PGD
 from .._solvers.scaled_cg import ScaledCG
 from .._sources.arguments import model_of
@@ -58,6 +60,10 @@ def add_commands(commands: Any) -> None:
     add("--basis", help=f"a file, or {USAGE}; default: the file's own B, else constant")
     add("--solver", choices=SOLVERS, default="auto")
     add("--damped", action="store_true", help="give each source a decay rate")
+    add("--shared", action="store_true", help="learn one smooth line shape that all sources share")
+    add(
+        "--region", type=options.span, metavar="LOW:HIGH", help="fit only these lines, in ppm or Hz"
+    )
     add("--robust", action="store_true", help="find spikes, and leave them out")
     add("--offset", action="store_true", help="fit a constant beside the sources")
     add("--noise-std", type=_noise, metavar="SIGMA", help="0 if exact; or a file, a level a sample")
@@ -112,6 +118,23 @@ def _check_size(data: Measurement, arguments: argparse.Namespace) -> None:
     check_memory(*shape, iterative=iterative)
 
 
+def _in_hertz(region: tuple[str | None, str | None], data: Measurement) -> tuple[float, float]:
+    """An edge with no unit has the other's."""
+    if None in region:
+        raise ValueError("--region needs both edges, such as 6ppm:9ppm or 100Hz:300Hz.")
+    words = [str(edge).strip() for edge in region]
+    if not any(word.lower().endswith("ppm") for word in words):
+        low, high = sorted(band_edges((words[0], words[1]), "frequency", "--region"))
+        return low, high
+    if data.carrier is None:
+        raise ValueError("--region in ppm needs the carrier. Give --carrier, or the region in Hz.")
+    shifts = [quantity(word.lower().removesuffix("ppm"), "--region") for word in words]
+    if any(unit for _, unit in shifts):
+        raise ValueError("Give both edges of --region in ppm, or both in Hz.")
+    low, high = sorted((shift - data.centre_ppm) * data.carrier / 1e6 for shift, _ in shifts)
+    return low, high
+
+
 def _solve(data: Measurement, arguments: argparse.Namespace) -> tuple[Estimate, list[str]]:
     noise, notes = arguments.noise_std, []
     if isinstance(noise, Path):
@@ -125,7 +148,19 @@ def _solve(data: Measurement, arguments: argparse.Namespace) -> tuple[Estimate, 
         "background": np.ones(basis_array(data).shape[:-1]) if arguments.offset else None,
         "channels": data.channels,
         "dynamic_range": arguments.dynamic_range,
+        "shared": arguments.shared or None,
     }
+    if arguments.region:
+        if arguments.solver != "auto":
+            raise ValueError("--region uses the default route, so leave out --solver.")
+        hertz = _in_hertz(arguments.region, data)
+        with progress("Compiling and counting"):
+            estimate = recover_region(
+                data, hertz, rank=arguments.rank or arguments.max_rank, **settings
+            )
+        return estimate, [
+            "Only the lines of --region are fitted, and the residual is that region's."
+        ]
     rank, solver = arguments.rank, SOLVERS[arguments.solver]
     if rank is None:
         with progress("Compiling and counting"):
@@ -150,7 +185,8 @@ def run_recover(arguments: argparse.Namespace) -> int:
         data = load(arguments.file, **{name: getattr(arguments, name) for name in names})
     _check_size(data, arguments)
     estimate, notes = _solve(data, arguments)
-    data = dataclasses.replace(data, notes=(*data.notes, *notes, *advice(data, estimate)))
+    notes += advice(data, estimate, whole=not arguments.region)
+    data = dataclasses.replace(data, notes=(*data.notes, *notes))
 
     if arguments.json:
         print(json.dumps(report.as_json(data, estimate)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import plots
 from .._core.display import aligned, doubts_in_words, verdict_in_words
-from .._core.results import OK_NAMES, Result, result_message, result_name
+from .._core.results import OK_NAMES, Result, names_of, result_message, result_name
 from .._core.text import printable
 from .._files.measurement import Measurement, basis_array
 from .._files.prefixes import si_prefix
@@ -106,7 +106,7 @@ def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
         "decay_std": estimate.decay_std,
         "h": np.moveaxis(np.asarray(estimate.h), -1, 0),
         "trusted": estimate.trusted,
-        "result": result_name(estimate.results),
+        "result": names_of(estimate.results),
     }
     if data.channels:
         per_source["d"] = np.transpose(estimate.d)
@@ -146,9 +146,8 @@ def save_plot(path: Path, data: Measurement, estimate: Estimate, truth: Any = No
     rows = -(-len(groups) // 4)
     figure = new_figure(12 if groups else 10, (10 if is_line else 7) + 2.5 * rows)
     close_ups = [[f"{min(4 * row + k, len(groups) - 1)}" for k in range(4)] for row in range(rows)]
-    axes = figure.subplot_mosaic(
-        [*[list("mmmm")] * is_line, *close_ups, list("ffff"), list("sspp")]
-    )  # type: ignore[arg-type]
+    rows_of_axes = [*[list("mmmm")] * is_line, *close_ups, list("ffff"), list("sspp")]
+    axes = figure.subplot_mosaic(rows_of_axes)
     if is_line:
         plots.spectrum(data, estimate, axes["m"])
     for k, group in enumerate(groups):

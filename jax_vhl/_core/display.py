@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .compilation import is_traced
-from .results import OK_NAMES, Result, result_message, result_name
+from .results import OK_NAMES, Result, names_of, result_message, result_name
 from .text import printable
 
 # A longer table shows its first and last rows.
@@ -53,7 +53,7 @@ def verdict_column(results: Result | None) -> dict[str, list[str]]:
 
 def doubts_in_words(results: Result | None) -> str:
     """How many sources are doubtful, as a sentence that follows another; or nothing."""
-    names = [] if results is None else list(result_name(results))
+    names = names_of(results)
     doubtful = sum(name not in OK_NAMES for name in names)
     verb = "is" if doubtful == 1 else "are"
     return f" {doubtful} of {len(names)} {verb} doubtful." * bool(doubtful)

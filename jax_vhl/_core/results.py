@@ -2,13 +2,15 @@
 
 import functools
 import operator
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
+
+Maybe = TypeVar("Maybe", bound="Result | None")
 
 
 def _member(message: str) -> "Result":
@@ -124,15 +126,19 @@ def first_that_holds(*cases: tuple[Bool[ArrayLike, "..."], Result], otherwise: R
     return otherwise
 
 
-def results_at(results: Result, index: Any) -> Result:
+def results_at(results: Maybe, index: Any) -> Maybe:
     """Index an array of results. `results[index]` would look up a message."""
     return jax.tree.map(lambda codes: codes[index], results)
 
 
-def reported(result: Result, of_all: Result, of_shown: Result) -> Result:
+def repeated(result: Result, count: int) -> Result:
+    return jax.tree.map(lambda code: np.full(count, code), result)
+
+
+def reported(result: Result, of_all: Result | None, of_shown: Result | None) -> Result:
     """An answer's result when only some of its sources are shown: doubts about the rest lapse."""
-    name, shown = result_name(result), [n for n in result_name(of_shown) if n not in OK_NAMES]
-    if name not in result_name(of_all) or name in shown or not len(result_name(of_shown)):
+    name, shown = result_name(result), [n for n in names_of(of_shown) if n not in OK_NAMES]
+    if name not in names_of(of_all) or name in shown or not names_of(of_shown):
         return result
     return getattr(Result, shown[0] if shown else "converged")
 
@@ -141,6 +147,11 @@ def result_name(result: Result) -> str | np.ndarray:
     """The name of a result, such as "converged"; an array of names for a batch."""
     names = np.array(list(Result._name_to_item))[np.asarray(result._value)]
     return names if names.ndim else str(names)
+
+
+def names_of(results: Result | None) -> list[str]:
+    """The names in a row of results."""
+    return [] if results is None else list(map(str, result_name(results)))
 
 
 def result_message(result: Result) -> str:

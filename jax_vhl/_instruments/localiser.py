@@ -74,7 +74,7 @@ class Localiser:
             (self.shape, *arrays, self.typical, self.spread, np.float32(self.shape_error))
         )
         found = jax.device_get(locate(slots, whole, self.filters, np.int32(most or slots)))
-        rows, scale = slice(int(found.count)), np.r_[unit, np.ones(found.spots.shape[1] - 1)]
+        rows, scale = slice(int(found.size)), np.r_[unit, np.ones(found.spots.shape[1] - 1)]
         return found._replace(
             spots=found.spots[rows] * scale,
             variance=found.variance[rows] * scale**2,

@@ -36,11 +36,11 @@ def _filter(n: int, width: float) -> tuple[np.ndarray, int]:
     return firwin(length | 1, width + transition, window=("kaiser", beta)), stride
 
 
-def _check(data: Measurement, hertz: tuple[float, float], settings: dict[str, Any]) -> None:
+def _check(data: Any, hertz: tuple[float, float], settings: dict[str, Any]) -> None:
     is_constant = not isinstance(data.B, Family) and np.ndim(data.B) <= 2 and not np.ptp(data.B)
     if data.axis != "time" or not is_constant or np.size(data.B) != np.shape(data.y)[-1]:
         raise ValueError("--region is for a decay in time, with the constant basis.")
-    if data.mask is not None or settings.get("robust") or np.ndim(settings.get("noise_std")):
+    if data.mask is not None or settings.get("robust") or np.ndim(settings.get("noise_std", 0)):
         raise ValueError(
             "--region filters the record, so it needs every sample, at one noise level."
         )
@@ -56,6 +56,7 @@ def recover_region(data: Measurement, hertz: tuple[float, float], **settings: An
     from scipy.signal import fftconvolve
 
     _check(data, hertz, settings)
+    level = np.asarray(data.B).flat[0]
     y, j = np.asarray(data.y), np.arange(np.shape(data.y)[-1])
     if settings.pop("background", None) is not None:
         y = y - y[..., -len(j) // 4 :].mean(-1, keepdims=True)
@@ -69,7 +70,7 @@ def recover_region(data: Measurement, hertz: tuple[float, float], **settings: An
     if settings.get("noise_std") is not None:
         settings["noise_std"] *= quieter
     settings |= {"mask": None, "channels": data.channels}
-    e = trimmed(jax.device_get(recover(short, np.ones(short.shape[-1]), **settings)))
+    e: Any = trimmed(jax.device_get(recover(short, np.ones(short.shape[-1]), **settings)))
 
     # Lines in the transition band are fitted, so that they disturb no other, but not reported.
     tau, decay = ((e.tau + 0.5) % 1 - 0.5) / stride, e.decay / stride
@@ -77,7 +78,7 @@ def recover_region(data: Measurement, hertz: tuple[float, float], **settings: An
     rows = np.flatnonzero(np.abs(tau) <= width / 2)
     rows = rows[np.argsort(-np.abs(np.atleast_2d(e.d) / gain).sum(0)[rows])[:rank]]
     rows = rows[np.argsort((tau[rows] + centre) % 1)]
-    tau, decay, gain = (tau[rows] + centre) % 1, decay[rows], gain[rows] * np.ravel(data.B)[0]
+    tau, decay, gain = (tau[rows] + centre) % 1, decay[rows], gain[rows] * level
     knots = len(taps) // 2 + stride * np.arange(short.shape[-1])
     g = np.ones(len(j)) if e.shared is None else np.interp(j, knots, e.shared)
     d, results = e.d[..., rows] / gain, results_at(e.results, rows)
@@ -91,7 +92,7 @@ def recover_region(data: Measurement, hertz: tuple[float, float], **settings: An
         d=d,
         d_std=e.d_std[..., rows] / np.abs(gain),
         h=e.h[..., rows],
-        psf=np.ravel(data.B)[0] * g[:, None] * e.h[..., rows],
+        psf=level * g[:, None] * e.h[..., rows],
         X=(g * (d @ np.exp(-np.outer(2j * np.pi * tau + decay, j))))[..., None, :],
         noise_std=e.noise_std / quieter,
         result=reported(e.result, e.results, results),

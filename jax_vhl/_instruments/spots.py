@@ -11,7 +11,7 @@ from .. import families
 from .._core.checks import check_count
 from .._core.compilation import is_traced, is_tracing, own_promotion
 from .._core.display import Printable, Report, verdict_column, with_error
-from .._core.results import Result, is_ok, results_at
+from .._core.results import Result, is_ok, repeated, results_at
 from .._sources.frames.search import Located
 from .._sources.frames.shapes import WIDEST_WINDOW
 from .._sources.models.family import Family
@@ -86,7 +86,7 @@ class SpotFinder:
         self.localiser = Localiser.of(psf or _default_family(jnp.result_type(float) == np.float64))
         self.gain, self.offset, self.read_noise, self.most = gain, offset, read_noise, most
 
-    def _photons(self, frame: ArrayLike) -> tuple[np.ndarray, np.ndarray, Any]:
+    def _photons(self, frame: Any) -> tuple[np.ndarray, np.ndarray, Any]:
         """The frame in photons, its usable pixels, and the variance of its read noise if known."""
         seen, frame = ~np.ma.getmaskarray(frame), np.asarray(frame)
         if frame.dtype.kind not in "iuf" or frame.ndim != 2 or min(frame.shape) < LEAST_SIDE:
@@ -129,7 +129,7 @@ class SpotFinder:
 
     def _blank(self, photons: np.ndarray, usable: np.ndarray) -> Spots:
         none = np.zeros((0, 3 + len(self.localiser.typical)))
-        results = results_at(Result.converged, np.zeros((), bool))
+        results = repeated(Result.converged, 0)
         found = (
             none,
             0,

@@ -140,9 +140,8 @@ def inputs_of(
     if mask is not None and y.ndim > len(grid) and np.shape(mask) == y.shape:
         mask = check_mask(mask, y.shape).all(0)
     mask = None if mask is None else check_mask(mask, grid)
-    noise = _noise(noise_std, y, grid, mask) | {
-        "range_db": range_of(dynamic_range, np.finfo(y.dtype).dtype)
-    }
+    noise = _noise(noise_std, y, grid, mask)
+    noise["range_db"] = range_of(dynamic_range, np.finfo(y.dtype).dtype)
     return Inputs(y, mask, background=_functions(background, "background", grid, y.dtype), **noise)
 
 

@@ -87,7 +87,7 @@ def _resized(sources: Sources, slots: int) -> Sources:
         padding = [(0, slots - len(array))] + [(0, 0)] * (array.ndim - 1)
         return xp.moveaxis(xp.pad(array, padding), 0, axis)
 
-    return Sources._make((*map(resize, sources, (0, 1, 0)), sources.shared))
+    return Sources._make((*map(resize, sources[:3], (0, 1, 0)), sources.shared))
 
 
 @program(0)
@@ -128,9 +128,8 @@ class Job:
         return _blank(is_tracing(), model.dims, *shapes)
 
     def seeded(self, theta: Array) -> Sources:
-        return self.blank(len(theta)).sources._replace(
-            theta=theta, active=np.ones(len(theta), bool)
-        )
+        active: Any = np.ones(len(theta), bool)
+        return self.blank(len(theta)).sources._replace(theta=theta, active=active)
 
     def count(self, most: int | None, sources: Sources | None = None) -> Count:
         """If the shared function must be guessed, the best of several counts."""

@@ -103,7 +103,7 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
     fit, freedom = found.fit, problem.freedom(found.fit.sources)
     fisher = problem.fitter.information(problem, fit)
     left = diagnose(problem, fit, fisher.energy, start.floor, plan.counted)
-    result, results = verdict(problem, found, fisher, left, start.result, plan.counted)
+    result, results = verdict(problem, found, fisher, left, start.result, jnp.asarray(plan.counted))
 
     usable, order, missed = is_usable(problem, fit), order_of(problem, fit), left.left_out > 0
     live = fit.sources.active & usable

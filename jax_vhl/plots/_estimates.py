@@ -210,8 +210,13 @@ def psfs(
         return ax
     x, label = _sample_axis(len(psf), measurement)
     for k in range(r):
-        ax.plot(x, psf[:, k], color=f"C{k}", linewidth=1.2, label=f"source {k + 1}")
+        ax.plot(
+            x, psf[:, k], color=f"C{k}", linewidth=1.2, label=f"source {k + 1}" * (r <= MOST_NAMED)
+        )
+    if estimate.shared is not None:
+        ax.plot(x, np.abs(estimate.shared), "k--", linewidth=2, label="shared")
+        psf = np.c_[psf, np.abs(estimate.shared)]
     ax.set(xlabel=label, ylim=(0, 1.25 * psf.max() or 1))
-    if r <= MOST_NAMED:
+    if r <= MOST_NAMED or estimate.shared is not None:
         ax.legend(fontsize="small", ncols=5, loc="upper center", frameon=False)
     return ax

@@ -125,5 +125,7 @@ def _flat(step: Step) -> Float[Array, " pr"]:
 
 def _unflat(values: Float[Array, " pr"], like: Step) -> Step:
     theta, shared = jnp.split(values, [like.theta.size])
-    shared = None if like.shared is None else shared
-    return like._replace(theta=theta.reshape(like.theta.shape[::-1]).T, shared=shared)
+    return like._replace(
+        theta=theta.reshape(like.theta.shape[::-1]).T,
+        shared=None if like.shared is None else shared,
+    )

@@ -63,7 +63,7 @@ class Frame(NamedTuple):
 
 class Scene(NamedTuple):
     spots: Float[Array, "slots m"]  # photons, row, column, then the shape's parameters
-    count: Int[Array, ""]
+    size: Int[Array, ""]  # the number of spots
     background: Array  # the spline's coefficients
 
 
@@ -130,13 +130,13 @@ def _render(frame: Frame, scene: Scene, tables: Array, change: Array, onto: Arra
 
     def paste(image: Array, first: Array) -> Array:
         rows = _chunk((scene.spots, tables, change), first)
-        is_live = (first + jnp.arange(CHUNK) < scene.count)[:, None, None]
+        is_live = (first + jnp.arange(CHUNK) < scene.size)[:, None, None]
         corners = pixel_of(rows[0]) - frame.shape.side // 2
         numbers = lax.ScatterDimensionNumbers((1, 2), (), (0, 1))
         windows = jnp.where(is_live, jax.vmap(draw)(*rows), 0)
         return lax.scatter_add(image, corners, windows, numbers, mode="clip")
 
-    return fold(scene.count, paste, onto)
+    return fold(scene.size, paste, onto)
 
 
 def _pull(frame: Frame, scene: Scene, tables: Array, image: Array) -> Float[Array, "slots m"]:
@@ -147,12 +147,12 @@ def _pull(frame: Frame, scene: Scene, tables: Array, image: Array) -> Float[Arra
             .sum(1)
         )
 
-    return each(scene.count, pull, scene.spots, tables)
+    return each(scene.size, pull, scene.spots, tables)
 
 
 def precision(frame: Frame) -> Float[Array, " m"]:
     """Of the priors. That on the place only steadies a spot that the pixels hardly hold."""
-    return jnp.concatenate([np.float32([1e-12, 0.05, 0.05]), frame.spread**-2])
+    return jnp.concatenate([np.array([1e-12, 0.05, 0.05], np.float32), frame.spread**-2])
 
 
 def small_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
@@ -173,7 +173,7 @@ def linearise(frame: Frame, scene: Scene) -> Linearised:
     def tabulate(spot: Array) -> Array:
         return frame.shape.tables(spot[1:3] - jnp.round(spot[1:3]), spot[3:])
 
-    tables, m = each(scene.count, tabulate, scene.spots), scene.spots.shape[1]
+    tables, m = each(scene.size, tabulate, scene.spots), scene.spots.shape[1]
     photons = jnp.where(np.arange(m) == 0, scene.spots, 0)
     light = _render(frame, scene, tables, photons, jnp.zeros_like(frame.values))
     total = light + frame.expand(scene.background)
@@ -184,14 +184,14 @@ def linearise(frame: Frame, scene: Scene) -> Linearised:
         own = einsum("iab,jab->ij", rows * window(frame, weights, spot), rows)
         return own + jnp.diag(precision(frame))
 
-    blocks = each(scene.count, block, scene.spots, tables)
+    blocks = each(scene.size, block, scene.spots, tables)
     return Linearised(tables, light, weights, frame.values - total, blocks)
 
 
 def improve(frame: Frame, scene: Scene, at: Linearised) -> tuple[Scene, Float[Array, ""]]:
     """One Gauss–Newton step; and the most that any spot gained by it, in χ²."""
     spots, shape, prior = scene.spots, frame.shape, precision(frame)
-    is_live = (jnp.arange(len(spots)) < scene.count)[:, None]
+    is_live = (jnp.arange(len(spots)) < scene.size)[:, None]
 
     def pull(image: Array) -> tuple[Array, Array]:
         return _pull(frame, scene, at.tables, image), frame.reduce(image)
@@ -208,7 +208,7 @@ def improve(frame: Frame, scene: Scene, at: Linearised) -> tuple[Scene, Float[Ar
         block = jnp.where(pairs, block, 0) + jnp.diag(jnp.where(is_free, damping, 1))
         return jnp.where(pairs, small_inverse(block), 0)
 
-    inverses = each(scene.count, invert, at.blocks, damping, is_free)
+    inverses = each(scene.size, invert, at.blocks, damping, is_free)
     stiffness = frame.reduce(at.weights, 2)
     ridge = 1e-3 * stiffness.mean()
 
@@ -217,14 +217,14 @@ def improve(frame: Frame, scene: Scene, at: Linearised) -> tuple[Scene, Float[Ar
         return pushed[0] + (damping + prior) * v[0], pushed[1] + ridge * v[1]
 
     def precondition(v: tuple[Array, Array]) -> tuple[Array, Array]:
-        solved = each(scene.count, lambda inverse, x: (inverse * x).sum(1), inverses, v[0])
+        solved = each(scene.size, lambda inverse, x: (inverse * x).sum(1), inverses, v[0])
         return solved, v[1] / (stiffness + ridge)
 
     rhs = jnp.where(is_free, descent, 0), of_background
     step, shift = conjugate_gradients(hessian, rhs, precondition, STEP_TOLERANCE, MOST_ITERATIONS)
     limit = jnp.concatenate(
         [
-            np.float32([np.inf, LONGEST_MOVE, LONGEST_MOVE]),
+            np.array([np.inf, LONGEST_MOVE, LONGEST_MOVE], np.float32),
             LARGEST_CHANGE * (shape.high - shape.low),
         ]
     )
@@ -233,8 +233,8 @@ def improve(frame: Frame, scene: Scene, at: Linearised) -> tuple[Scene, Float[Ar
         frame.margin - OUTSIDE,
         np.array(frame.values.shape) - 1 - frame.margin + OUTSIDE,
     )
-    low = jnp.concatenate([np.float32([0, nearest, nearest]), shape.low])
-    high = jnp.concatenate([np.float32([np.inf, *ends]), shape.high])
+    low = jnp.concatenate([np.array([0, nearest, nearest], np.float32), shape.low])
+    high = jnp.concatenate([np.array([np.inf, *ends], np.float32), shape.high])
     moved = jnp.clip(spots + step, jnp.where(np.arange(len(low)) == 0, 0.4 * spots, low), high)
     gain = (step * rhs[0]).sum(1).max() + (shift * rhs[1]).max()
-    return Scene(moved, scene.count, scene.background + jnp.nan_to_num(shift)), gain
+    return Scene(moved, scene.size, scene.background + jnp.nan_to_num(shift)), gain

@@ -1,18 +1,18 @@
 """The spots of a frame, as one compiled program: propose, fit and prune by the counting rule."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.compilation import program
 from ..._core.linalg import einsum
 from ..._core.results import Result
-from ..._core.transforms import select
+from ..._core.transforms import select, zeros_from
 from ..search import rule
 from ..verdict.rules import conclude, source_cases
 from .fit import (
@@ -60,16 +60,18 @@ class Assessed(NamedTuple):
 
 
 class Located(NamedTuple):
-    spots: Float[Array, "slots m"]
-    count: Int[Array, ""]
-    variance: Float[Array, "slots m"]
-    distance: Float[Array, " slots"]
+    """On the device, or copied to the host."""
+
+    spots: Float[Any, "slots m"]
+    size: Int[Any, ""]  # the number of spots
+    variance: Float[Any, "slots m"]
+    distance: Float[Any, " slots"]
     results: Result
     result: Result
-    background: Float[Array, "rows columns"]
-    light: Float[Array, "rows columns"]
-    used: Bool[Array, "rows columns"]
-    colour: Float[Array, ""]  # the matched filter's noise power, over that of white noise
+    background: Float[Any, "rows columns"]
+    light: Float[Any, "rows columns"]
+    used: Bool[Any, "rows columns"]
+    colour: Float[Any, ""]  # the matched filter's noise power, over that of white noise
 
 
 def noise_threshold(pixels: int) -> float:
@@ -127,7 +129,7 @@ def _begin(frame: Frame) -> tuple[Frame, Array]:
 def _assess(frame: Frame, scene: Scene, at: Linearised, threshold: float) -> Assessed:
     spots, side, (slots, m) = scene.spots, frame.shape.side, scene.spots.shape
     slot = jnp.arange(slots, dtype=jnp.int32)
-    pixels = jnp.where((slot < scene.count)[:, None], pixel_of(spots), frame.values.shape[0])
+    pixels = jnp.where((slot < scene.size)[:, None], pixel_of(spots), frame.values.shape[0])
     owner = jnp.full(frame.values.shape, -1, jnp.int32).at[tuple(pixels.T)].max(slot, mode="drop")
     along = np.arange(side) - side // 2
     nearness = np.argsort(np.argsort(np.add.outer(along**2, along**2).ravel())).astype(np.int32)
@@ -185,7 +187,7 @@ def _assess(frame: Frame, scene: Scene, at: Linearised, threshold: float) -> Ass
             variance[:m], energies[own], margin, neighbours, distance[0], width, told_apart
         )
 
-    return each(scene.count, assess, slot, spots)
+    return each(scene.size, assess, slot, spots)
 
 
 class _Peaks(NamedTuple):
@@ -197,7 +199,7 @@ class _Peaks(NamedTuple):
 
 
 def _scan(frame: Frame, at: Linearised, filters: Filters) -> _Peaks:
-    def match(best: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+    def match(best: Any, k: Array) -> tuple[Any, None]:
         pull = _correlate(at.residual * at.weights, filters.terms[k])
         gain = jnp.maximum(_correlate(at.weights, filters.squares[k]), 1e-6 * at.weights.max())
         score = pull * lax.rsqrt(gain)
@@ -241,7 +243,7 @@ def _edited(scene: Scene, kept: Array, is_new: Array, peaks: _Peaks, filters: Fi
     new = jnp.roll(each(total - count, new_spot, slot), count, 0)
     old = scene.spots[jnp.nonzero(kept, size=len(kept))[0]]
     spots = jnp.where((slot < count)[:, None], old, new)
-    return scene._replace(spots=jnp.where((slot < total)[:, None], spots, spots[0]), count=total)
+    return scene._replace(spots=jnp.where((slot < total)[:, None], spots, spots[0]), size=total)
 
 
 def _merged(spots: Array, dropped: Array, assessed: Assessed) -> Array:
@@ -272,14 +274,14 @@ class _State(NamedTuple):
 
 
 @program(0)
-def locate(slots: int, frame: Frame, filters: Filters, most: Array) -> Located:
+def locate(slots: int, frame: Frame, filters: Filters, most: ArrayLike) -> Located:
     """`frame`'s images come without their margin. At most `most` spots are kept."""
     margin, threshold = frame.margin, noise_threshold(math.prod(frame.values.shape))
     padded = (jnp.pad(x, margin) if jnp.ndim(x) else x for x in frame[1:4])
-    frame, background = _begin(Frame(frame.shape, *padded, *frame[4:]))
+    frame, background = _begin(Frame._make((frame.shape, *padded, *frame[4:])))
     slot = jnp.arange(slots)
 
-    def fitted(scene: Scene, effort: tuple[Array, Array]) -> tuple[Scene, Linearised]:
+    def fitted(scene: Scene, effort: tuple[ArrayLike, ArrayLike]) -> tuple[Scene, Linearised]:
         def step(carry: tuple) -> tuple:
             steps, scene, _, gain, _ = carry
             at, goes_on = linearise(frame, scene), (gain > effort[0]) & (steps < effort[1])
@@ -288,9 +290,7 @@ def locate(slots: int, frame: Frame, filters: Filters, most: Array) -> Located:
             )
             return steps + 1, scene, at, gain, goes_on
 
-        blank = jax.tree.map(
-            lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(linearise, frame, scene)
-        )
+        blank = zeros_from(linearise, frame, scene)
         start = jnp.int32(0), scene, blank, jnp.float32(jnp.inf), jnp.array(True)
         return lax.while_loop(lambda carry: carry[4], step, start)[1:3]
 
@@ -298,7 +298,7 @@ def locate(slots: int, frame: Frame, filters: Filters, most: Array) -> Located:
         effort = select(state.growing, ROUGH, CLOSE)
         scene, at = fitted(state.scene, (effort[0], effort[1] * (state.turns > 0)))
         assessed, peaks = _assess(frame, scene, at, threshold), _scan(frame, at, filters)
-        active = slot < scene.count
+        active = slot < scene.size
         # A glow that is wider than the family allows is background.
         is_glow = (scene.spots[:, 3:] >= frame.shape.high).all(1) & (frame.shape.reach == 1)
         merit = jnp.where(active, jnp.where(is_glow & ~state.growing, 0, assessed.margin), jnp.inf)
@@ -318,10 +318,11 @@ def locate(slots: int, frame: Frame, filters: Filters, most: Array) -> Located:
         following = select(done, scene, edited), state.turns + 1, passing, growing, done
         return _State(*following, assessed, at.light, left_out, peaks.colour)
 
-    spots = jnp.tile(jnp.concatenate([np.float32([0, margin, margin]), frame.typical]), (slots, 1))
+    spots = jnp.tile(
+        jnp.concatenate([np.array([0, margin, margin], np.float32), frame.typical]), (slots, 1)
+    )
     scene, zero = Scene(spots, jnp.int32(0), background), jnp.float32(0)
-    shapes = jax.eval_shape(lambda: _assess(frame, scene, linearise(frame, scene), threshold))
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    blank = zeros_from(lambda: _assess(frame, scene, linearise(frame, scene), threshold))
     flags = jnp.int32(0), jnp.int32(-1), jnp.array(True), jnp.array(False)
     state = _State(scene, *flags, blank, 0 * frame.values, zero, zero)
     state = lax.while_loop(lambda state: ~state.done, turn, state)
@@ -329,7 +330,7 @@ def locate(slots: int, frame: Frame, filters: Filters, most: Array) -> Located:
     scene, assessed, inside = state.scene, state.assessed, (slice(margin, -margin),) * 2
     ends = np.array(frame.values.shape) - margin - 0.5
     is_shown = ((scene.spots[:, 1:3] >= margin - 0.5) & (scene.spots[:, 1:3] <= ends)).all(1)
-    active = slot < scene.count
+    active = slot < scene.size
     pinned = (assessed.variance[:, 1:3] < (assessed.width[:, None] / 2) ** 2).all(1)
     cases = source_cases(
         ~(assessed.energy > threshold),
@@ -347,7 +348,7 @@ def locate(slots: int, frame: Frame, filters: Filters, most: Array) -> Located:
     result, results = conclude(cases, of_count, active & is_shown)
     return Located(
         scene.spots.at[:, 1:3].add(-margin),
-        scene.count,
+        scene.size,
         assessed.variance,
         assessed.distance,
         results,

@@ -138,9 +138,9 @@ def shape_of(family: Family, side: int | None = None) -> SpotShape:
     if not isinstance(family, Family) or len(family.shape) != 2:
         raise TypeError("psf must be a Family of 2-D point spread functions, or None.")
     low, high = (np.asarray(bound, np.float32) for bound in (family.low, family.high))
-    bounds = jax.device_put((low, high))
+    lower, upper = jax.device_put((low, high))
     if family.program.is_blur:
-        return Gaussian(*bounds, min(side or WIDEST_WINDOW, gaussian_side(high.max())))
+        return Gaussian(lower, upper, min(side or WIDEST_WINDOW, gaussian_side(high.max())))
     images = np.array([family.function(row) for row in np.linspace(low, high, 5)])
     is_real = np.abs(images.imag).max() <= 1e-6 * np.abs(images).max()
     if not (is_real and (images.real.sum((1, 2)) > 0).all()):
@@ -148,7 +148,9 @@ def shape_of(family: Family, side: int | None = None) -> SpotShape:
     # The window ends where every member has fallen to a thousandth of its peak.
     is_lit = (np.abs(images) > 1e-3 * np.abs(images).max((1, 2), keepdims=True)).any(0)
     reach = np.abs(np.argwhere(is_lit) - np.array(family.shape) // 2).max() + 1
-    return Sampled(*bounds, int(min(2 * reach + 1, max(family.shape) | 1, WIDEST_WINDOW)), family)
+    return Sampled(
+        lower, upper, int(min(2 * reach + 1, max(family.shape) | 1, WIDEST_WINDOW)), family
+    )
 
 
 def separable(images: Float[np.ndarray, "m side side"]) -> Float[np.ndarray, "m terms 2 side"]:

@@ -5,7 +5,7 @@ The fit holds c as real numbers, so that a gauge may fix a real part and leave a
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -119,7 +119,7 @@ class SharedSubspace(Subspace):
                 (~independent, Result.rank_deficient_basis),
                 otherwise=result,
             )
-        fields = vars(plain) | {"result": result}
+        fields: dict[str, Any] = vars(plain) | {"result": result}
         return SharedLines(**fields, model=self, basis=basis, terms=terms, is_free=is_free.ravel())
 
 

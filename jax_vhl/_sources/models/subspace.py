@@ -134,7 +134,7 @@ class Exponentials(Atoms):
     damped: bool = eqx.field(static=True)
 
     @staticmethod
-    def arrays_for(basis: Complex[Array, "s *grid"], weights: Array) -> dict[str, Array]:
+    def arrays_for(basis: Complex[Array, "s *grid"], weights: Array) -> dict[str, Any]:
         folding = Folding.of(weights.shape)
         folded, weighted = folding.fold(basis), folding.fold(scale(basis, weights))
         squares = weighted.conj()[:, None] * weighted[None]

@@ -55,7 +55,10 @@ class Floor(NamedTuple):
         return Floor._make((top, top.flat[0], np.False_))
 
     def lowered_to(self, other: "Floor") -> "Floor":
-        return Floor(*map(jnp.minimum, self[:2], other[:2]), other.crowded)
+        return other._replace(
+            threshold=jnp.minimum(self.threshold, other.threshold),
+            flat=jnp.minimum(self.flat, other.flat),
+        )
 
     def under(self, problem: Problem, theta: Theta, width: Array) -> Float[Array, " r"]:
         """The threshold for each source: a broad line draws noise from far along its skirts."""

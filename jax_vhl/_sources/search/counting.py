@@ -68,6 +68,10 @@ def _apart_from_stronger(problem: Problem, peaks: Evidence, eligible: Array) -> 
     return energy > jnp.maximum(jnp.where(is_stronger, skirt, 0).max(1), leakage)
 
 
+def _entered(condition: Array, new: int, phase: Array, idle: Array) -> tuple[Array, Array]:
+    return jnp.where(condition, new, phase), jnp.where(condition, 0, idle)
+
+
 def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> Count:
     """Search with all of `start`'s slots, and keep the `most` strongest."""
     slots, model, fitter = len(start.active), problem.model, problem.fitter
@@ -115,14 +119,14 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         is_cramped = (
             (phase == GROW) & (passing >= jnp.where(left_out, 0.8, 0.9) * room) & is_inexact
         )
-        phase, idle = select((phase == GROW) & ~grows, (EXPLORE, 0), (phase, idle))
+        phase, idle = _entered((phase == GROW) & ~grows, EXPLORE, phase, idle)
         explores = hidden.any() & ((idle < PATIENCE) | floor.crowded)
         is_cramped |= (phase == EXPLORE) & floor.crowded & ~has_room
         phase = jnp.where((phase == EXPLORE) & ~(explores & has_room), PRUNE, phase)
         again = (phase >= PRUNE) & ~is_failing & (state.cycles < MOST_CYCLES) & clear.any()
         again &= (passing > state.best_count) | left_out & (state.cycles == 1)
         phase = jnp.where(phase >= PRUNE, jnp.where(is_failing, PRUNE, phase + 1), phase)
-        phase, idle = select(again, (GROW, 0), (phase, idle))
+        phase, idle = _entered(again, GROW, phase, idle)
         wanted = count + 2 * (peaks.stands().sum(dtype=jnp.int32) + 1)
         is_cramped &= slots < capacity
         if most == slots:  # The caller will try again with more.

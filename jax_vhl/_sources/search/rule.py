@@ -39,7 +39,7 @@ def misfit_allowance(
     return (energy * overlap / (1 + (distance / UNRESOLVED) ** 4)).max(1)
 
 
-def range_floor(energy: Float[Array, " r"], signal: Array, range_db: ArrayLike) -> Array:
+def range_floor(energy: Float[Array, " r"], signal: ArrayLike, range_db: ArrayLike) -> Array:
     """The energy below which nothing counts. Sources that cancel may outweigh the signal."""
     return jnp.minimum(energy.max(), signal) * 10 ** (-0.1 * jnp.asarray(range_db, energy.dtype))
 

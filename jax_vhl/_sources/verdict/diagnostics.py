@@ -189,10 +189,8 @@ def diagnose(
     differentiated: bool = False,
 ) -> Diagnostics:
     """With `frozen` the floor is the one given. An exact fit's residual says nothing."""
-    is_inexact, arguments = (
-        fit.cost > problem.samples.exact**2,
-        (problem, fit, energy, floor, frozen),
-    )
+    is_inexact = fit.cost > problem.samples.exact**2
+    arguments = problem, fit, energy, floor, jnp.asarray(frozen)
     if not differentiated:
         return lax.cond(is_inexact, _of_residual, _of_white_noise, *arguments)
     # JAX cannot differentiate a branch under `vmap` and `shard_map` together.

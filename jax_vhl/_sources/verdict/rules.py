@@ -59,7 +59,7 @@ def verdict(
     fisher: Information,
     left: Diagnostics,
     route_result: Result,
-    counted: Bool[ArrayLike, ""],
+    counted: Bool[Array, ""],
 ) -> tuple[Result, Result]:
     """`route_result` is that of the solver or the counter that gave the start."""
     fit, samples, rivals = found.fit, problem.samples, found.rivals
@@ -111,7 +111,7 @@ def verdict(
         (~found.converged, Result.max_steps),
         ((freedom < CROWDED_SHARE * problem.observed) & ~explained, Result.unconfirmed),
     ]
-    of_count = [
+    of_count: list[Case] = [
         (is_full, Result.too_many_sources),
         (counted & ~is_complete(left.left_out, fisher.energy, active), Result.incomplete),
         (counted & is_too_crowded(distance, active) & ~explained, Result.too_crowded),

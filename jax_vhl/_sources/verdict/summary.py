@@ -53,8 +53,8 @@ def summarise(
     problem: Problem, fit: Fit, fisher: Information, left: Diagnostics, rivals: Rivals
 ) -> Summary:
     samples, dims, usable = problem.samples, problem.model.dims, is_usable(problem, fit)
-    (theta, working, active, shared), problem = fit.sources, problem.given(fit.sources)
-    shared, factor = (None, 1) if shared is None else problem.atoms.gauged(shared)
+    (theta, working, active, unknowns), problem = fit.sources, problem.given(fit.sources)
+    shared, factor = (None, 1) if unknowns is None else problem.atoms.gauged(unknowns)
     live, order = (active & usable)[:, None], order_of(problem, fit)
     theta, working = jnp.where(live, theta, 0), jnp.where(live, working, 0)
     change = jnp.where(usable, problem.atoms.to_user(theta) * factor, 0)
@@ -79,18 +79,17 @@ def summarise(
     def signal() -> Array:
         return problem.atoms.render(problem.atoms.at(theta), working)
 
-    X = problem.atoms.matrix(theta, coefficients)
-    X = (
-        problem.in_user_units(signal())[:, None]
-        if X is None
-        else X * (1 if shared is None else shared)
-    )
-    background = None
+    matrix = problem.atoms.matrix(theta, coefficients)
+    if matrix is None:
+        X = problem.in_user_units(signal())[:, None]
+    else:
+        X = matrix if shared is None else matrix * shared
+    background: Array | None = None
     if samples.background_to_user is not None:
-        background = matmul(
+        part = matmul(
             samples.background_part(samples.misfit(signal())), samples.background_to_user.T
         )
-        background = jnp.where(usable, problem.in_user_units(background), 0)
+        background = jnp.where(usable, problem.in_user_units(part), 0)
     weights, energy = samples.weights, abs2(samples.y).sum() + tiny(theta)
     seen_weights = jnp.where(weights > 0, weights, 1)
     loudness = jnp.where(weights > 0, seen_weights**-2, 0).sum() / jnp.maximum(
