@@ -107,8 +107,9 @@ class Result(eqx.Enumeration):
         "source found. Give noise_std or the rank, or check the model of the sources' shape."
     )
     too_crowded = _member(
-        "Most sources have a neighbour within their own width, so others are likely to hide among "
-        "them. Those marked trusted are real, but each may be a blend."
+        "The sources are too dense to count: most have a neighbour within their own width, or the "
+        "residual is more like a crowd of them than like noise. Those marked trusted are real, but "
+        "each may be a blend. Give noise_std, or measure a longer record or a wider band."
     )
 
 

@@ -19,9 +19,9 @@ from .._sources.recover import recover
 
 # Lines beyond the filter's transition band are weakened by this many dB.
 REJECTION = 100
-# The transition band spans this many bins, or half the region. The filter then takes up the first
-# 6% of the record, at most.
-TRANSITION_BINS = 110
+# The filter passes this many times the region, so that the noise shows beside its lines. Its
+# transition band spans this many bins or more; the filter then takes up 2% of the record, at most.
+PASSED, TRANSITION_BINS = 3, 330
 
 
 def _filter(n: int, width: float) -> tuple[np.ndarray, int]:
@@ -61,7 +61,7 @@ def recover_region(data: Measurement, hertz: tuple[float, float], **settings: An
     if settings.pop("background", None) is not None:
         y = y - y[..., -len(j) // 4 :].mean(-1, keepdims=True)
     centre, width = -np.mean(hertz) * data.spacing, np.ptp(hertz) * data.spacing
-    (taps, stride), rank = _filter(len(j), width), settings.pop("rank", None)
+    (taps, stride), rank = _filter(len(j), PASSED * width), settings.pop("rank", None)
     shifted = y * np.exp(2j * np.pi * centre * j)
     short = fftconvolve(shifted, taps.reshape((1,) * (y.ndim - 1) + (-1,)), "valid", -1)[
         ..., ::stride

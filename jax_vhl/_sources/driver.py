@@ -90,6 +90,10 @@ def _resized(sources: Sources, slots: int) -> Sources:
     return Sources._make((*map(resize, sources[:3], (0, 1, 0)), sources.shared))
 
 
+def _room_for(most: int) -> int:
+    return most + max(4, most // 2)
+
+
 @program(0)
 def _count(
     most: int,
@@ -133,6 +137,8 @@ class Job:
 
     def count(self, most: int | None, sources: Sources | None = None) -> Count:
         """If the shared function must be guessed, the best of several counts."""
+        if self.model.holds_shared_first:
+            return self._count_held_then_free(most, sources or self.blank(1).sources)
         if not self.model.restarts:
             return self._count(most, sources, np.int32(0))
 
@@ -146,12 +152,23 @@ class Job:
 
         return repeat(again, (np.int32(1), self._count(most, sources, np.int32(0))), COUNT_RESTARTS)
 
+    def _count_held_then_free(self, most: int | None, sources: Sources) -> Count:
+        def count(state: tuple[Sources, Any]) -> tuple[Count, tuple[Sources, Any], bool]:
+            start, is_free = state
+            assert start.shared is not None
+            shared = start.shared._replace(is_used=is_free & np.ones(self.model.shared_size, bool))
+            found = self._count(most, start._replace(shared=shared), np.int32(0))
+            return found, (found.sources, np.True_), True
+
+        sources = sources if most is None else _resized(sources, _room_for(most))
+        return repeat(count, (sources, (jnp if is_tracing() else np).any(sources.active)), 2)
+
     def _count(self, most: int | None, sources: Sources | None, draw: Any) -> Count:
         """With room for `most` sources; or with None, in ever more slots until they suffice."""
         size, blank = self.size, self.blank(1)
         sources, floor = sources or blank.sources, blank.floor
         if most is not None:
-            sources = _resized(sources, most + max(4, most // 2))
+            sources = _resized(sources, _room_for(most))
             return _count(most, size.strategy(most), *self.padded, sources, floor, draw)
         slots: int | None = FIRST_SLOTS
         if (given := int(np.sum(sources.active))) >= FIRST_SLOTS:
@@ -186,7 +203,8 @@ class Job:
             outcome = attempt(strategy, *self.padded, start._replace(second=second))
             if not is_tracing() and outcome.settled:
                 return outcome, start, False
-            rivals, number = xp.stack(outcome.rivals[:2]), start.stage + np.int32(1)
+            rivals = xp.stack(outcome.rivals[:2])
+            number = xp.where(start.stage == EXCHANGES, LIFT, EXCHANGES).astype(np.int32)
             following = start._replace(stage=number, sources=outcome.sources, rivals=rivals)
             return outcome, following, xp.logical_not(outcome.settled) & (start.stage != LIFT)
 

@@ -40,7 +40,7 @@ class Problem(NamedTuple):
 
     def begun(self, sources: Sources, draw: Array) -> Sources:
         """If there are no sources yet, with a first guess of the shared function."""
-        if sources.shared is None:
+        if sources.shared is None or not self.model.restarts:
             return sources
         y = self.samples.without_background(self.samples.y)
         guess = self.atoms.shared_start(y, draw) or sources.shared

@@ -99,7 +99,7 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
     )
     is_wanted = jnp.arange(len(first.active)) < plan.rank
     found = search(problem, (first, start.second), start.rivals, plan)
-    found = found._replace(converged=found.converged | jnp.logical_not(plan.refine))
+    found = found._replace(drift=jnp.where(plan.refine, found.drift, 0))
     fit, freedom = found.fit, problem.freedom(found.fit.sources)
     fisher = problem.fitter.information(problem, fit)
     left = diagnose(problem, fit, fisher.energy, start.floor, plan.counted)

@@ -109,10 +109,14 @@ class _State(NamedTuple):
     damping: Float[Array, ""]
     gain: Float[Array, ""]
     done: Bool[Array, ""]
+    halfway: Theta
 
 
-def refine(problem: Problem, start: Fit, effort: Effort) -> tuple[Fit, Bool[Array, ""]]:
-    """Descend from `start`'s sources, and say whether that converged."""
+def refine(problem: Problem, start: Fit, effort: Effort) -> tuple[Fit, Float[Array, " r"]]:
+    """Descend from `start`'s sources, and give each one's drift.
+
+    That is 0 if the descent converged. If not, it is how far τ moved in the later steps, in units.
+    """
     eps = epsilon(start.cost)
 
     def step(state: _State) -> _State:
@@ -137,14 +141,24 @@ def refine(problem: Problem, start: Fit, effort: Effort) -> tuple[Fit, Bool[Arra
         move = jax.tree.map(lambda part: jnp.where(jnp.isfinite(gain), part, 0), move)
         following = stepped(problem, fit.sources, move)
         done |= ~jnp.isfinite(fit.cost)
-        return _State(
-            state.steps + 1, fit, following, problem.atoms.at(following.theta), damping, gain, done
-        )
+        halfway = jnp.where(2 * state.steps <= effort.steps, fit.sources.theta, state.halfway)
+        tables = problem.atoms.at(following.theta)
+        return _State(state.steps + 1, fit, following, tables, damping, gain, done, halfway)
 
     zero, tables = jnp.zeros_like(start.cost), problem.atoms.at(start.sources.theta)
-    state = _State(jnp.int32(0), start, start.sources, tables, zero, zero, jnp.array(False))
+    state = _State(
+        jnp.int32(0),
+        start,
+        start.sources,
+        tables,
+        zero,
+        zero,
+        jnp.array(False),
+        start.sources.theta,
+    )
     state = lax.while_loop(lambda state: ~state.done & (state.steps <= effort.steps), step, state)
     # Far from an exact fit the last digits come slowly. It is done once all the sources together
     # would move by under half a standard error.
     is_close = (state.gain <= state.fit.cost / (8 * problem.observed)) & (state.damping < 1)
-    return state.fit, state.done | is_close
+    drift = problem.apart(state.fit.sources.theta, state.halfway)[:, : problem.model.dims].max(1)
+    return state.fit, jnp.where(state.done | is_close, 0, jnp.nan_to_num(drift) + eps**2)

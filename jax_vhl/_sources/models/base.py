@@ -206,6 +206,11 @@ class Model(eqx.Module):
         return False
 
     @property
+    def holds_shared_first(self) -> bool:
+        """Whether to count with no shared function first, since it could pass for a splitting."""
+        return False
+
+    @property
     def misfit_reach(self) -> Float[ArrayLike, ""]:
         """The scale, in widths, on which an error in a source's shape falls away."""
         return 1.0

@@ -30,7 +30,7 @@ class EchoModel(Patches):
     @property
     def shape_error(self) -> float:
         """A learnt pulse is less sure, and may have lost some of its ringing."""
-        return 0.15 if self.changes is None else 0.25
+        return 0.15 if self.changes is None else 0.3
 
     @property
     def misfit_reach(self) -> Float[Array, ""]:
@@ -39,6 +39,10 @@ class EchoModel(Patches):
     @property
     def shared_size(self) -> int:
         return 0 if self.changes is None else len(self.changes)
+
+    @property
+    def holds_shared_first(self) -> bool:
+        return self.changes is not None
 
     def given(self, values: Float[Array, " m"]) -> "EchoModel":
         assert self.changes is not None

@@ -17,7 +17,6 @@ from ..._core.checks import Shape
 from ..._core.linalg import abs2, einsum, matmul, mix, norm, scale, sum_over, tiny
 from ..._core.results import Result, first_that_holds
 from ..._operators.exponentials import steering
-from ..._operators.fourier import fast_shape, fft, ifft
 from ..._operators.measurement import orthonormalise
 from ..samples import Samples
 from ..search.candidates import is_summit, peak_near
@@ -29,8 +28,6 @@ from .subspace import Exponentials, Subspace
 # A smooth g has at most this many terms along one axis, or along each of two; and a term for
 # every so many samples.
 MOST_TERMS, SAMPLES_PER_TERM = {1: 14, 2: 4}, 12
-# The envelope that places the terms is smoothed over this share of the record.
-SMOOTHING = 1 / 32
 # Q can mimic a shift if, for some shift of half a bin or more, under this share of g leaves its
 # span: on noisy data, and on exact data.
 MIMICKED, MIMICKED_EXACTLY = 0.3, 1e-3
@@ -59,6 +56,10 @@ class SharedSubspace(Subspace):
         return self.Q is not None
 
     @property
+    def holds_shared_first(self) -> bool:
+        return self.Q is None
+
+    @property
     def dense_atoms(self) -> float:
         return math.inf
 
@@ -70,31 +71,34 @@ class SharedSubspace(Subspace):
         return False
 
     def _smooth_terms(self, samples: Samples) -> Complex[Array, "q *grid"]:
-        """Cosines, crowded where the signal is strong, from the slowest to the fastest.
+        """Polynomials, in a coordinate that is stretched where the signal is strong.
 
-        Weighted by the signal's envelope, they are orthogonal to a constant and to a slope. So τ
-        and the decay keep their meaning: those of the exponential that best fits the shape.
+        Weighted by the signal's power, they are orthogonal to a constant and to a slope. So τ and
+        the decay keep their meaning: those of the exponential that best fits the shape.
         """
         shape, real = self.shape, samples.weights.dtype
-        size, u = fast_shape(shape, 2), coordinates(shape, real)
-        frequencies = jnp.ix_(
-            *(jnp.fft.fftfreq(m).astype(real) * n for m, n in zip(size, shape, strict=True))
-        )
-        blur = jnp.exp(-2 * (np.pi * SMOOTHING) ** 2 * sum(f**2 for f in frequencies))
         power = sum_over(abs2(samples.without_background(samples.y)))
-        power = ifft(fft(power + 0j, size) * blur, shape).real
-        power = jnp.maximum(power / (power.sum() + tiny(power)), 0) + 1e-6 / power.size
-        phases = []
+        power = power / (power.sum() + tiny(power)) + 1e-6 / power.size
+        u, angles = coordinates(shape, real), []
         for axis in range(self.dims):
-            density = power.sum(tuple(k for k in range(self.dims) if k != axis)) ** 0.25
-            phase = np.pi * (jnp.cumsum(density) - density / 2) / density.sum()
-            phases.append(phase.reshape(u[axis].shape))
-        orders = sorted(np.ndindex(*self.term_counts), key=sum)[1 + self.dims :]
-        cosines = (
-            math.prod(jnp.cos(k * x) for k, x in zip(order, phases, strict=True))
+            density = power**0.25
+            centre = (density * (u[axis] + 0.5 / shape[axis])).sum() / density.sum()
+            rate = (1 - 2 * centre) / (centre * (1 - centre))
+            rate = jnp.where(jnp.abs(rate) < 0.01, 0.01, jnp.maximum(rate, -30))
+            angles.append(jnp.arccos(1 - 2 * jnp.expm1(-rate * u[axis]) / jnp.expm1(-rate)))
+        orders = sorted(np.ndindex(*self.term_counts), key=sum)
+        chebyshev = (
+            math.prod(jnp.cos(k * x) for k, x in zip(order, angles, strict=True))
             for order in orders
         )
-        terms = jnp.stack(jnp.broadcast_arrays(jnp.ones(shape, real), *u, *cosines))
+        terms = jnp.stack(jnp.broadcast_arrays(*chebyshev))
+        # The terms of first degree give way to the slopes, as nearly as all the terms make them.
+        plain = jnp.stack(jnp.broadcast_arrays(*u)).reshape(self.dims, -1)
+        Q, R = jnp.linalg.qr((terms * jnp.sqrt(power)).reshape(len(terms), -1).T)
+        slopes = jax.scipy.linalg.solve_triangular(
+            R, matmul(Q.T, (plain * jnp.sqrt(power).ravel()).T)
+        )
+        terms = terms.at[1 : 1 + self.dims].set(einsum("qd,q...->d...", slopes, terms))
         weighted = (terms * jnp.sqrt(power)).reshape(len(terms), -1)
         R = jnp.linalg.qr(weighted.T)[1]
         change = jax.scipy.linalg.solve_triangular(R, jnp.eye(len(R), dtype=real))
@@ -160,8 +164,6 @@ class SharedLines(Exponentials):
             jnp.zeros(len(self.is_free), self.weights.dtype),
             jnp.ones(len(self.is_free), bool),
         )
-        if self.model.Q is None:
-            return Shared(values, used)
         atoms = scale(self.terms[:, None] * self.basis, self.weights)
         energy = energy_map(atoms.reshape(-1, *y.shape[1:]), y)
         heights = jnp.where(is_summit(energy, (1,) * energy.ndim), energy, 0).reshape(-1)

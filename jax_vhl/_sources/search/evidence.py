@@ -53,8 +53,14 @@ def gather(
         theta[:, None, :dims] + rule.UNRESOLVED * steps * others[:, None] / problem.units[:dims]
     )
     measured = look_up(scan.energy, around).max(1) / rule.PEAK_SHARE
-    # Crowded echoes fit each other's misfit, and so hide it.
-    measured = possible if model.has_quiet_stretches else measured
+    if model.has_quiet_stretches:
+        if model.shared_size:
+            distance = (separation(problem, theta, theta) / others).max(-1)
+            distance = jnp.where(active & ~np.eye(len(active), dtype=bool), distance, jnp.inf).min(
+                1
+            )
+            possible /= rule.proof_of_shape(distance, measured, possible)
+        measured = possible  # Crowded echoes fit each other's misfit, and so hide it.
     least = rule.range_floor(energy, problem.signal, samples.range_db)
     least = jnp.maximum(least, samples.exact**2)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.linalg import huge
 from ..._core.results import Result
@@ -41,8 +41,12 @@ class Plan(NamedTuple):
 
 class Found(NamedTuple):
     fit: Fit
-    converged: Bool[Array, ""]
+    drift: Float[Array, " r"]  # as `refine` gives it
     rivals: Rivals
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return ~self.drift.any()
 
 
 class _Round(NamedTuple):
@@ -59,7 +63,7 @@ def rough_effort(cost: Array) -> Effort:
 
 def pursue(
     problem: Problem, fit: Fit, trial: _Round, rank: Array, draw: Array
-) -> tuple[Fit, Bool[Array, ""]]:
+) -> tuple[Fit, Float[Array, " r"]]:
     """Grow to the goal and prune to the rank, refining after each edit."""
 
     def grow(fit: Fit, turn: Array) -> Sources:
@@ -86,13 +90,19 @@ def pursue(
         goal = jnp.where(moves.count(sources) >= goal, rank, goal)
         closing = (moves.count(sources) == rank) & (goal == rank)
         effort = select(closing, trial.effort, rough_effort(fit.cost))
-        fit, converged = refine(problem, fit._replace(sources=sources), effort)
-        return turn + 1, fit, goal, converged, closing
+        fit, drift = refine(problem, fit._replace(sources=sources), effort)
+        return turn + 1, fit, goal, drift, closing
 
     no, most = jnp.array(False), 2 * len(fit.width)
-    start = jnp.int32(0), fit._replace(sources=trial.sources), trial.goal, no, no
-    _, fit, _, converged, closed = lax.while_loop(lambda at: ~at[4] & (at[0] < most), edit, start)
-    return fit._replace(cost=jnp.where(closed, fit.cost, jnp.inf)), converged
+    start = (
+        jnp.int32(0),
+        fit._replace(sources=trial.sources),
+        trial.goal,
+        jnp.ones_like(fit.width[:, 0]),
+        no,
+    )
+    _, fit, _, drift, closed = lax.while_loop(lambda at: ~at[4] & (at[0] < most), edit, start)
+    return fit._replace(cost=jnp.where(closed, fit.cost, jnp.inf)), drift
 
 
 class _State(NamedTuple):
@@ -142,8 +152,8 @@ def search(problem: Problem, starts: tuple[Sources, Sources], rival: Array, plan
     def play(state: _State) -> _State:
         (starting, exchanging, probing), best = what_next(state), state.found
         draw = plan.first_draw + state.turns
-        fit, converged = pursue(problem, best.fit, next_round(state), plan.rank, draw)
-        found, has_moved = _judge(problem, best, fit, converged, plan, starting)
+        fit, drift = pursue(problem, best.fit, next_round(state), plan.rank, draw)
+        found, has_moved = _judge(problem, best, fit, drift, plan, starting)
         probes = jnp.where(has_moved, 0, state.probes + probing)
         rounds = jnp.where(probing, plan.rounds, state.rounds + exchanging)
         return _State(found, state.turns + 1, rounds, probes)
@@ -154,12 +164,12 @@ def search(problem: Problem, starts: tuple[Sources, Sources], rival: Array, plan
 
     is_valid, zero = problem.result == Result.converged, jnp.int32(0)
     blank = problem.fitter.blank(problem, starts[0])
-    found = Found(blank, jnp.array(False), no_rivals(slots, problem.model.dims, rival))
+    found = Found(blank, jnp.ones(slots, real), no_rivals(slots, problem.model.dims, rival))
     return lax.while_loop(goes_on, play, _State(found, zero, zero, zero)).found
 
 
 def _judge(
-    problem: Problem, best: Found, fit: Fit, converged: Array, plan: Plan, starting: Array
+    problem: Problem, best: Found, fit: Fit, drift: Array, plan: Plan, starting: Array
 ) -> tuple[Found, Bool[Array, ""]]:
     """Keep the better fit; the other may be a rival. Say whether clearly other sources won."""
     is_first = ~jnp.isfinite(best.fit.cost)
@@ -184,5 +194,5 @@ def _judge(
     better, rivals, has_moved = lax.cond(
         is_match, weigh, lambda: (better, best.rivals, jnp.array(False))
     )
-    winner, converged = select(better, (fit, converged), (best.fit, best.converged))
-    return Found(winner, converged, rivals), has_moved
+    winner, drift = select(better, (fit, drift), (best.fit, best.drift))
+    return Found(winner, drift, rivals), has_moved

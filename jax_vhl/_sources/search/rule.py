@@ -19,6 +19,10 @@ DEFAULT_RANGE_DB = 60.0
 # Fewer sources than this say nothing of a density.
 CLOSE_SHARE, LEAST_CROWD = 0.5, 10
 
+# A source stands alone from this many widths on. Two that do, and show under this share of the
+# misfit that a learnt shape may have, prove the shape that good.
+ALONE, PROVEN = 4.0, 1 / 16
+
 
 def misfit_allowance(
     distance: Float[Array, "m k"],
@@ -37,6 +41,12 @@ def misfit_allowance(
     """
     energy = jnp.where(distance < UNRESOLVED, possible, jnp.minimum(possible, measured))
     return (energy * overlap / (1 + (distance / UNRESOLVED) ** 4)).max(1)
+
+
+def proof_of_shape(distance: Array, measured: Array, possible: Array) -> Float[Array, ""]:
+    """By how much the sources that stand alone lower the misfit that is possible."""
+    is_witness = (distance > ALONE) & (measured < PROVEN * possible)
+    return jnp.where(is_witness.sum() >= 2, 1 / PROVEN, 1).astype(possible.dtype)
 
 
 def range_floor(energy: Float[Array, " r"], signal: ArrayLike, range_db: ArrayLike) -> Array:

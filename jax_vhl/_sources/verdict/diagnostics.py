@@ -41,6 +41,7 @@ class Diagnostics(NamedTuple):
     bar_variance: Float[Array, " r"]  # behind each source's error bars
     floor: Floor
     threshold: Float[Array, " r"]  # the worth that noise could give each source
+    colour: Float[Array, ""]  # the share of the residual that lies above a flat spectrum
     structure: Float[Array, ""]  # the energy that is not white noise
     left_out: Float[Array, ""]  # the energy of a clear source that the fit lacks, or 0
     left_out_tau: Float[Array, " dims"]
@@ -130,7 +131,7 @@ def _of_white_noise(problem: Problem, fit: Fit, *_: object) -> Diagnostics:
     floor, zero = lax.stop_gradient(white(problem, fit)), jnp.zeros_like(variance)
     nowhere = jnp.zeros(problem.model.dims, zero.dtype)
     bars, threshold = jnp.full(r, variance), jnp.full(r, floor.flat)
-    return Diagnostics(variance, bars, floor, threshold, zero, zero, nowhere)
+    return Diagnostics(variance, bars, floor, threshold, zero, zero, zero, nowhere)
 
 
 def _of_residual(
@@ -155,7 +156,8 @@ def _of_residual(
     # The last factor is about the square of Student's t over the normal quantile, at 95%.
     bar_variance = jnp.maximum(wide * (1 + 1.3 / cells), narrow * (1 + 1.3 / few_cells))
 
-    fresh = estimate(problem, fit, residual, scan, jnp.zeros_like(active))
+    # Sources that barely count may be noise, which the residual then lacks.
+    fresh = estimate(problem, fit, residual, scan, active & (energy < 2 * white(problem, fit).flat))
     floor = select(frozen, floor._replace(crowded=fresh.crowded), fresh)
     still = lax.stop_gradient((problem, fit, energy, scan))
     own, peaks = gather(*still, floor, min(2 * len(active), 512) + PEAKS)
@@ -174,6 +176,7 @@ def _of_residual(
         jnp.where(is_local, bar_variance, variance),
         floor,
         own.threshold,
+        colour,
         jnp.minimum(structure, fit.cost),
         left_out,
         row[: problem.model.dims],

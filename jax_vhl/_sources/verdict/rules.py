@@ -1,6 +1,7 @@
 """Whether each source of a finished fit can be trusted, and the answer as a whole."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._core.linalg import is_double
@@ -10,6 +11,7 @@ from ..noise.thresholds import allowed_cost, resolvable
 from ..problem import Problem
 from ..search.pursuit import Found
 from ..search.rule import is_complete, is_too_crowded
+from .crowds import hides_a_crowd
 from .diagnostics import Diagnostics
 
 # A rival within this many noise variances of the best cost is over e⁻⁴ times as likely.
@@ -89,6 +91,8 @@ def verdict(
     noise_error = jnp.sqrt(inflation * fit.cost / jnp.maximum(freedom, 0.5))
     imprecise = (rounding_error > jnp.maximum(ROUNDING_LIMIT, noise_error)) & (not is_double(theta))
     explained = fit.cost <= allowed_cost(problem, freedom)
+    # In a crowd a few weak sources may never settle. That casts no doubt on those that have.
+    is_still = found.drift**2 < (variance * fisher.variance)[:, : problem.model.dims].min(1)
     is_full = route_result == Result.too_many_sources
     # With no source at all, the residual must be noise alone.
     most_structure = jnp.where(active.any(), problem.signal / 2, 0)
@@ -108,13 +112,16 @@ def verdict(
         (rivalled, Result.ambiguous),
         *problem.atoms.objections(fit.sources, variance[:, 0]),
         (imprecise, Result.low_precision),
-        (~found.converged, Result.max_steps),
+        (~found.converged & ~(is_still & counted), Result.max_steps),
         ((freedom < CROWDED_SHARE * problem.observed) & ~explained, Result.unconfirmed),
     ]
+    is_crowded = is_too_crowded(distance, active) | lax.cond(
+        counted, lambda: hides_a_crowd(problem, fit, fisher.energy, left), lambda: jnp.array(False)
+    )
     of_count: list[Case] = [
         (is_full, Result.too_many_sources),
         (counted & ~is_complete(left.left_out, fisher.energy, active), Result.incomplete),
-        (counted & is_too_crowded(distance, active) & ~explained, Result.too_crowded),
+        (counted & is_crowded & ~explained, Result.too_crowded),
         (counted & samples.noise_known & ~explained, Result.poor_fit),
     ]
     return conclude(cases, of_count, active | (problem.result != Result.converged))

@@ -1,0 +1,95 @@
+"""Whether what a count took for noise is a crowd of sources, too dense for any to stand out.
+
+The sum of many sources is nearly Gaussian, so no peak gives it away. Its structure does.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..._core.linalg import abs2, sum_over, tiny
+from ..._operators.fourier import wrap
+from ..fit.refinement import Fit
+from ..noise.floor import STRETCH_CELLS
+from ..noise.thresholds import peak_level
+from ..problem import Problem
+from .diagnostics import Diagnostics
+
+# Linear prediction looks at this many samples, with orders between these shares of their number.
+# Lower orders belong to the noise's colour.
+PREDICTED_SAMPLES, ORDERS = 4096, (1 / 8, 0.7)
+# On white noise each of those orders gains this much log-likelihood, give or take about as much.
+# The sum passes so many of its deviations in under one record of 10,000.
+NOISE_GAIN, DEVIATIONS = 1.2, 5.0
+# Each fitted source leaves a notch in the residual's spectrum, which gains this much at most.
+NOTCH_GAIN = 4.0
+# A residual holds a crowd only if it has this many times the energy that misfit may have.
+MISFIT_MULTIPLE = 4.0
+# A trace's residual is band-limited if this share of its energy lies above a flat floor. An echo
+# could be such a residual's own tallest peak up to so many times the detection level.
+BAND_LIMITED, TALLEST = 0.5, 3.0
+
+
+def _is_predictable(residual: Complex[Array, " n"], seen: Array, sources: Array) -> Bool[Array, ""]:
+    """Tones predict their own future from far back, and noise does not. By Burg's recursion."""
+    residual, seen = residual[:PREDICTED_SAMPLES], seen[:PREDICTED_SAMPLES]
+    residual /= jnp.sqrt(abs2(residual).sum()) + tiny(residual)
+    n = seen.sum(dtype=residual.real.dtype)
+
+    def step(carry: tuple) -> tuple:
+        order, ahead, behind, whole, gain, orders = carry
+        whole &= jnp.pad(whole[1:], (0, 1))
+        ahead, behind = (jnp.where(whole, x, 0) for x in (jnp.roll(ahead, -1), behind))
+        power = (abs2(ahead) + abs2(behind)).sum() + tiny(n)
+        reflection = -2 * (behind.conj() * ahead).sum() / power
+        own = -jnp.log(jnp.maximum(1 - abs2(reflection), 1e-6)) * whole.sum(dtype=n.dtype)
+        errors = ahead + reflection * behind, behind + reflection.conj() * ahead
+        counts = order >= ORDERS[0] * n
+        return order + 1, *errors, whole, gain + counts * (own - NOISE_GAIN), orders + counts
+
+    def goes_on(carry: tuple) -> Array:
+        return carry[3].sum(dtype=n.dtype) > (1 - ORDERS[1]) * n
+
+    gain, orders = lax.while_loop(goes_on, step, (0 * n, residual, residual, seen, 0 * n, 0 * n))[
+        4:
+    ]
+    spread = jnp.sqrt((orders + 4) * (1 + abs2((residual**2).sum())))  # Real noise scatters more.
+    return gain - NOTCH_GAIN * sources > DEVIATIONS * spread
+
+
+def _early_excess(power: Float[Array, " n"], seen: Array) -> Float[Array, ""]:
+    """The energy by which a residual's first quarter stands far above its second half."""
+    place = jnp.cumsum(seen, dtype=power.dtype) / seen.sum(dtype=power.dtype)
+    early, late = jnp.where(place <= 0.25, power, 0).sum(), jnp.where(place > 0.5, power, 0).sum()
+    return jnp.where((early > 2 * late) & (seen.sum() >= 32), early - late / 2, 0)
+
+
+def _fills_the_trace(problem: Problem, fit: Fit, energy: Array, left: Diagnostics) -> Array:
+    """Noise may be band-limited too, but then echoes stand far out of it, and leave it bare."""
+    active, period, cell = fit.sources.active, problem.model.period[0], fit.width[0, 0]
+    places = period * wrap(fit.sources.theta[:, 0])
+    first, last = jnp.where(active, places, period).min(), jnp.where(active, places, 0).max()
+    inner = jnp.diff(jnp.sort(jnp.where(active, places, last))).max(initial=0)
+    widest = jnp.maximum(inner, (problem.samples.observed - (last - first)) / 2)
+    tallest = TALLEST * peak_level(problem) * fit.cost * cell / problem.samples.observed
+    is_hidden = (jnp.where(active, energy, 0).max() < tallest) | (widest < STRETCH_CELLS * cell)
+    return (left.colour > BAND_LIMITED) & is_hidden
+
+
+def hides_a_crowd(problem: Problem, fit: Fit, energy: Array, left: Diagnostics) -> Bool[Array, ""]:
+    model, active, seen = problem.model, fit.sources.active, problem.samples.weights > 0
+    if model.has_quiet_stretches:
+        return _fills_the_trace(problem, fit, energy, left)
+    if model.dims > 1:
+        return jnp.array(False)
+    residual, misfit = problem.residual(fit.sources), model.shape_error**2 * problem.signal
+    is_crowd = lax.cond(
+        fit.cost > MISFIT_MULTIPLE * misfit,
+        lambda: _is_predictable(residual[0], seen, active.sum(dtype=misfit.dtype)),
+        lambda: jnp.array(False),
+    )
+    if model.p == model.dims:
+        return is_crowd
+    # Lines that decay are loudest at the start, and noise is not.
+    least = jnp.maximum(MISFIT_MULTIPLE * misfit, jnp.where(active, energy, problem.signal).min())
+    return is_crowd | (_early_excess(sum_over(abs2(residual)), seen) > least)
