@@ -10,6 +10,7 @@ from ._files.measurement import Measurement
 from ._files.saved import load_result, save_result
 from ._instruments.echoes import Echoes, find_echoes
 from ._instruments.spots import Spots, find_spots
+from ._kernel import kernel
 from ._lifted.objective import closed_form_gradient, gradient, objective
 from ._lifted.projection import project
 from ._lifted.spectral import spectral_start
@@ -57,6 +58,7 @@ __all__ = [
     "hankel_weights",
     "imaging",
     "incoherence",
+    "kernel",
     "load",
     "load_result",
     "load_sweep",

@@ -22,6 +22,8 @@ from .._files.measurement import Measurement, basis_array
 from .._files.saved import OUTPUT_SUFFIXES, save_result
 from .._files.units import band_edges, quantity
 from .._instruments.region import recover_region
+from .._kernel import kernel
+from .._solvers.fused import if_built
 from .._solvers.pgd import PGD
 from .._solvers.scaled_cg import ScaledCG
 from .._sources.arguments import model_of
@@ -171,8 +173,10 @@ def _solve(data: Measurement, arguments: argparse.Namespace) -> tuple[Estimate, 
         notes.append(f"Counting chose {rank}; --rank sets the number of sources.")
         if solver is None or not rank:
             return trimmed(estimate), notes
+    if solver and kernel() and basis_array(data).ndim == 2:
+        notes.append(f"The solver ran on the fused kernel, with {kernel()} instructions.")
     with progress("Compiling and solving"):
-        estimate = recover(data.y, data.B, rank, solver and solver(rank), **settings)
+        estimate = recover(data.y, data.B, rank, solver and solver(rank, **if_built()), **settings)
         return jax.device_get(estimate), notes
 
 

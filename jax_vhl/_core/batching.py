@@ -13,6 +13,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from .compilation import F, is_traced, is_tracing, own_promotion
+from .platforms import by_platform
 from .varying import unchecked
 
 T = TypeVar("T")
@@ -50,26 +51,37 @@ def entry_point(function: F) -> F:
     return cast(F, own_promotion(call))
 
 
-def takes_turns() -> bool:
-    """On a CPU a vectorised loop gains little, and makes every trial wait for the slowest."""
-    return jax.default_backend() == "cpu"
+def trial_by_trial(
+    function: Callable[..., T], *args: Any, kernel: Callable[..., T] | None = None
+) -> T:
+    """Call a search loop, undifferentiated. Under `vmap` each device solves its own trials.
 
-
-def trial_by_trial(function: Callable[..., T], *args: Any) -> T:
-    """Call a search loop, undifferentiated. Under `vmap` each device solves its own trials."""
+    On a CPU they take turns, since a vectorised loop gains little there and makes every trial wait
+    for the slowest. A `kernel` does the function's work on a CPU, and gets the whole batch.
+    """
     arrays, static = eqx.partition(args, eqx.is_array)
+
+    def given_static(function: Callable[..., T]) -> Callable[[Any], T]:
+        return lambda arrays: function(*eqx.combine(arrays, static))
 
     @jax.jit  # so that it is traced once
     def call(arrays: Any) -> T:
-        return function(*eqx.combine(arrays, static))
+        if kernel is None:
+            return given_static(function)(arrays)
+        return by_platform(given_static(kernel), given_static(function), arrays, exports=False)
 
-    def each(mapped: Any, shared: Any) -> T:
-        if not takes_turns():
-            return jax.vmap(lambda one: call(eqx.combine(one, shared)))(mapped)
+    def together(mapped: Any, shared: Any) -> T:
+        return jax.vmap(lambda one: call(eqx.combine(one, shared)))(mapped)
+
+    def in_turn(mapped: Any, shared: Any) -> T:
         return lax.map(lambda one: batchable()(eqx.combine(one, shared)), mapped)
 
+    each = together if kernel else functools.partial(by_platform, in_turn, together)
+
     def batchable() -> Callable[[Any], T]:
-        single = jax.custom_batching.custom_vmap(functools.partial(_sealed, call))
+        single = jax.custom_batching.custom_vmap(
+            call if kernel else functools.partial(_sealed, call)
+        )
 
         @single.def_vmap
         @own_promotion

@@ -14,9 +14,9 @@ MOST_DEPTH = 12
 
 
 def describe(solver: Any) -> str:
-    """Its text, without memory addresses."""
+    """Its text, without memory addresses. Whether the kernel runs it makes no difference."""
     text = solver if isinstance(solver, str) else repr(solver)
-    return re.sub(r" at 0x[0-9a-fA-F]+|\s+", "", text)
+    return re.sub(r" at 0x[0-9a-fA-F]+|,\s*gradient='fused'|\s+", "", text)
 
 
 def _is_optimiser(value: Any) -> bool:

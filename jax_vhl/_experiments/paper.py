@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._core.checks import largest_rank
+from .._solvers.fused import if_built
 from .._solvers.pgd import PGD
 from .._sources.bounds import cramer_rao_bound
 from .simulate import Problem
@@ -86,6 +87,7 @@ def paper_pgd(rank: int, weighting: str, max_steps: int, history: bool = False) 
         rtol=0,
         max_steps=max_steps,
         history=history,
+        **({} if history else if_built()),
     )
 
 

@@ -18,6 +18,7 @@ from .._core.results import Result
 from .._operators.exponentials import steering
 from .._operators.fourier import wrapped_difference
 from .._solvers.convex import ANM, VHL
+from .._solvers.fused import if_built
 from .._solvers.pgd import PGD
 from .._solvers.scaled_cg import ScaledCG
 from .._sources.recover import recover, solver_output
@@ -69,8 +70,8 @@ def named_method(name: str, effort: float, noise_known: bool) -> Method:
 
     methods: dict[str, Method] = {
         "auto": lambda p, rank: recover(p.y, p.B, rank, noise_std=noise(p), effort=effort),
-        "pgd": lambda p, rank: PGD(rank)(p.y, p.B),
-        "scaled-cg": lambda p, rank: ScaledCG(rank)(p.y, p.B),
+        "pgd": lambda p, rank: PGD(rank, **if_built())(p.y, p.B),
+        "scaled-cg": lambda p, rank: ScaledCG(rank, **if_built())(p.y, p.B),
         "vhl": convex(VHL),
         "anm": convex(ANM),
         "oracle": oracle,

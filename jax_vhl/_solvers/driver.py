@@ -27,7 +27,8 @@ from .._core.transforms import with_derivative_of
 from .._lifted.objective import LiftedProblem, Point
 from .._operators.lift import Factors
 from .._operators.measurement import Whitened, whiten
-from .implicit import readout
+from . import fused
+from .implicit import readout, readout_from_matrix
 from .setup import Weighting, default_data_weight, lifted_problem, start, user_matrix
 from .solution import History, Solution
 
@@ -52,9 +53,9 @@ class LiftedSolver(eqx.Module):
     data_weight: float | None = eqx.field(static=True, default=None, kw_only=True)
     whiten: bool = eqx.field(static=True, default=True, kw_only=True)
     max_steps: int = eqx.field(static=True, default=2000, kw_only=True)
-    rtol: float | None = eqx.field(static=True, default=None, kw_only=True)
-    atol: float | None = eqx.field(static=True, default=None, kw_only=True)
-    gtol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    rtol: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    atol: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    gtol: ArrayLike | None = eqx.field(default=None, kw_only=True)
     history: bool = eqx.field(static=True, default=False, kw_only=True)
 
     _double_rtol: eqx.AbstractClassVar[float]
@@ -72,6 +73,14 @@ class LiftedSolver(eqx.Module):
         if factor is None and self.weighting == "hankel":
             factor = default_data_weight(self.rank, s, n)
         return Weighting(self.weighting, factor or 1.0)
+
+    def _tolerances(self, double: bool) -> tuple[ArrayLike, ArrayLike]:
+        rtol = (self._double_rtol if double else 1e-5) if self.rtol is None else self.rtol
+        return rtol, (1e-7 if double else 1e-4) if self.gtol is None else self.gtol
+
+    @abc.abstractmethod
+    def _for_kernel(self) -> dict[str, Any] | None:
+        """The method's own settings, if it asks for the kernel and the kernel covers them."""
 
     @abc.abstractmethod
     def _begin(
@@ -132,26 +141,38 @@ def _solve(
 ) -> Solution:
     dtype = complex_dtype(y, B)
     y, B = y.astype(dtype), B.astype(dtype)
-    solution, factors, unit = trial_by_trial(_run, solver, y, B, mask, init, truth)
-    X, M, residual = with_derivative_of(
-        functools.partial(readout, solver._weights(B.shape[-1], y.size), solver.whiten),
-        (solution.X, solution.M, solution.residual),
-        solution.ok,
-        (y, B),
-        (factors, unit, mask),
-    )
+    settings = solver._weights(B.shape[-1], y.size), solver.whiten
+    found: tuple[Any, ...]
+    if solver._for_kernel() and fused.is_available() and y.ndim == 1 and not solver.history:
+        solution = trial_by_trial(_run_alone, solver, y, B, mask, init, kernel=_run_kernel)
+        read, found = functools.partial(readout_from_matrix, *settings), (solution.M, mask)
+    else:
+        solution, *iterate = trial_by_trial(_run, solver, y, B, mask, init, truth)
+        read, found = functools.partial(readout, *settings), (*iterate, mask)
+    values = solution.X, solution.M, solution.residual
+    X, M, residual = with_derivative_of(read, values, solution.ok, (y, B), found)
     return Solution(X, M, solution.steps, residual, solution.result, solution.history)
+
+
+def _run_alone(solver: LiftedSolver, y: Array, B: Array, mask: Any, init: Any) -> Solution:
+    return _run(solver, y, B, mask, init, None)[0]
+
+
+def _run_kernel(solver: LiftedSolver, y: Array, B: Array, mask: Any, init: Any) -> Solution:
+    weighting, (rtol, gtol) = solver._weights(B.shape[-1], y.size), solver._tolerances(is_double(y))
+    settings = {name: getattr(solver, name) for name in ("rank", "max_steps", "whiten", "atol")}
+    settings |= {"rtol": rtol, "gtol": gtol, "data_weight": weighting.factor}
+    settings |= {"hankel": weighting.kind == "hankel", **(solver._for_kernel() or {})}
+    return fused.solve(settings, y, B, mask, init)
 
 
 def _stopping_result(
     solver: LiftedSolver, problem: LiftedProblem, data: Whitened, iterate: Iterate, unit: Array
 ) -> Result:
     """Why to stop here; `max_steps` if nothing else says so."""
-    double = is_double(data.y)
-    rtol = (solver._double_rtol if double else 1e-5) if solver.rtol is None else solver.rtol
-    gtol = (1e-7 if double else 1e-4) if solver.gtol is None else solver.gtol
-    if double and not is_double(problem.y):
-        gtol = max(gtol, 1e-4)
+    rtol, gtol = (jnp.asarray(x, unit.dtype) for x in solver._tolerances(is_double(data.y)))
+    if is_double(data.y) and not is_double(problem.y):
+        gtol = jnp.maximum(gtol, 1e-4)
     residual = _residual(iterate.point, unit)
     # The data term's pull on the lift. With noise it stays finite while the gradient vanishes.
     pull = jnp.sqrt(jnp.sum(abs2(iterate.point.misfit) * problem.weights**2 / problem.counts))

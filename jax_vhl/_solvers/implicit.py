@@ -19,10 +19,11 @@ from .._core.linalg import (
     with_jitter,
 )
 from .._core.transforms import implicit_root
+from .._core.varying import unchecked
 from .._lifted.objective import LiftedProblem, closed_form_point
 from .._operators.lift import Factors, unlift
-from .._operators.measurement import measure, whiten
-from .setup import Weighting, lifted_problem, user_matrix
+from .._operators.measurement import measure, peak, whiten
+from .setup import Weighting, lifted_problem, start, user_matrix
 
 MAX_CG_STEPS = 2000
 
@@ -82,3 +83,21 @@ def readout(
     X = scale(unlift(factors), unit)
     residual = norm(measure(X, data.basis) - data.y)
     return data.user_units(X), user_matrix(factors, data, unit), residual
+
+
+def readout_from_matrix(
+    weighting: Weighting, orthogonalise: bool, y: Array, B: Array, found: tuple[Array, Array | None]
+) -> tuple[Array, Array, Array]:
+    """As `readout`, near an M in the user's units, and in that M's gauge."""
+    M, mask = found
+
+    def working(arrays: tuple[Array, Array, Array, Array | None]) -> tuple[Factors, Array]:
+        return start(whiten(*arrays[1:], orthogonalise), M.shape[1], arrays[0])[::2]
+
+    factors, unit = unchecked(working, lax.stop_gradient((M, y, B, mask)))
+    X, own, residual = readout(weighting, orthogonalise, y, B, (factors, unit, mask))
+    # Two balanced factorings of one matrix differ by a unitary turn of their columns.
+    size = peak(M)
+    ours, theirs = (lax.stop_gradient(scale(each, 1 / size)) for each in (own, M))
+    turn = matmul(inverse(matmul(ours.conj().T, ours)), matmul(ours.conj().T, theirs))
+    return X, matmul(own, turn), residual

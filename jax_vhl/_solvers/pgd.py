@@ -51,7 +51,8 @@ class PGD(LiftedSolver):
         rank: the number of sources.
         step_size: a fixed step, in units of 1/σ₁ of the start. None backtracks.
         optimizer: an Optax optimiser to take the steps instead. It sees M scaled to σ₁ = 1.
-        gradient: "autodiff" or "closed-form".
+        gradient: "autodiff"; "closed-form"; or "fused", which runs the whole solve in a C++ kernel
+            on a CPU. What that does not cover takes the closed form in JAX.
         project: whether to project onto the incoherence set at each step.
         balance: whether f includes ‖LᴴL − RᴴR‖²/16.
         mu, sigma: the constants of the incoherence set. None takes them from the start.
@@ -79,11 +80,17 @@ class PGD(LiftedSolver):
     _double_rtol: ClassVar[float] = 1e-8
 
     def __check_init__(self) -> None:
-        check_choice(self.gradient, "gradient", ("autodiff", "closed-form"))
+        check_choice(self.gradient, "gradient", ("autodiff", "closed-form", "fused"))
         for name in ("step_size", "mu", "sigma"):
             check_number(getattr(self, name), name)
         if self.step_size is not None and self.optimizer is not None:
             raise ValueError("Give step_size or optimizer, not both.")
+
+    def _for_kernel(self) -> dict[str, Any] | None:
+        if self.gradient != "fused" or self.optimizer is not None:
+            return None
+        own = {name: getattr(self, name) for name in ("project", "step_size", "mu", "sigma")}
+        return own | {"balance": BALANCE * self.balance}
 
     def _visit(
         self, problem: LiftedProblem, factors: Factors, bound: Array

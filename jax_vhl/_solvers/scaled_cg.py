@@ -1,13 +1,13 @@
 """Preconditioned conjugate gradients on the factored lift, with an exact line search."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._core.checks import check_number
+from .._core.checks import check_choice, check_number
 from .._core.linalg import add_scaled, epsilon, gram, inner, inverse, scale, with_jitter
 from .._lifted.objective import LiftedProblem, point_from_parts
 from .._operators.lift import Factors, average_antidiagonals, convolve
@@ -38,17 +38,24 @@ class ScaledCG(LiftedSolver):
         rank: the number of sources.
         conjugate: whether to build on the previous direction (Polak–Ribière).
         step_size: a fixed step. None takes the exact minimum along the direction.
+        gradient: "closed-form", or "fused" as for `PGD`.
         rtol: as for `PGD`, but None is 1e-6 in double precision.
         weighting, data_weight, whiten, max_steps, atol, gtol, history: as for `PGD`.
     """
 
     conjugate: bool = eqx.field(static=True, default=True, kw_only=True)
     step_size: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    gradient: str = eqx.field(static=True, default="closed-form", kw_only=True)
 
     _double_rtol: ClassVar[float] = 1e-6
 
     def __check_init__(self) -> None:
         check_number(self.step_size, "step_size")
+        check_choice(self.gradient, "gradient", ("closed-form", "fused"))
+
+    def _for_kernel(self) -> dict[str, Any] | None:
+        own = {"is_scaled_cg": True, "conjugate": self.conjugate, "step_size": self.step_size}
+        return own if self.gradient == "fused" else None
 
     def _arrive(
         self,

@@ -1,0 +1,253 @@
+// Fourier transforms for convolutions, of a length that is a power of two.
+//
+// Spectra are only ever multiplied together, so their order does not matter and is never restored.
+// The forward transform decimates in frequency, by fours. The inverse is its adjoint, unscaled.
+#pragma once
+
+#include <memory>
+
+#include "memory.h"
+#include "vectors.h"
+
+namespace vhl {
+
+// The spectrum Σ a[k]·b[k] or Σ a[k]·conj(b[k]), over rows that lie so many vectors apart.
+template <class T>
+struct Products {
+  const Vector<T>* a;
+  Index a_step;
+  const Vector<T>* b;
+  Index b_step;
+  Index terms;
+  bool conjugate;
+  const Products* plus = nullptr;  // a further sum to add
+
+  void write(Vector<T>* out, Index first, Index count) const {
+    conjugate ? accumulate<true, false>(out, first, count)
+              : accumulate<false, false>(out, first, count);
+    if (plus) plus->template accumulate<false, true>(out, first, count);
+  }
+
+  template <bool Conjugate, bool Adds>
+  void accumulate(Vector<T>* out, Index first, Index count) const {
+    const auto factor = [](Vector<T> z) { return Conjugate ? z.conj() : z; };
+    const Products self = *this;
+    for (Index j = first; j < first + count; j += 2) {
+      const Vector<T>*u = self.a + j, *v = self.b + j;
+      Vector<T> even = u[0] * factor(v[0]), odd = u[1] * factor(v[1]);
+      for (Index k = 1; k < self.terms; k++) {
+        u += self.a_step, v += self.b_step;
+        even = even.plus_product(u[0], factor(v[0]));
+        odd = odd.plus_product(u[1], factor(v[1]));
+      }
+      out[j] = Adds ? out[j] + even : even;
+      out[j + 1] = Adds ? out[j + 1] + odd : odd;
+    }
+  }
+};
+
+template <class T>
+class Transform {
+  using V = Vector<T>;
+  static constexpr int W = kLanes<T>;
+  // So many vectors stay in the first level of cache.
+  static constexpr Index kBlock = 8192 / sizeof(V);
+
+ public:
+  // Each thread keeps its last tables, unless they are huge.
+  static std::shared_ptr<const Transform> covering(Index samples) {
+    Index size = 4;
+    while (size * W < samples) size *= 2;
+    thread_local std::shared_ptr<const Transform> last;
+    if (size * W > 1 << 18) return std::make_shared<Transform>(size);
+    if (!last || last->size != size) last = std::make_shared<Transform>(size);
+    return last;
+  }
+
+  explicit Transform(Index vectors) : size(vectors), twiddles_(1, 3 * vectors / 2) {
+    const auto root = [](Index j, Index n) {
+      return std::complex<T>(std::polar(1.0, -2 * kPi * double(j) / double(n)));
+    };
+    for (Index q = size / 4; q >= 1; q /= 4) {
+      for (Index j = 0; j < q * W; j++) {
+        for (int power = 1; power <= 3; power++) {
+          set_sample(twiddles_[0] + 3 * (q + j / W) + power - 1, j % W, root(power * j, 4 * q * W));
+        }
+      }
+    }
+    for (int half = 1; half <= W; half *= 2) {
+      for (int j = 0; j < W; j++) set_sample(&short_[level(half)], j, root(j % half, 2 * half));
+    }
+  }
+
+  // The spectrum of `length` vectors followed by zeros. `in` may be `out`.
+  __attribute__((noinline)) void forward(const V* in, Index length, V* out) const {
+    const Index q = size / 4, whole = std::clamp<Index>(length - 2 * q, 0, q);
+    const V* w = twiddles_[0] + 3 * q;
+    const auto at = [=](Index j) { return j < length ? in[j] : V{}; };
+    for (Index j = 0; j < whole; j++) {
+      const V a = in[j], b = in[j + q], c = in[j + 2 * q], d = at(j + 3 * q);
+      spread(a + c, a - c, b + d, b - d, w + 3 * j, out + j, q);
+    }
+    for (Index j = whole; j < q; j++) {  // A factor fills only half the length.
+      const V a = at(j), b = at(j + q);
+      spread(a, a, b, b, w + 3 * j, out + j, q);
+    }
+    forward_blocks(out, size, q);
+  }
+
+  // The first samples of the inverse of a spectrum, which is formed block by block in `work`.
+  __attribute__((noinline)) void inverse(const Products<T>& spectrum, V* work, V* out,
+                                         Index samples) const {
+    const Index q = size / 4, length = vectors<T>(samples);
+    const Index whole = std::clamp<Index>(length - 2 * q, 0, q);
+    const V* w = twiddles_[0] + 3 * q;
+    inverse_blocks(spectrum, work, 0, size, q);
+    for (Index j = 0; j < whole; j++) {
+      V x[4];
+      gather(work + j, q, w + 3 * j, x, 1);
+      out[j] = x[0], out[j + q] = x[1], out[j + 2 * q] = x[2];
+      if (j + 3 * q < length) out[j + 3 * q] = x[3];
+    }
+    for (Index j = whole; j < std::min(q, length); j++) {
+      V x[4];
+      gather(work + j, q, w + 3 * j, x, 1);
+      out[j] = x[0];
+      if (j + q < length) out[j + q] = x[1];
+    }
+    trim(out, samples);
+  }
+
+  // What a forward and an inverse transform multiply by.
+  double gain() const { return double(size) * W; }
+
+  const Index size;  // in vectors
+
+ private:
+  static constexpr int level(int half) { return half > 1 ? 1 + level(half / 2) : 0; }
+
+  // A butterfly of four, from the sums and differences of its inputs 0 and 2, and 1 and 3.
+  VHL_INLINE static void spread(V even, V less, V odd, V cross, const V* w, V* out, Index q) {
+    const V second = (less - cross.times_i()) * w[0], fourth = (less + cross.times_i()) * w[2];
+    const V third = (even - odd) * w[1];
+    out[0] = even + odd, out[q] = second, out[2 * q] = third, out[3 * q] = fourth;
+  }
+
+  VHL_INLINE static void spread(const V* in, Index q, const V* w, V* out, Index out_step) {
+    const V a = in[0], b = in[q], c = in[2 * q], d = in[3 * q];
+    spread(a + c, a - c, b + d, b - d, w, out, out_step);
+  }
+
+  VHL_INLINE static void gather(const V* in, Index q, const V* w, V* out, Index out_step) {
+    const V a = in[0], b = in[q] * w[0].conj(), c = in[2 * q] * w[1].conj();
+    const V d = in[3 * q] * w[2].conj();
+    const V even = a + c, less = a - c, odd = b + d, cross = (b - d).times_i();
+    out[0] = even + odd, out[out_step] = less + cross;
+    out[2 * out_step] = even - odd, out[3 * out_step] = less - cross;
+  }
+
+  // The stages within a vector work on two vectors at once. Each first sorts their lanes into those
+  // to be added and those to add them to, by a pattern that every instruction set has.
+  static constexpr int kGroup = 16 / sizeof(T);
+  template <int Half, int Side>
+  static constexpr int exchanged(int i) {
+    return (i & Half ? W + i - Half : i) + Side * Half;
+  }
+  template <int Side>
+  static constexpr int unzipped(int i) {
+    return i - i % kGroup + 2 * i % kGroup + Side + (i % kGroup >= kGroup / 2) * W;
+  }
+  template <int Side>
+  static constexpr int zipped(int i) {
+    return i - i % kGroup + i % kGroup / 2 + Side * kGroup / 2 + i % 2 * W;
+  }
+  template <int (*From)(int)>
+  VHL_INLINE static V pick(V a, V b) {
+    return {shuffle<T, From>(a.re, b.re), shuffle<T, From>(a.im, b.im)};
+  }
+
+  template <int Half = W / 2>
+  VHL_INLINE void forward_lanes(V a, V b, V* out) const {
+    if constexpr (Half == 1) {
+      const V low = pick<unzipped<0>>(a, b), high = pick<unzipped<1>>(a, b);
+      out[0] = low + high, out[1] = low - high;
+    } else {
+      const V low = pick<exchanged<Half, 0>>(a, b), high = pick<exchanged<Half, 1>>(a, b);
+      forward_lanes<Half / 2>(low + high, (low - high) * short_[level(Half)], out);
+    }
+  }
+
+  template <int Half = 1>
+  VHL_INLINE void inverse_lanes(V a, V b, V* out) const {
+    if constexpr (Half == W) {
+      out[0] = a, out[1] = b;
+    } else if constexpr (Half == 1) {
+      inverse_lanes<2>(pick<zipped<0>>(a + b, a - b), pick<zipped<1>>(a + b, a - b), out);
+    } else {
+      const V turned = b * short_[level(Half)].conj(), low = a + turned, high = a - turned;
+      inverse_lanes<2 * Half>(pick<exchanged<Half, 0>>(low, high),
+                              pick<exchanged<Half, 1>>(low, high), out);
+    }
+  }
+
+  // One stage on `count` vectors, in blocks of 4·q.
+  template <bool Forward>
+  VHL_INLINE void stage(V* x, Index count, Index q) const {
+    const V* w = twiddles_[0] + 3 * q;
+    for (V* block = x; block < x + count; block += 4 * q) {
+      for (Index j = 0; j < q; j++) {
+        if constexpr (Forward) spread(block + j, q, w + 3 * j, block + j, q);
+        if constexpr (!Forward) gather(block + j, q, w + 3 * j, block + j, q);
+      }
+    }
+  }
+
+  // Transforms each block of `length` among `count` vectors: depth first, until they fit the cache.
+  void forward_blocks(V* x, Index count, Index length) const {
+    if (count > kBlock) {
+      for (V* block = x; block < x + count; block += length) {
+        stage<true>(block, length, length / 4);
+        forward_blocks(block, length, length / 4);
+      }
+      return;
+    }
+    for (; length >= 4; length /= 4) stage<true>(x, count, length / 4);
+    if (length == 1) {
+      for (Index j = 0; j < count; j += 2) forward_lanes(x[j], x[j + 1], x + j);
+      return;
+    }
+    for (Index j = 0; j < count; j += 2) {
+      forward_lanes(x[j] + x[j + 1], (x[j] - x[j + 1]) * short_[level(W)], x + j);
+    }
+  }
+
+  void inverse_blocks(const Products<T>& spectrum, V* work, Index first, Index count,
+                      Index length) const {
+    if (count > kBlock) {
+      for (Index block = first; block < first + count; block += length) {
+        inverse_blocks(spectrum, work, block, length, length / 4);
+        stage<false>(work + block, length, length / 4);
+      }
+      return;
+    }
+    spectrum.write(work, first, count);
+    V* x = work + first;
+    const Index least = length & 0x55555555 ? 1 : 2;
+    if (least == 1) {
+      for (Index j = 0; j < count; j += 2) inverse_lanes(x[j], x[j + 1], x + j);
+    } else {
+      for (Index j = 0; j < count; j += 2) {
+        V pair[2];
+        inverse_lanes(x[j], x[j + 1], pair);
+        const V turned = pair[1] * short_[level(W)].conj();
+        x[j] = pair[0] + turned, x[j + 1] = pair[0] - turned;
+      }
+    }
+    for (Index q = least; 4 * q <= length; q *= 4) stage<false>(x, count, q);
+  }
+
+  Rows<T> twiddles_;       // from 3·q on, w, w² and w³ for each butterfly of the stage of 4·q
+  V short_[level(W) + 1];  // for the stages of two, by the length of their halves
+};
+
+}  // namespace vhl
