@@ -5,7 +5,7 @@ from ._core.results import Result, result_name
 from ._experiments.journal import load_sweep
 from ._experiments.simulate import Problem, simulate
 from ._experiments.sweep import sweep
-from ._files.load import load
+from ._files.loading.load import load
 from ._files.measurement import Measurement
 from ._files.saved import load_result, save_result
 from ._instruments.echoes import Echoes, find_echoes

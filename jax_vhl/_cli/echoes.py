@@ -14,11 +14,11 @@ from .._core.atomic import atomic_write
 from .._core.display import aligned, verdict_column, verdict_in_words
 from .._core.results import OK_NAMES, names_of, result_name
 from .._core.text import csv_bytes, printable
-from .._files.load import REAL_NOTE, load
+from .._files.loading.load import REAL_NOTE, load
+from .._files.loading.units import band_edges
 from .._files.measurement import Measurement
 from .._files.prefixes import si_prefix
 from .._files.saved import to_json
-from .._files.units import band_edges
 from .._instruments.echoes import Echoes, find_echoes
 from .._sources.estimate import error_columns
 from . import options, report

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._core.atomic import atomic_write
-from .._files.load import AXES, CHANNELS
+from .._files.loading.load import AXES, CHANNELS
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 READING = (

@@ -15,12 +15,12 @@ import numpy as np
 from .._core.checks import check_rank
 from .._core.display import aligned, verdict_in_words
 from .._experiments.simulate import simulate
-from .._files.basis import USAGE
 from .._files.limits import check_memory
-from .._files.load import load
+from .._files.loading.basis import USAGE
+from .._files.loading.load import load
+from .._files.loading.units import band_edges, quantity
 from .._files.measurement import Measurement, basis_array
 from .._files.saved import OUTPUT_SUFFIXES, save_result
-from .._files.units import band_edges, quantity
 from .._instruments.region import recover_region
 from .._kernel import kernel
 from .._solvers.fused import if_built

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .headers import Column
+from .tables.headers import Column
 
 
 class Contents(NamedTuple):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._core.extras import require
-from .containers import parsing
+from .formats.containers import parsing
 
 MAX_FRAME_PIXELS = 2**23
 

@@ -12,9 +12,9 @@ from .._core.atomic import atomic_write
 from .._core.results import result_name
 from .._core.text import csv_bytes
 from .._sources.estimate import Estimate
-from .containers import list_variables, parsing
-from .decoding import read_text
+from .formats.containers import list_variables, parsing
 from .measurement import NO_UNITS, Measurement, basis_array
+from .tables.decoding import read_text
 
 FORMAT_VERSION = 3
 VERSION_KEY = "jax_vhl_format"

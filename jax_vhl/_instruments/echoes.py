@@ -13,7 +13,7 @@ from .._core.checks import check_count, check_number, round_up
 from .._core.compilation import is_traced, is_tracing, own_promotion, program
 from .._core.display import Printable, Report, verdict_column, with_error
 from .._core.results import Result, is_ok, reported, result_name, results_at
-from .._files.basis import is_named, named_basis
+from .._files.loading.basis import is_named, named_basis
 from .._sources.arguments import range_of
 from .._sources.driver import Request, run
 from .._sources.models.echoes import EchoModel

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._core.checks import Shape
+from ..._sources.models.family import Family
 from .. import bases, families
-from .._core.checks import Shape
-from .._sources.models.family import Family
-from .columns import basis_from
-from .containers import has_variables
-from .limits import check_memory, head_of
-from .text import read_table
+from ..formats.containers import has_variables
+from ..limits import check_memory, head_of
+from ..tables.columns import basis_from
+from ..tables.text import read_table
 from .units import quantity
 from .variables import read_basis_variable
 

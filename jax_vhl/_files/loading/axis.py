@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .limits import check_samples
+from ..limits import check_samples
 
 # Beyond rounding, a sample may stray by this share of a step: a phase error of 0.006 at most.
 JITTER = 1e-3

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from .._core.checks import check_number
-from .contents import Contents
-from .headers import unit_scale
+from ..._core.checks import check_number
+from ..contents import Contents
+from ..tables.headers import unit_scale
 
 Quantity = float | str
 Band = tuple[Quantity | None, Quantity | None]

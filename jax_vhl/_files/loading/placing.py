@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..contents import Contents, numbered
+from ..prefixes import with_prefix
 from .axis import Uneven, even_grid, segments
-from .contents import Contents, numbered
 from .ends import joined_decays, live_part
-from .prefixes import with_prefix
 from .units import Band, Quantity, band_edges, choose_samples, physical_axis
 
 

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from .limits import MAX_TEXT_BYTES, check_file
+from ..limits import MAX_TEXT_BYTES, check_file
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

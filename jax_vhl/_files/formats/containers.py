@@ -12,9 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..limits import check_entries, check_file
+from ..tables.decoding import read_text
 from . import matlab
-from .decoding import read_text
-from .limits import check_entries, check_file
 from .variable import Variable
 
 SUFFIXES = (".npy", ".npz", ".mat", ".json")

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..limits import check_entries, check_samples
 from .decoding import SPREADSHEET_ERRORS, is_number, parse_number, read_text
 from .framing import choose_block, count_records, side_notes
 from .headers import is_unit, read_name
-from .limits import check_entries, check_samples
 from .settings import interpret, pairs_in
 
 _COMMENT = re.compile(r"\s*\"?(?:[#%!]+|//)")

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .contents import Contents
-from .headers import Column
-from .limits import check_entries
+from ..contents import Contents
+from ..limits import check_entries
+from ..tables.headers import Column
 
 _UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _FORMS = {"ri": "real and imaginary", "ma": "magnitude and degrees", "db": "dB and degrees"}

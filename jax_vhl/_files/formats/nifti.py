@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.extras import require
+from ..._core.extras import require
+from ..contents import Contents, numbered
+from ..limits import check_entries, check_samples
 from .containers import parsing
-from .contents import Contents, numbered
-from .limits import check_entries, check_samples
 
 _MRS_EXTENSION = 44
 _SECONDS = {"sec": 1.0, "unknown": 1.0, "msec": 1e-3, "usec": 1e-6}

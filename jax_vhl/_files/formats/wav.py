@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..contents import Contents, numbered
+from ..limits import check_samples
 from .containers import parsing
-from .contents import Contents, numbered
-from .limits import check_samples
 
 
 def is_wav(head: bytes) -> bool:

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.checks import Shape
-from .columns import Choices, samples_from
-from .containers import list_variables
-from .contents import Contents, numbered
-from .headers import UNITS, Column, read_name
-from .limits import check_samples
-from .plausible import is_spectrum_of, orderless_axis
-from .saved import VERSION_KEY, check_version
-from .settings import interpret, is_setting
-from .text import Table
-from .variable import Variable
+from ..._core.checks import Shape
+from ..contents import Contents, numbered
+from ..formats.containers import list_variables
+from ..formats.variable import Variable
+from ..limits import check_samples
+from ..saved import VERSION_KEY, check_version
+from ..tables.columns import Choices, samples_from
+from ..tables.headers import UNITS, Column, read_name
+from ..tables.plausible import is_spectrum_of, orderless_axis
+from ..tables.settings import interpret, is_setting
+from ..tables.text import Table
 
 _Y_NAMES = ("y", "samples", "signal", "data", "fid", "fids")
 _BASIS_NAMES = ("b", "basis")

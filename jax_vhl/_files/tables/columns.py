@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .contents import Contents
+from ..contents import Contents
 from .headers import Column, read_name
 from .signals import HOW, Named, complex_from, only, signals_in
 from .text import Table

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .limits import check_entries
+from ..limits import check_entries
 from .variable import Variable
 
 _NUMBERS = (

@@ -7,24 +7,24 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.checks import Shape, check_choice, check_count
+from ..._core.checks import Shape, check_choice, check_count
+from ..contents import Contents
+from ..formats.containers import has_variables
+from ..formats.nifti import is_nifti, read_nifti
+from ..formats.touchstone import is_touchstone, read_touchstone
+from ..formats.wav import is_wav, read_wav
+from ..limits import check_memory, head_of
+from ..measurement import Measurement
+from ..prefixes import with_prefix
+from ..saved import refuse_saved_table
+from ..tables.columns import Choices, samples_from
+from ..tables.decoding import read_text
+from ..tables.headers import names_parameter
+from ..tables.text import read_table
 from .basis import basis_from_file, is_named, named_basis, oriented, voigt_family
-from .columns import Choices, samples_from
-from .containers import has_variables
-from .contents import Contents
-from .decoding import read_text
-from .headers import names_parameter
-from .limits import check_memory, head_of
-from .measurement import Measurement
-from .nifti import is_nifti, read_nifti
 from .placing import Placed, place_rows, split_records, without_dead_ends
-from .prefixes import with_prefix
-from .saved import refuse_saved_table
-from .text import read_table
-from .touchstone import is_touchstone, read_touchstone
 from .units import Quantity, quantity
 from .variables import Names, read_variables
-from .wav import is_wav, read_wav
 
 AXES = ("frequency", "time", "index")
 REAL_NOTE = "The data are real, so each tone counts as two sources, at τ and 1 − τ."

@@ -1,0 +1,1 @@
+"""From what a reader gives to a `Measurement` on an even grid."""
