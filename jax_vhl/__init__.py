@@ -1,6 +1,7 @@
 """Blind super-resolution of point sources in JAX. Start with `recover`."""
 
 from . import bases, families, imaging, operators, plots
+from ._completion.complete import Completion, complete
 from ._core.results import Result, result_name
 from ._experiments.journal import load_sweep
 from ._experiments.simulate import Problem, simulate
@@ -33,6 +34,7 @@ __all__ = [
     "ANM",
     "PGD",
     "VHL",
+    "Completion",
     "Echoes",
     "Estimate",
     "Family",
@@ -46,6 +48,7 @@ __all__ = [
     "UnrolledPGD",
     "bases",
     "closed_form_gradient",
+    "complete",
     "condition_number",
     "cramer_rao_bound",
     "demix",

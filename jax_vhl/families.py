@@ -4,16 +4,18 @@ Widths are in bins, 1/n of τ. For an image's spectrum a bin is a pixel. Each ra
 (low, high).
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from ._core.checks import Shape, check_count, check_shape
+from ._core.checks import Shape, check_count, check_number, check_shape
+from ._instruments.beads import image_at, spot_of
 from ._sources.models.family import Family, Formula
 
-__all__ = ["astigmatic", "chirp", "gaussian", "voigt"]
+__all__ = ["astigmatic", "chirp", "from_stack", "gaussian", "voigt"]
 
 Range = tuple[float, float]
 
@@ -64,6 +66,21 @@ def astigmatic(shape: Shape, sigma: Range = (0.5, 3.0)) -> Family:
         raise ValueError(f"shape must be a pair (rows, columns), not {shape}.")
     formula = Formula(_blur, shape, 1.5, True)
     return _family(formula, 16, sigma_row=sigma, sigma_column=sigma)
+
+
+def from_stack(beads: ArrayLike, step: float) -> Family:
+    """A microscope's measured spot, for `find_spots`. Its one parameter is the depth z.
+
+    It finds the beads, removes their background, aligns and averages them, and smooths the average
+    along z. That runs in NumPy, so it cannot be traced; the family that it returns can.
+
+    Args:
+        beads: raw counts, of shape (planes, rows, columns). The beads should lie well apart.
+        step: between planes. z has its unit, is 0 at the middle plane, and rises with the index.
+    """
+    check_number(step, "step")
+    coefficients, reach = spot_of(beads), float(step) * (np.shape(beads)[0] - 1) / 2
+    return Family(functools.partial(image_at, coefficients, reach), -reach, reach, names=["z"])
 
 
 def _chirp(shape: Shape, sweep: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
 from ._core.batching import entry_point
-from ._core.checks import Shape, block_shapes, check_shape, complex_dtype
+from ._core.checks import Shape, as_array, block_shapes, check_shape, complex_dtype
 from ._operators import lift, measurement
 from ._operators.fourier import fast_shape, fft
 
@@ -44,7 +44,7 @@ def _require_shape(array: Array, name: str, expected: Shape) -> None:
 def hankel(X: Inexact[Array, "s *grid"]) -> Inexact[Array, "s_n1 n2"]:
     """H(X), dense."""
     columns = _columns(check_shape(X.shape[1:], "X's grid"))
-    blocks = jnp.asarray(X).reshape(len(X), -1)[:, columns]
+    blocks = as_array(X, "X").reshape(len(X), -1)[:, columns]
     return blocks.transpose(1, 0, 2).reshape(-1, columns.shape[1])
 
 
@@ -56,7 +56,7 @@ def hankel_adjoint(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Arra
     n1, n2 = columns.shape
     s = max(len(Z) // n1, 1)
     _require_shape(Z, "Z", (s * n1, n2))
-    blocks = jnp.asarray(Z).reshape(n1, s, n2).transpose(1, 0, 2)
+    blocks = as_array(Z, "Z").reshape(n1, s, n2).transpose(1, 0, 2)
     sums = jnp.zeros((s, math.prod(shape)), blocks.dtype).at[:, columns].add(blocks)
     return sums.reshape(s, *shape)
 
@@ -70,7 +70,7 @@ def hankel_pinv(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Array, 
 @entry_point
 def weight(X: Inexact[Array, "s *grid"], power: float = 1) -> Inexact[Array, "s *grid"]:
     """D^power applied to X, where D scales column j by √hankel_weights(n)[j]."""
-    real = jnp.finfo(complex_dtype(jnp.asarray(X))).dtype
+    real = jnp.finfo(complex_dtype(as_array(X, "X"))).dtype
     return X * lift.hankel_weights(X.shape[1:], real)[None] ** (power / 2)
 
 
@@ -78,7 +78,7 @@ def weight(X: Inexact[Array, "s *grid"], power: float = 1) -> Inexact[Array, "s 
 def measure(X: Inexact[Array, "s *grid"], B: Inexact[Array, "*grid s"]) -> Inexact[Array, "*grid"]:
     """A(X)[j] = Σ_l B[j, l]·X[l, j]."""
     _require_shape(B, "B", (*X.shape[1:], len(X)))
-    return measurement.measure(jnp.asarray(X), jnp.moveaxis(B, -1, 0))
+    return measurement.measure(as_array(X, "X"), jnp.moveaxis(B, -1, 0))
 
 
 @entry_point
@@ -87,7 +87,7 @@ def measure_adjoint(
 ) -> Inexact[Array, "s *grid"]:
     """A*(y)[l, j] = conj(B[j, l])·y[j]."""
     _require_shape(B, "B", (*y.shape, B.shape[-1]))
-    return measurement.measure_adjoint(jnp.asarray(y), jnp.moveaxis(B, -1, 0))
+    return measurement.measure_adjoint(as_array(y, "y"), jnp.moveaxis(B, -1, 0))
 
 
 @entry_point
@@ -95,13 +95,13 @@ def unlift(M: Inexact[Array, "rows r"], n: int | Shape) -> Complex[Array, "s *gr
     """H†(L·Rᴴ) for M = [L; R], by FFT."""
     shape = check_shape(n)
     n1, n2 = map(math.prod, block_shapes(shape))
-    M = jnp.asarray(M)
+    M = as_array(M, "M")
     s = max((len(M) - n2) // n1, 1)
     return lift.unlift(lift.to_factors(M.astype(complex_dtype(M)), shape, s))
 
 
 def _spectra(X: Array, columns: Array, layout: Shape) -> tuple[Array, Array]:
-    X, columns = jnp.asarray(X), jnp.asarray(columns)
+    X, columns = as_array(X, "X"), as_array(columns, "columns")
     dtype, size = complex_dtype(X, columns), fast_shape(X.shape[1:])
     return fft(X.astype(dtype), size), fft(columns.reshape(layout).astype(dtype), size)
 

@@ -3,14 +3,16 @@
 import argparse
 import contextlib
 import io
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 
 import jax
 
 from .. import __version__
 from .._core.text import printable
-from . import echoes, experiments, recovery, spots
+from . import completion, echoes, experiments, recovery, spots
 from .cache import kept_compilations
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -28,8 +30,24 @@ def parser() -> argparse.ArgumentParser:
     recovery.add_commands(commands)
     echoes.add_command(commands)
     spots.add_command(commands)
+    completion.add_command(commands)
     experiments.add_commands(commands)
     return top
+
+
+@contextlib.contextmanager
+def _unwinding_when_terminated() -> Iterator[None]:
+    """A scheduler's signal then removes unfinished files, as Ctrl-C does."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, n) for n in ("SIGTERM", "SIGHUP") if is_main and hasattr(signal, n)]
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,7 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     try:
-        with kept_compilations() if arguments.cache else contextlib.nullcontext():
+        cache = kept_compilations() if arguments.cache else contextlib.nullcontext()
+        with _unwinding_when_terminated(), cache:
             return arguments.run(arguments)
     except (ValueError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
         is_memory = isinstance(error, MemoryError) or "out of memory" in str(error).lower()

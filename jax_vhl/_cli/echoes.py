@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -77,6 +78,13 @@ def _rows(names: Any, found: list[Echoes]) -> list[dict[str, Any]]:
     ]
 
 
+def _own_unit(data: Measurement) -> str:
+    """Of an axis that is not one of time."""
+    if stated := re.search(r"[(\[]\s*([^)\]]{1,12}?)\s*[)\]]", data.axis_name):
+        return printable(stated[1])
+    return "samples" if (data.start, data.spacing) == (0, 1) else "the axis's unit"
+
+
 def _table(data: Measurement, names: Any, found: list[Echoes], label: str) -> str:
     time, error, size, phase = (
         np.concatenate([getattr(echoes, field) for echoes in found])
@@ -86,7 +94,7 @@ def _table(data: Measurement, names: Any, found: list[Echoes], label: str) -> st
     columns: dict[str, Any] = {"trace": np.repeat(names, [len(each.time) for each in found])}
     columns = columns if len(found) > 1 else {}
     columns["echo"] = [k + 1 for each in found for k in range(len(each.time))]
-    unit = f"{prefix}s" if data.axis == "time" else "samples"
+    unit = f"{prefix}s" if data.axis == "time" else _own_unit(data)
     columns |= error_columns(f"{label} ({unit})", time, error, factor)
     columns["amplitude"] = [f"{value:.4g}" for value in size]
     columns["phase (deg)"] = [f"{angle:.0f}" for angle in np.rad2deg(phase)]
@@ -124,7 +132,9 @@ def run(arguments: argparse.Namespace) -> int:
     data = _read(arguments.file, **reading | {"channels": arguments.channels or "auto"})
     pulse, notes = _reference(arguments, data), [note for note in data.notes if note != REAL_NOTE]
     if data.axis != "time":
-        notes.append("The file gives no times, so they are in samples. --spacing gives them.")
+        notes.append(
+            f"The file gives no times, so places are in {_own_unit(data)}. --spacing gives times."
+        )
     band = band_edges(arguments.band, "frequency" if data.axis == "time" else "index")
     settings = {
         "pulse": None if pulse is None else pulse.y,

@@ -35,6 +35,13 @@ def rank(text: str) -> int | None:
     return int(text)
 
 
+def number_or_file(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
 def decibels(text: str) -> float:
     try:
         return float(text.lower().removesuffix("db"))
@@ -70,11 +77,12 @@ def add_reading(command: argparse.ArgumentParser) -> Callable[..., Any]:
     return add
 
 
-def add_output(command: argparse.ArgumentParser, plot: str, out: str) -> None:
+def add_output(command: argparse.ArgumentParser, plot: str, out: str) -> Callable[..., Any]:
     add = command.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object instead of the table")
     add("--plot", type=Path, metavar="PNG", help=plot)
     add("--out", type=Path, metavar="FILE", help=out)
+    return add
 
 
 def check_destination(path: Path | None, inputs: list[Path], suffixes: tuple[str, ...]) -> None:

@@ -37,13 +37,6 @@ from .progress import progress
 SOLVERS = {"auto": None, "pgd": PGD, "scaled-cg": ScaledCG}
 
 
-def _noise(text: str) -> float | Path:
-    try:
-        return float(text)
-    except ValueError:
-        return Path(text)
-
-
 def add_commands(commands: Any) -> None:
     demo = commands.add_parser("demo", help="simulate a problem and solve it by PGD-VHL")
     demo.add_argument("--seed", type=int, default=0, help="of the simulated problem")
@@ -54,7 +47,9 @@ def add_commands(commands: Any) -> None:
 
     command = commands.add_parser("recover", help="find the sources in a file")
     command.set_defaults(run=run_recover, cache=True)
-    command.add_argument("file", type=Path, help="NumPy, MATLAB, Touchstone, NIfTI-MRS or text")
+    command.add_argument(
+        "file", type=Path, help="NumPy, MATLAB, Touchstone, NIfTI-MRS, Bruker or text"
+    )
     add = command.add_argument_group("model").add_argument
     add("--rank", type=options.rank, metavar="R|auto", help="the number of sources; default: auto")
     add("--max-rank", type=int, metavar="R", help="the most sources to count")
@@ -68,7 +63,12 @@ def add_commands(commands: Any) -> None:
     )
     add("--robust", action="store_true", help="find spikes, and leave them out")
     add("--offset", action="store_true", help="fit a constant beside the sources")
-    add("--noise-std", type=_noise, metavar="SIGMA", help="0 if exact; or a file, a level a sample")
+    add(
+        "--noise-std",
+        type=options.number_or_file,
+        metavar="SIGMA",
+        help="0 if exact; or a file, a level a sample",
+    )
     add("--effort", type=float, default=1.0, help="scales the search on hard problems")
     add = command.add_argument_group("samples").add_argument
     add("--band", type=options.span, metavar="LOW:HIGH", help="keep this part of the axis")

@@ -7,90 +7,96 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .. import families, plots
 from .._core.atomic import atomic_write
-from .._core.checks import round_up
 from .._core.display import MOST_ROWS, aligned, verdict_in_words
-from .._core.results import Result, result_name
+from .._core.results import Result, names_of, result_name
 from .._core.text import csv_bytes
-from .._files.frames import open_frames
+from .._files.formats.tiff import Choice
+from .._files.frames import open_stack, read_whole
+from .._files.localisations import Layout, as_text, csv_rows, widths_by_depth
 from .._files.saved import to_json
-from .._instruments.spots import DEFAULT_SIGMA, Spots, find_spots
+from .._instruments.spots import DEFAULT_SIGMA, SpotFinder, Spots
+from .._instruments.stacks import localised
+from .._sources.frames.shapes import WIDEST_WINDOW
+from .._sources.models.family import Family
+from ..plots._rendering import Rendering
 from . import options, report
 from .progress import progress
 
 NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "mm": 1e6}
 PSFS = {"gaussian": families.gaussian, "astigmatic": families.astigmatic}
+MOST_NAMED_FRAMES = 10
 
 
-def _pixel_size(text: str) -> float:
+def _length(text: str) -> float:
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(\S+)", text.strip())
     if not match or match[2] not in NANOMETRES or not float(match[1]):
         raise argparse.ArgumentTypeError(f"must be a length such as 160nm or 0.16um, not {text!r}")
     return float(match[1]) * NANOMETRES[match[2]]
 
 
+def _channel(text: str) -> int | str:
+    return text if text == "all" else int(text)
+
+
 def add_command(commands: Any) -> None:
     command = commands.add_parser("spots", help="find the spots in a camera frame, or in a stack")
     command.set_defaults(run=run, cache=True)
-    add = command.add_argument
-    add("file", type=Path, help="TIFF or .npy")
+    command.add_argument("file", type=Path, help="TIFF or .npy, or a folder of them")
+    add = command.add_argument_group(
+        "camera; each of the first three may be a file that holds a map"
+    ).add_argument
+    level = options.number_or_file
     add(
         "--gain",
-        type=float,
+        type=level,
         metavar="G",
         help="counts for each photon; default: estimate the noise",
     )
-    add("--offset", type=float, default=0.0, metavar="O", help="the counts with no light")
-    add("--pixel-size", type=_pixel_size, metavar="SIZE", help="in the sample, such as 160nm")
-    add("--psf", choices=PSFS, default="gaussian", help="one width for each spot, or two")
+    add("--offset", type=level, default=0.0, metavar="O", help="the counts with no light")
+    add("--read-noise", type=level, default=0.0, metavar="R", help="their standard deviation")
+    add("--pixel-size", type=_length, metavar="SIZE", help="in the sample, such as 160nm")
+    add = command.add_argument_group("spots").add_argument
+    add("--psf", default="gaussian", help="gaussian, astigmatic, or a z-stack of beads")
+    add("--z-step", type=_length, metavar="STEP", help="between the beads' planes, such as 50nm")
     add("--sigma", type=options.span, metavar="LOW:HIGH", help="in pixels; default: 0.6:2.5")
+    add = command.add_argument_group("frames; all count from 1").add_argument
+    add("--frames", type=options.span, metavar="FIRST:LAST", help="both are included")
+    add("--channel", type=_channel, metavar="K|all", help="all makes frames of the channels")
+    add("--plane", type=int, metavar="K", help="of a stack with several at each time")
+    add("--position", type=int, metavar="K", help="of a file with several stacks")
     add("--quiet", action="store_true", help="show no progress bar")
-    options.add_output(command, "mark the spots on the first frame", "save the table as .csv")
+    add = options.add_output(command, "mark the spots on the first frame", "save the table as .csv")
+    add("--render", type=Path, metavar="PNG", help="draw the super-resolved image")
 
 
-def _localised(
-    frames: Iterator[np.ndarray], count: int, arguments: argparse.Namespace
-) -> Iterator[tuple[np.ndarray, Spots]]:
-    """The first frame sets the room for the rest, which so share one compiled program."""
-    from tqdm import tqdm
-
-    edges = zip(arguments.sigma or (None, None), DEFAULT_SIGMA, strict=True)
-    low, high = (float(given or usual) for given, usual in edges)
-    settings = (PSFS[arguments.psf]((41, 41), (low, high)), arguments.gain, arguments.offset)
-    room = None
-    for frame in tqdm(frames, total=count, unit="frame", disable=arguments.quiet or count == 1):
-        with progress("Compiling and solving") if count == 1 else contextlib.nullcontext():
-            spots = find_spots(frame, *settings, max_spots=room)
-            if room and spots.result == Result.too_many_sources:
-                spots, room = find_spots(frame, *settings), None
-        room = room or round_up(max(2 * len(spots.photons), 64), 1)
-        yield frame, spots
+def _family(arguments: argparse.Namespace) -> Family:
+    if arguments.psf in PSFS:
+        if arguments.z_step:
+            raise ValueError("--z-step belongs to a stack of beads, given with --psf.")
+        edges = zip(arguments.sigma or (None, None), DEFAULT_SIGMA, strict=True)
+        low, high = (float(given or usual) for given, usual in edges)
+        return PSFS[arguments.psf]((WIDEST_WINDOW,) * 2, (low, high))
+    if not Path(arguments.psf).exists():
+        raise ValueError(f"--psf must be {', '.join(PSFS)} or a file, not {arguments.psf!r}.")
+    if not arguments.z_step or arguments.sigma:
+        raise ValueError("A stack of beads needs --z-step, such as 50nm, and takes no --sigma.")
+    with progress("Averaging the beads"):
+        return families.from_stack(read_whole(Path(arguments.psf)), arguments.z_step)
 
 
-def thunderstorm_table(spots: Spots, number: int, arguments: argparse.Namespace) -> dict[str, Any]:
-    """Its frames count from 1, and its origin is the outer corner of the first pixel."""
-    size, unit = (arguments.pixel_size, "nm") if arguments.pixel_size else (1.0, "px")
-    light = "ADU" if arguments.gain is None else "photon"
-    row, column = np.clip(np.round(spots.position), 0, np.array(spots.fit.shape) - 1).astype(int).T
-    widths = ["sigma"] if len(spots.names) == 1 else ["sigma1", "sigma2"]
-    return {
-        "frame": np.full(len(row), number),
-        f"x [{unit}]": size * (spots.position[:, 1] + 0.5),
-        f"y [{unit}]": size * (spots.position[:, 0] + 0.5),
-        **{
-            f"{name} [{unit}]": size * v
-            for name, v in zip(widths, spots.parameters.T[::-1], strict=True)
-        },
-        f"intensity [{light}]": spots.photons,
-        f"offset [{light}]": spots.background[row, column],
-        f"uncertainty [{unit}]": size * np.sqrt((spots.position_std**2).mean(1)),
-        "ok": np.full(len(row), int(spots.ok)),
-    }
+def _wanted(span: tuple[str | None, str | None] | None, count: int) -> range:
+    edges = [
+        edge or str(usual) for edge, usual in zip(span or (None, None), (1, count), strict=True)
+    ]
+    if not all(map(str.isdigit, edges)) or not 1 <= int(edges[0]) <= min(int(edges[1]), count):
+        raise ValueError(f"--frames must run from FIRST to LAST, and the stack's are 1 to {count}.")
+    return range(int(edges[0]) - 1, min(int(edges[1]), count))
 
 
 def _sources(spots: Spots, number: int) -> Iterator[dict[str, Any]]:
@@ -100,52 +106,151 @@ def _sources(spots: Spots, number: int) -> Iterator[dict[str, Any]]:
         "photons": spots.photons,
     }
     fields |= dict(zip(spots.names, spots.parameters.T, strict=True))
-    for k in range(len(spots.photons)):
-        yield {"frame": number} | {name: to_json(values[k]) for name, values in fields.items()}
+    fields |= {
+        f"{name}_std": v for name, v in zip(spots.names, spots.parameters_std.T, strict=True)
+    }
+    fields |= {"trusted": np.asarray(spots.trusted), "result": np.array(names_of(spots.results))}
+    for values in zip(*map(to_json, fields.values()), strict=True):
+        yield {"frame": number} | dict(zip(fields, values, strict=True))
 
 
-def _save_plot(path: Path, frame: np.ndarray, spots: Spots) -> None:
-    figure = options.new_figure(10, float(np.clip(9 * frame.shape[0] / frame.shape[1], 2, 9)) + 1)
-    plots.spots(frame, spots, figure.subplots())
-    options.save_figure(path, figure, None if spots.ok else str(result_name(spots.result)))
+class _Outputs:
+    """Takes each frame's spots to the table, the JSON and the pictures."""
 
+    def __init__(
+        self, arguments: argparse.Namespace, family: Family, file: BinaryIO | None
+    ) -> None:
+        widths = None if arguments.psf in PSFS else widths_by_depth(family)
+        self.layout = Layout(arguments.pixel_size, arguments.gain is not None, widths)
+        self.arguments, self.file, self.total, self.doubtful = arguments, file, 0, 0
+        self.shown: dict[str, list[str]] = {}
+        self.rendering: Rendering | None = None
 
-def run(arguments: argparse.Namespace) -> int:
-    options.check_destination(arguments.out, [arguments.file], (".csv",))
-    options.check_destination(arguments.plot, [arguments.file], options.PLOT_SUFFIXES)
-    total = 0
-    shown: dict[str, list[str]] = collections.defaultdict(list)
-    failures: collections.Counter[str] = collections.Counter()
-    with contextlib.ExitStack() as stack:
-        count, frames = stack.enter_context(open_frames(arguments.file))
-        file = stack.enter_context(atomic_write(arguments.out)) if arguments.out else None
-        for number, (frame, spots) in enumerate(_localised(frames, count, arguments), 1):
-            table = thunderstorm_table(spots, number, arguments)
-            if file:
-                rows = zip(*(values.tolist() for values in table.values()), strict=True)
-                file.write(csv_bytes([*[table] * (number == 1), *rows]))
-            if arguments.json:
-                items = "".join(f", {json.dumps(source)}" for source in _sources(spots, number))
-                print('{"sources": [' * (number == 1) + (items if total else items[2:]), end="")
-            if number == 1 and arguments.plot:
-                _save_plot(arguments.plot, frame, spots)
-            for name, values in table.items():
-                shown[name] += [f"{x:.6g}" for x in values[: max(MOST_ROWS - total, 0)]]
-            total += len(spots.photons)
-            if not spots.ok:
-                failures[str(result_name(spots.result))] += 1
+    def _begin(self, frame: np.ndarray, spots: Spots, names: list[str]) -> None:
+        arguments, widths = self.arguments, self.layout.widths
+        self.shown = {name: [] for name in names if not name.startswith("uncertainty_xy")}
+        if self.file:
+            self.file.write(csv_bytes([names]))
+        if arguments.json:
+            print('{"sources": [', end="")
+        if arguments.render:
+            depths = None if widths is None else widths[0, [0, -1]]
+            self.rendering = Rendering(frame.shape, arguments.pixel_size, depths)
+        if arguments.plot:
+            height = float(np.clip(9 * frame.shape[0] / frame.shape[1], 2, 9)) + 1
+            figure = options.new_figure(10, height)
+            plots.spots(frame, spots, figure.subplots())
+            options.save_figure(
+                arguments.plot, figure, None if spots.ok else str(result_name(spots.result))
+            )
 
-    result = getattr(Result, failures.most_common(1)[0][0]) if failures else Result.converged
-    reading = f"{count} frame(s) of {' x '.join(map(str, frame.shape))} pixels, {frame.dtype}."
-    notes = [f"{times} of {count} frame(s) are not ok: {name}." for name, times in failures.items()]
-    if arguments.json:
-        about = {"location_unit": "px", "read_as": reading, "notes": notes}
-        print("], " + json.dumps(report.verdict_fields(result) | about)[1:])
-    else:
-        more = f" The first {MOST_ROWS} are shown; --out saves all." * (total > MOST_ROWS)
+    def add(self, number: int, frame: np.ndarray, spots: Spots) -> None:
+        table = self.layout.table(spots, number)
+        if not self.shown:
+            self._begin(frame, spots, list(table))
+        if self.file:
+            self.file.write(csv_rows(table))
+        if self.arguments.json:
+            items = "".join(f", {json.dumps(source)}" for source in _sources(spots, number))
+            print(items if self.total else items[2:], end="")
+        if self.rendering:
+            self.rendering.add(spots.position, spots.position_std, spots.parameters[:, 0])
+        for name in self.shown if self.total < MOST_ROWS else ():
+            self.shown[name] += as_text(table[name][: MOST_ROWS - self.total], 5)
+        self.total += len(spots.photons)
+        self.doubtful += int((table["trusted"] == 0).sum())
+
+    def finish(self, result: Result, reading: str, notes: list[str]) -> None:
+        if self.rendering:
+            figure = options.new_figure(10, 9.5)
+            self.rendering.draw(figure)
+            options.save_figure(self.arguments.render, figure, None)
+        doubts = f"{self.doubtful} of {self.total} spots are doubtful." * bool(self.doubtful)
+        if self.arguments.json:
+            about = {
+                "location_unit": "px",
+                "read_as": reading,
+                "notes": [*notes, *[doubts] * bool(doubts)],
+            }
+            print("], " + json.dumps(report.verdict_fields(result) | about)[1:])
+            return
+        more = f" The first {MOST_ROWS} are shown; --out saves all." * (self.total > MOST_ROWS)
         origin = (
             "x runs along the columns and y down the rows, from the first pixel's outer corner."
         )
-        print(*report.preamble(reading, notes), "", *[aligned(shown), ""] * bool(total), sep="\n")
-        print(f"{total} spots.{more}", origin, verdict_in_words(result), sep="\n")
-    return 1 if failures else 0
+        print(
+            *report.preamble(reading, notes),
+            "",
+            *[aligned(self.shown), ""] * bool(self.total),
+            sep="\n",
+        )
+        print(
+            f"{self.total} spots.{more}",
+            origin,
+            f"{verdict_in_words(result)} {doubts}".strip(),
+            sep="\n",
+        )
+
+
+def _listed(numbers: list[int]) -> str:
+    return ", ".join(map(str, numbers[:MOST_NAMED_FRAMES])) + ", ..." * (
+        len(numbers) > MOST_NAMED_FRAMES
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from tqdm import tqdm
+
+    camera = arguments.gain, arguments.offset, arguments.read_noise
+    inputs = [arguments.file, Path(arguments.psf), *(x for x in camera if isinstance(x, Path))]
+    options.check_destination(arguments.out, inputs, (".csv",))
+    for picture in (arguments.plot, arguments.render):
+        options.check_destination(picture, inputs, options.PLOT_SUFFIXES)
+    gain, offset, read_noise = (
+        read_whole(x).squeeze() if isinstance(x, Path) else x for x in camera
+    )
+    family = _family(arguments)
+    choice = Choice(arguments.channel, arguments.plane, arguments.position, bool(arguments.frames))
+    failures: dict[str, list[int]] = collections.defaultdict(list)
+    refused: dict[int, str] = {}
+    with contextlib.ExitStack() as closing:
+        stack = closing.enter_context(open_stack(arguments.file, choice))
+        wanted, finder = (
+            _wanted(arguments.frames, stack.length),
+            SpotFinder(family, gain, offset, read_noise),
+        )
+        finder.check_camera(stack.read(wanted[0]).shape)
+        file = closing.enter_context(atomic_write(arguments.out)) if arguments.out else None
+        outputs, is_quiet = _Outputs(arguments, family, file), arguments.quiet or len(wanted) == 1
+        if len(wanted) == 1:
+            closing.enter_context(progress("Compiling and solving"))
+        found = closing.enter_context(contextlib.closing(localised(finder, stack, wanted)))  # type: ignore[type-var]
+        for index, frame, spots in tqdm(found, total=len(wanted), unit="frame", disable=is_quiet):
+            if isinstance(spots, ValueError):
+                refused[index + 1] = str(spots)
+                continue
+            outputs.add(index + 1, frame, spots)
+            if not spots.ok:
+                failures[str(result_name(spots.result))].append(index + 1)
+        if len(refused) == len(wanted):
+            raise ValueError(next(iter(refused.values())))
+
+    notes = [
+        f"{len(numbers)} of {len(wanted)} frame(s) are not ok: {name}, in {_listed(numbers)}."
+        for name, numbers in failures.items()
+    ]
+    if refused:
+        notes.append(
+            f"{len(refused)} frame(s) were skipped: {_listed(list(refused))}. "
+            f"{next(iter(refused.values()))}"
+        )
+    worst = max(
+        failures,
+        key=lambda name: len(failures[name]),
+        default="zero_data" if refused else "converged",
+    )
+    reading = (
+        f"{len(wanted)} frame(s) of {' x '.join(map(str, frame.shape))} pixels, {frame.dtype}."
+    )
+    outputs.finish(getattr(Result, worst), reading, notes)
+    return 1 if failures or refused else 0

@@ -17,13 +17,28 @@ Shape = tuple[int, ...]
 MOST_EFFORT = 125_000
 
 
+def _representable(value: Any) -> Any:
+    """In this machine's byte order; and as floats, if JAX's narrower integers would wrap."""
+    if not value.dtype.isnative:
+        value = value.astype(value.dtype.newbyteorder("="))
+    if value.dtype.kind in "iu" and value.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(value.dtype))
+        if value.min() < limits.min or value.max() > limits.max:
+            return value.astype(float)
+    return value
+
+
 def as_array(value: Any, name: str) -> Array:
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} is a masked array. Pass its data, and mask=~{name}.mask.")
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iufc":
+        value = _representable(value)
     try:
         return jnp.asarray(value)
+    except OverflowError:
+        return jnp.asarray(np.asarray(value, float))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
 

@@ -111,6 +111,15 @@ class Result(eqx.Enumeration):
         "residual is more like a crowd of them than like noise. Those marked trusted are real, but "
         "each may be a blend. Give noise_std, or measure a longer record or a wider band."
     )
+    undersampled = _member(
+        "The samples are too few for this spectrum: observed ones that were hidden from the fit "
+        "were predicted badly, or the filled ones are too unsure. Measure more of them. If the "
+        "decays hold little but noise, give noise_std."
+    )
+    aliased = _member(
+        "The schedule is regular, so it cannot tell each line from its aliases. Sample at "
+        "irregular places, as a Poisson-gap schedule does."
+    )
 
 
 OK_NAMES = ("converged", "converged_absolute", "stationary")

@@ -17,7 +17,7 @@ class Contents(NamedTuple):
     notes: Sequence[str] = ()
     form: str = ""  # which columns or variables, in what form
     channel_names: Sequence[str] = ()
-    settings: Mapping[str, float] = {}  # "step" in s, "carrier" in Hz, "centre" in ppm
+    settings: Mapping[str, float] = {}  # "step" and "start" in s, "carrier" in Hz, "centre" in ppm
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"

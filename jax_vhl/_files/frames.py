@@ -1,76 +1,95 @@
-"""Camera frames from a TIFF or .npy file, one at a time."""
+"""Camera frames from a TIFF or .npy file, or from a folder of them, one at a time."""
 
 import contextlib
-import math
+import functools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from .._core.extras import require
-from .formats.containers import parsing
+from .formats.failures import parsing
+from .formats.tiff import Choice, Stack, check_frame, joined, open_tiff, raw_block
+from .limits import check_entries
 
-MAX_FRAME_PIXELS = 2**23
-
-
-def _check_frame(shape: tuple[int, ...], path: Path) -> None:
-    if len(shape) != 2:
-        raise ValueError(f"{path} has frames of shape {shape}. Save one grey channel of them.")
-    if math.prod(shape) > MAX_FRAME_PIXELS:
-        raise ValueError(
-            f"{path} has frames of {shape[0]} x {shape[1]} pixels, over the limit of "
-            f"{MAX_FRAME_PIXELS:,}. Crop them."
-        )
+SUFFIXES = (".tif", ".tiff", ".stk", ".btf", ".npy")
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def _raw_frames(
-    path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, count: int
-) -> Iterator[np.ndarray]:
+def _numpy_stack(path: Path, choice: Choice) -> Stack:
+    with parsing(path):
+        mapped = np.load(path, mmap_mode="r")
+    stack = mapped[None] if mapped.ndim == 2 else mapped
+    check_frame(stack.shape[1:], path)
+    if choice.channel not in (None, 1, "all"):
+        raise ValueError(f"{path} has one channel, so --channel cannot be {choice.channel}.")
+    if not stack.flags.c_contiguous:
+        return Stack(len(stack), lambda frame: np.array(stack[frame]))
+    # Pages that are read through the map would stay in memory.
+    return Stack(
+        len(stack), functools.partial(raw_block, path, mapped.offset, stack.shape[1:], stack.dtype)
+    )
+
+
+def _open_file(path: Path, choice: Choice) -> contextlib.AbstractContextManager[Stack]:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
     with path.open("rb") as file:
-        file.seek(offset)
-        for _ in range(count):
-            with parsing(path):
-                frame = np.fromfile(file, dtype, math.prod(shape)).reshape(shape)
-            yield frame
+        head = file.read(6)
+    if head == b"\x93NUMPY":
+        return contextlib.nullcontext(_numpy_stack(path, choice))
+    if not head.startswith(_TIFF_MARKS):
+        raise ValueError(f"{path} is {'neither TIFF nor .npy' if head else 'empty'}.")
+    return open_tiff(path, choice)
+
+
+def _in_counting_order(path: Path) -> list[str]:
+    """So that frame10 follows frame9."""
+    return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", path.stem)]
+
+
+@contextlib.contextmanager
+def _open_folder(folder: Path, choice: Choice) -> Iterator[Stack]:
+    """One file is open at a time. A stack that spans several files is taken once."""
+    files = [p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
+    with contextlib.ExitStack() as closing:
+
+        @functools.lru_cache(maxsize=1)
+        def opened(path: Path) -> Stack:
+            closing.close()
+            return closing.enter_context(_open_file(path, choice))
+
+        def read(path: Path, frame: int) -> np.ndarray:
+            return opened(path).read(frame)
+
+        stacks, taken = [], set[str]()
+        for path in sorted(files, key=_in_counting_order):
+            if path.name not in taken:
+                taken.update(opened(path).files)
+                stacks.append(Stack(opened(path).length, functools.partial(read, path)))
+        if not stacks:
+            raise ValueError(f"{folder} holds no file that ends in {', '.join(SUFFIXES)}.")
+        yield joined(stacks)
+
+
+@contextlib.contextmanager
+def open_stack(path: Path, choice: Choice | None = None) -> Iterator[Stack]:
+    with (_open_folder if path.is_dir() else _open_file)(path, choice or Choice()) as stack:
+        if not stack.length:
+            raise ValueError(f"{path} holds no frames.")
+        yield stack
 
 
 @contextlib.contextmanager
 def open_frames(path: Path) -> Iterator[tuple[int, Iterator[np.ndarray]]]:
     """How many frames there are, and an iterator that reads each when it is asked for."""
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    with path.open("rb") as file:
-        is_numpy = file.read(6) == b"\x93NUMPY"
-    if is_numpy:
-        with parsing(path):
-            stack = np.load(path, mmap_mode="r")
-        stack = stack[None] if stack.ndim == 2 else stack
-        _check_frame(stack.shape[1:], path)
-        yield len(stack), map(np.array, stack)
-        return
-    tifffile = require("tifffile", "tiff")
-    with parsing(path):
-        tiff = tifffile.TiffFile(path)
-    with tiff:
-        with parsing(path):
-            first, count = tiff.pages.first, len(tiff.pages)
-            stated = int((tiff.imagej_metadata or {}).get("images", 1))
-        # Some writers store a stack of three or four frames as the colour planes of one page.
-        is_planes = count == 1 and first.axes == "SYX" and bool(tiff.shaped_metadata)
-        _check_frame(first.shape[is_planes:], path)
+    with open_stack(path) as stack:
+        yield stack.length, map(stack.read, range(stack.length))
 
-        def pages() -> Iterator[np.ndarray]:
-            for number in range(count):
-                with parsing(path):
-                    page = tiff.pages[number]
-                _check_frame(page.shape[is_planes:], path)
-                with parsing(path):
-                    frames = page.asarray()
-                yield from frames if is_planes else [frames]
 
-        if count == 1 < stated and first.is_contiguous:
-            # ImageJ lists only one page of a big stack.
-            dtype = first.dtype.newbyteorder(tiff.byteorder)
-            yield stated, _raw_frames(path, first.dataoffsets[0], first.shape, dtype, stated)
-        else:
-            yield first.shape[0] if is_planes else count, pages()
+def read_whole(path: Path) -> np.ndarray:
+    """A small stack, such as one of beads or a camera's map."""
+    with open_frames(path) as (count, frames):
+        first = next(frames)
+        check_entries((count, *first.shape), str(path))
+        return np.array([first, *frames])

@@ -13,6 +13,10 @@ MAX_ARRAY_ENTRIES = 2**27
 MAX_MEMORY_BYTES = 16 * GIB
 
 
+class Refusal(ValueError):
+    """Our own reason not to read a file, which a guard around a parser lets through."""
+
+
 def check_file(path: Path, limit: int = MAX_FILE_BYTES) -> None:
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -36,13 +40,18 @@ def head_of(path: Path) -> bytes:
 
 def check_samples(n: int, what: str) -> None:
     if n > MAX_SAMPLES:
-        raise ValueError(f"{what} has {n:,} samples, over the limit of {MAX_SAMPLES:,}.")
+        raise Refusal(f"{what} has {n:,} samples, over the limit of {MAX_SAMPLES:,}.")
 
 
 def check_entries(shape: Shape, what: str) -> None:
     if math.prod(shape) > MAX_ARRAY_ENTRIES:
-        raise ValueError(
-            f"{what} has shape {shape}, over the limit of {MAX_ARRAY_ENTRIES:,} entries."
+        raise Refusal(f"{what} has shape {shape}, over the limit of {MAX_ARRAY_ENTRIES:,} entries.")
+
+
+def check_bytes(count: int, what: str) -> None:
+    if count > MAX_FILE_BYTES:
+        raise Refusal(
+            f"{what} declares {count / GIB:.2f} GiB, over the limit of {MAX_FILE_BYTES // GIB} GiB."
         )
 
 

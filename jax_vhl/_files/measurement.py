@@ -25,6 +25,7 @@ class Measurement:
         earliest: the least delay, or the least τ, that `location` reports.
         carrier: the Hz in a million ppm; negative if the shift falls as the frequency rises.
         centre_ppm: the shift at frequency 0.
+        axis_name: what the file calls its axis.
     """
 
     y: Complex[np.ndarray, "*grid"]
@@ -39,6 +40,7 @@ class Measurement:
     earliest: float = 0.0
     carrier: float | None = None
     centre_ppm: float = 0.0
+    axis_name: str = ""
 
     @property
     def channels(self) -> bool:

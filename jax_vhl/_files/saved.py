@@ -12,7 +12,8 @@ from .._core.atomic import atomic_write
 from .._core.results import result_name
 from .._core.text import csv_bytes
 from .._sources.estimate import Estimate
-from .formats.containers import list_variables, parsing
+from .formats.containers import list_variables
+from .formats.failures import parsing
 from .measurement import NO_UNITS, Measurement, basis_array
 from .tables.decoding import read_text
 

@@ -118,7 +118,10 @@ def _as_pulse(samples: np.ndarray, first: int, peak: float) -> Pulse:
     """From the samples that begin at `first`. The patch has room for the pulse to spread."""
     reach = max(peak - first, first + len(samples) - peak)
     length = round_up(max(64, 3 * reach), 1)
-    frequency, spectrum = np.fft.fftfreq(length), np.fft.fft(samples, length)
+    frequency, spectrum = (
+        np.fft.fftfreq(length),
+        np.fft.fft(samples / (np.abs(samples).max() or 1), length),
+    )
     if not np.iscomplexobj(samples):
         spectrum *= 1 + np.sign(frequency)
     return Pulse(spectrum * np.exp(2j * np.pi * frequency * (peak - first)), peak)

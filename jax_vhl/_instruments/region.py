@@ -21,7 +21,7 @@ from .._sources.recover import recover
 REJECTION = 100
 # The filter passes this many times the region, so that the noise shows beside its lines. Its
 # transition band spans this many bins or more; the filter then takes up 2% of the record, at most.
-PASSED, TRANSITION_BINS = 3, 330
+PASSED, TRANSITION_BINS = 6, 330
 
 
 def _filter(n: int, width: float) -> tuple[np.ndarray, int]:

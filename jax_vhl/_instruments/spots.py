@@ -15,7 +15,7 @@ from .._core.results import Result, is_ok, repeated, results_at
 from .._sources.frames.search import Located
 from .._sources.frames.shapes import WIDEST_WINDOW
 from .._sources.models.family import Family
-from .camera import checked_map, usable_pixels
+from .camera import LEAST_VARIANCE, checked_map, usable_pixels
 from .localiser import Localiser
 
 LEAST_SIDE = 8
@@ -86,6 +86,12 @@ class SpotFinder:
         self.localiser = Localiser.of(psf or _default_family(jnp.result_type(float) == np.float64))
         self.gain, self.offset, self.read_noise, self.most = gain, offset, read_noise, most
 
+    def check_camera(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gain, the offset, and the variance of the read noise in photons."""
+        gain = checked_map(1 if self.gain is None else self.gain, "gain", shape, 1e-300)
+        offset = checked_map(self.offset, "offset", shape, None)
+        return gain, offset, (checked_map(self.read_noise, "read_noise", shape, 0) / gain) ** 2
+
     def _photons(self, frame: Any) -> tuple[np.ndarray, np.ndarray, Any]:
         """The frame in photons, its usable pixels, and the variance of its read noise if known."""
         seen, frame = ~np.ma.getmaskarray(frame), np.asarray(frame)
@@ -94,9 +100,7 @@ class SpotFinder:
                 f"frame must be real, of shape (rows, columns) with at least {LEAST_SIDE} of each, "
                 f"not {frame.dtype} {frame.shape}. For a stack, call find_spots on each frame."
             )
-        gain = checked_map(1 if self.gain is None else self.gain, "gain", frame.shape, 1e-300)
-        offset = checked_map(self.offset, "offset", frame.shape, None)
-        read_variance = (checked_map(self.read_noise, "read_noise", frame.shape, 0) / gain) ** 2
+        gain, offset, read_variance = self.check_camera(frame.shape)
         photons = (frame - offset) / gain
         seen &= np.isfinite(photons + read_variance)
         if seen.sum() < LEAST_SIDE**2:
@@ -104,7 +108,7 @@ class SpotFinder:
         usable = usable_pixels(frame, seen)
         photons, read_variance = np.where(usable, photons, 0), np.nan_to_num(read_variance)
         # A dark frame's mean may fall a little below the offset by chance.
-        slack = 5 * np.sqrt(read_variance.mean() * photons.size)
+        slack = 5 * np.sqrt(max(read_variance.mean(), LEAST_VARIANCE) * photons.size)
         if self.gain is not None and photons.sum() < -slack:
             raise ValueError(
                 f"The frame lies below its offset of {np.nanmean(offset):g}: its mean is "

@@ -161,7 +161,7 @@ class Job:
             return found, (found.sources, np.True_), True
 
         sources = sources if most is None else _resized(sources, _room_for(most))
-        return repeat(count, (sources, (jnp if is_tracing() else np).any(sources.active)), 2)
+        return repeat(count, (sources, np.False_), 2)
 
     def _count(self, most: int | None, sources: Sources | None, draw: Any) -> Count:
         """With room for `most` sources; or with None, in ever more slots until they suffice."""

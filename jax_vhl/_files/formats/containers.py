@@ -12,24 +12,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..limits import check_entries, check_file
+from ..limits import Refusal, check_entries, check_file
 from ..tables.decoding import read_text
 from . import matlab
+from .failures import parsing
 from .variable import Variable
 
 SUFFIXES = (".npy", ".npz", ".mat", ".json")
 _MAX_TEXT_LENGTH = 10_000
-
-
-@contextlib.contextmanager
-def parsing(path: Path) -> Iterator[None]:
-    """Third-party parsers raise errors of every type on a damaged file."""
-    try:
-        yield
-    except (PermissionError, ImportError):
-        raise
-    except Exception as error:
-        raise ValueError(f"{path} is damaged, or is not a {path.suffix} file: {error}") from error
 
 
 def _npy(opener: Callable[[], IO[bytes]]) -> Variable:
@@ -104,9 +94,9 @@ def _list(path: Path) -> dict[str, Variable]:
     if path.suffix.lower() == ".json" or _is_json(head):
         return _json(path)
     if path.suffix.lower() != ".mat" and not head.startswith(b"MATLAB"):
-        raise ValueError("it does not begin as NumPy's files do.")
+        raise Refusal(f"{path} does not begin as NumPy's files do.")
     if head.startswith(b"# Created by Octave"):
-        raise ValueError("it is Octave's text format. Save it with -v7.")
+        raise Refusal(f"{path} is in Octave's text format. Save it with -v7.")
     return matlab.version_5(path)
 
 

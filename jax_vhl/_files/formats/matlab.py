@@ -1,14 +1,17 @@
 """Lists the arrays in a .mat file. Those in structs and cells get names such as s.fid and c{2}."""
 
 import functools
+import io
 import itertools
+import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..limits import check_entries
+from ..limits import check_bytes, check_entries
 from .variable import Variable
 
 _NUMBERS = (
@@ -19,6 +22,8 @@ _NUMBERS = (
     *(f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)),
 )
 MOST_DEPTH, MOST_MEMBERS = 6, 2000
+_HEADER_BYTES, _COMPRESSED, _PREVIEW_BYTES = 128, 15, 2**16
+_OBJECT = "a MATLAB object, such as a string, a datetime or a table"
 
 Named = Iterator[tuple[str, Variable]]
 
@@ -34,7 +39,9 @@ def _dense(value: Any) -> np.ndarray:
 
 
 def _members(name: str, value: Any, depth: int = 0) -> Named:
-    if hasattr(value, "toarray") or value.dtype.kind in "biufc":
+    if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):
+        yield name, Variable((), _OBJECT, value.copy)
+    elif hasattr(value, "toarray") or value.dtype.kind in "biufc":
         yield name, Variable(value.shape, "number", functools.partial(_dense, value))
     elif value.dtype.kind == "U":
         yield name, Variable(value.shape, "text", value.copy)
@@ -49,6 +56,38 @@ def _members(name: str, value: Any, depth: int = 0) -> Named:
                     yield from _members(inner, member, depth + 1)
 
 
+def _listed(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Each variable's name, shape and class. SciPy can list no file that holds an object."""
+    import scipy.io
+
+    with path.open("rb") as file:
+        header = file.read(_HEADER_BYTES)
+        if header[-2:] not in (b"IM", b"MI"):  # Version 4 has neither objects nor compression.
+            yield from scipy.io.whosmat(path, chars_as_strings=False)
+            return
+        layout = "<II" if header[-2:] == b"IM" else ">II"
+        for number in range(1, MOST_MEMBERS + 1):
+            if not (tag := file.read(8)):
+                return
+            (kind, size), first = struct.unpack(layout, tag), file.tell()
+            if first + size > path.stat().st_size:
+                raise EOFError(f"variable {number} ends after the file does.")
+            start = tag + file.read(min(size, _PREVIEW_BYTES))
+            if kind == _COMPRESSED:
+                start = zlib.decompressobj().decompress(start[8:], _PREVIEW_BYTES)
+            file.seek(first + size)
+            try:
+                name, shape, own = scipy.io.whosmat(
+                    io.BytesIO(header + start), chars_as_strings=False
+                )[0]
+            except TypeError:
+                name, shape, own = f"(variable {number})", (), _OBJECT
+            if own in ("struct", "cell"):
+                check_bytes(struct.unpack(layout, start[:8])[1], f"{name} in {path}")
+            if not name.startswith("__"):  # MATLAB keeps the contents of objects there.
+                yield name, shape, own
+
+
 def version_5(path: Path) -> dict[str, Variable]:
     """A struct or a cell has no table of contents, so it is read whole to be listed."""
     import scipy.io
@@ -57,7 +96,7 @@ def version_5(path: Path) -> dict[str, Variable]:
         return _dense(scipy.io.loadmat(path, variable_names=[name])[name])
 
     variables: dict[str, Variable] = {}
-    for name, shape, kind in scipy.io.whosmat(path, chars_as_strings=False):
+    for name, shape, kind in _listed(path):
         if kind in ("struct", "cell"):
             check_entries((*shape, 100), name)
             variables |= dict(itertools.islice(_members(name, read(name)), MOST_MEMBERS))

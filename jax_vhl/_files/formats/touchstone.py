@@ -19,6 +19,8 @@ _FORMS = {"ri": "real and imaginary", "ma": "magnitude and degrees", "db": "dB a
 # For each port, 1 if the parameter takes its current as given, and −1 if its voltage.
 _GIVEN = {"s": (), "z": (1,), "y": (-1,), "h": (1, -1), "g": (-1, 1)}
 _NOISE_COLUMNS = 5
+# The reference resistance of a single-ended, a differential and a common mode, over its port's.
+_REFERENCE = {"s": 1.0, "d": 2.0, "c": 0.5}
 SUFFIX = re.compile(r"\.(?:[syzhg](\d+)p|ts)", re.IGNORECASE)
 
 
@@ -105,7 +107,7 @@ def _values(parts: _Parts, path: Path) -> np.ndarray:
 def _ports(parts: _Parts, path: Path, notes: list[str]) -> int:
     """As declared. Version 1 declares them by the suffix, which the rows may contradict."""
     if declared := parts.keywords.get("number of ports"):
-        if not declared.isdigit() or not int(declared):
+        if not re.fullmatch(r"0*[1-9][0-9]{0,8}", declared):
             raise ValueError(f"{path}: [Number of Ports] is {declared[:20]!r}.")
         return int(declared)
     suffix = SUFFIX.fullmatch(path.suffix)
@@ -162,23 +164,53 @@ def _scattering(parts: _Parts, P: np.ndarray, path: Path) -> np.ndarray:
     try:
         if parts.keywords.get("version", "1").startswith("2"):
             given = parts.keywords.get("reference", "").replace(",", ".").split()
-            root = np.resize(np.array(given or parts.options.resistance, float), ports) ** (
-                -sign / 2
-            )
+            resistance = np.resize(np.array(given or parts.options.resistance, float), ports)
+            if modes := _modes(parts, ports, path):
+                resistance = np.array(
+                    [resistance[own[0]] * _REFERENCE[mode] for mode, own in modes]
+                )
+            root = resistance ** (-sign / 2)
             P = root[:, None] * P * root
         return sign[:, None] * np.linalg.solve(P + identity, P - identity)
     except ValueError as error:
         raise ValueError(f"{path}: its {kind.upper()} parameters give no S: {error}.") from None
 
 
-def _in_port_order(parts: _Parts, S: np.ndarray) -> np.ndarray:
-    """A pair's differential mode takes its lower port's place, and the common mode the other's."""
-    modes = re.findall(
-        r"([sdc])(\d+)(?:,(\d+))?", parts.keywords.get("mixed-mode order", "").lower()
-    )
-    places = [(max if mode == "c" else min)(int(a), int(b or a)) for mode, a, b in modes]
-    order = np.argsort(places) if len(places) == S.shape[1] else np.arange(S.shape[1])
-    return S[:, order][:, :, order]
+def _modes(parts: _Parts, ports: int, path: Path) -> list[tuple[str, tuple[int, ...]]]:
+    """Each row's mode and its ports, counted from 0; nothing unless the file is mixed-mode."""
+    text = parts.keywords.get("mixed-mode order", "").lower()
+    found = re.findall(r"([sdc])(\d{1,6})(?:\s*,\s*(\d{1,6}))?", text)
+    modes = [(mode, tuple(int(port) - 1 for port in own if port)) for mode, *own in found]
+    for kinds in ("sd", "sc") if text else ():
+        listed = sorted(port for mode, own in modes if mode in kinds for port in own)
+        if listed != list(range(ports)) or any(
+            len(own) != 1 + (mode != "s") for mode, own in modes
+        ):
+            raise ValueError(
+                f"{path}: [Mixed-Mode Order] must name each port once, or in one pair of D and C."
+            )
+    return modes
+
+
+def _mixed_mode(
+    S: np.ndarray, modes: list[tuple[str, tuple[int, ...]]], name: str, path: Path
+) -> np.ndarray:
+    """SDD21 and its like count the pairs. A plain S21 is between single-ended ports."""
+    if match := re.fullmatch(r"S([DCS])([DCS])(.*)", name):
+        pairs = sorted({tuple(sorted(own)) for _, own in modes})
+        rows = {(mode, tuple(sorted(own))): k for k, (mode, own) in enumerate(modes)}
+        chosen = zip(match.groups(), _port_pair(f"S{match[3]}", len(pairs), path), strict=False)
+        row, column = (rows.get((mode.lower(), pairs[k])) for mode, k in chosen)
+        if row is None or column is None:
+            raise ValueError(f"{path} has no such modes as {name} asks for.")
+        return S[:, row, column]
+    weights = np.zeros(S.shape[1:])
+    for row, (mode, own) in enumerate(modes):
+        weights[row, list(own)] = (
+            np.array([1, -1 if mode == "d" else 1])[: len(own)] / len(own) ** 0.5
+        )
+    row, column = _port_pair(name, len(weights), path)
+    return weights[:, row] @ S @ weights[:, column]
 
 
 def _port_pair(name: str, ports: int, path: Path) -> list[int]:
@@ -221,13 +253,20 @@ def read_touchstone(path: Path, text: str, parameter: str | None) -> Contents:
         notes.append(f"The file declares {declared[:20]} frequencies, but holds {len(table)}.")
     with np.errstate(all="ignore"):
         S = _matrices(parts, table, ports)
-        S = _in_port_order(parts, S if parts.options.kind == "s" else _scattering(parts, S, path))
-    name = (parameter or "S11").upper()
-    row, column = _port_pair(name, ports, path)
-    notes += ["S11 was read; --parameter chooses another."] * (not parameter and ports > 1)
+        S = S if parts.options.kind == "s" else _scattering(parts, S, path)
+    modes = _modes(parts, ports, path)
+    first = "SDD11" if any(mode == "d" and 0 in own for mode, own in modes) else "S11"
+    name = (parameter or first).upper()
+    y = _mixed_mode(S, modes, name, path) if modes else S[:, *_port_pair(name, ports, path)]
+    notes += [f"{first} was read; --parameter chooses another."] * (not parameter and ports > 1)
+    if modes and not name[1].isalpha():
+        notes.append(
+            f"The file is mixed-mode, and {name} was converted to single-ended ports. SDD21 names "
+            "a mode."
+        )
     kind, form = parts.options.kind.upper(), _FORMS[parts.options.form]
     return Contents(
-        S[:, row, column],
+        y,
         axis=table[:, 0] * _UNITS[parts.options.unit],
         axis_column=Column("frequency", "frequency", 1.0),
         notes=notes,

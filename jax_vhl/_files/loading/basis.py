@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ... import bases, families
 from ..._core.checks import Shape
 from ..._sources.models.family import Family
-from .. import bases, families
 from ..formats.containers import has_variables
 from ..limits import check_memory, head_of
 from ..tables.columns import basis_from

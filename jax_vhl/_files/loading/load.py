@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._core.checks import Shape, check_choice, check_count
 from ..contents import Contents
+from ..formats.bruker import is_bruker, read_decay
 from ..formats.containers import has_variables
 from ..formats.nifti import is_nifti, read_nifti
 from ..formats.touchstone import is_touchstone, read_touchstone
@@ -53,10 +54,10 @@ def load(
     earliest: Quantity | None = None,
     carrier: Quantity | None = None,
 ) -> Measurement:
-    """Read samples from NumPy, MATLAB, Touchstone, NIfTI-MRS, WAV or text. Read the `notes`.
+    """Read samples from NumPy, MATLAB, Touchstone, NIfTI-MRS, Bruker, WAV or text.
 
-    An ambiguous file raises a ValueError that names the option to settle it, as a command-line
-    flag: `--y-var` is `y_var` here.
+    Its `notes` say what was assumed. An ambiguous file raises a ValueError that names the option to
+    settle it, as a command-line flag: `--y-var` is `y_var` here.
 
     Args:
         basis: a file, or a name such as "legendre:2". None takes the file's own B, else constant.
@@ -90,7 +91,12 @@ def load(
             check_choice(value, name, options)
     names = columns.split(",") if isinstance(columns, str) else columns
     choices = Choices(
-        names, empty_rows, parameter, channels not in (None, "none"), spacing is not None
+        names,
+        empty_rows,
+        parameter,
+        channels not in (None, "none"),
+        spacing is not None,
+        basis is None,
     )
     variables = Names(y_var, basis_var if basis is None else None, axis_var)
     contents = _read(path, variables, choices, channels, basis is None, decimal, skip_rows)
@@ -154,6 +160,7 @@ def load(
         _earliest(earliest, kind),
         hertz if kind == "time" else None,
         contents.settings.get("centre", 0.0),
+        contents.axis_column.name if contents.axis_column else "",
     )
 
 
@@ -167,6 +174,8 @@ def _read(
     skip_rows: int,
 ) -> Contents:
     """By the file's content, whatever its suffix says."""
+    if is_bruker(path):
+        return read_decay(path)
     head = head_of(path)
     if has_variables(path, head):
         if choices.parameter:

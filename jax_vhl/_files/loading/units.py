@@ -41,7 +41,8 @@ def physical_axis(
         counts_rows = column is None or step == 1
         if column is None or column.role != "frequency":
             if counts_rows or abs(step / own - 1) < 0.01:
-                return "time", start * (own if counts_rows else 1), own if counts_rows else step
+                first = contents.settings.get("start", 0.0) + start * own
+                return ("time", first, own) if counts_rows else ("time", start, step)
             notes.append(f"The settings give a step of {own:.6g} s, but the axis has another.")
     kind = axis or implied or (column.role if column else "index")
     if implied not in (None, kind):

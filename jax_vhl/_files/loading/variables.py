@@ -231,6 +231,9 @@ def read_variables(
     if wants_basis:
         B_name = B_name or file.by_shape(_fits_as_basis(grid), "B", "--basis-var")
         contents = contents._replace(B=file.read(B_name, "--basis-var") if B_name else contents.B)
+    if VERSION_KEY in file.variables and "carrier" in file.variables:
+        saved = (float(file.read(name, "").item()) for name in ("carrier", "centre_ppm"))
+        contents = contents._replace(settings=dict(zip(("carrier", "centre"), saved, strict=True)))
     form = f"the variable {y_name!r}" + f", with {contents.form}" * bool(contents.form)
     return contents._replace(form=form).noted(*file.notes)
 
@@ -262,3 +265,19 @@ def read_basis_variable(path: Path, basis_var: str | None, grid: Shape) -> np.nd
     if name is None:
         raise file.refusal("no variable looks like the basis B", "--basis-var")
     return file.read(name, "--basis-var")
+
+
+def read_samples_variable(path: Path, y_var: str | None, notes: list[str]) -> np.ndarray:
+    """An array of any shape, with NaN along its last axis where the file's mask is false."""
+    file = _Chooser(path)
+    mask_name = file.by_name(None, lambda name: name.lower() == "mask", "a single mask")
+    name = file.by_name(y_var, lambda name: name.lower() in _Y_NAMES, "--y-var")
+    name = name or file.by_shape(bool, "y", "--y-var")
+    if name is None:
+        raise file.refusal("no variable looks like the samples y", "--y-var")
+    y = np.atleast_1d(np.squeeze(file.read(name, "--y-var")))
+    mask = np.squeeze(file.read(mask_name, "a numeric mask")) if mask_name else np.ones(y.shape[-1])
+    if mask.shape != y.shape[-1:]:
+        raise ValueError(f"{path}: mask must have shape {y.shape[-1:]}, not {mask.shape}.")
+    notes += file.notes
+    return np.where(mask, y, np.nan)

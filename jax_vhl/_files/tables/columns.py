@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..contents import Contents
-from .headers import Column, read_name
+from .headers import Column, names_parameter, read_name
 from .signals import HOW, Named, complex_from, only, signals_in
 from .text import Table
 
@@ -19,6 +19,7 @@ class Choices(NamedTuple):
     parameter: str | None = None
     all_signals: bool = False
     has_spacing: bool = False
+    wants_basis: bool = True
 
 
 def _looks_like_axis(values: np.ndarray, has_spacing: bool) -> bool:
@@ -96,6 +97,22 @@ def _find_axis(
     return only(named, "frequency", "time") or only(named, "index")
 
 
+def _without_basis(named: Named, choices: Choices, notes: list[str]) -> tuple[Named, Named]:
+    """Names such as b1 mark basis functions, unless they can only be meant as signals."""
+    functions = [pair for pair in named if pair[0].basis_index is not None]
+    rest = [pair for pair in named if pair[0].basis_index is None]
+    is_chosen = choices.parameter and any(
+        names_parameter(c.name, choices.parameter) for c, _ in functions
+    )
+    are_all = all(column.is_axis for column, _ in rest)
+    if not functions or is_chosen or are_all or choices.all_signals and not choices.wants_basis:
+        return named, []
+    listed = ", ".join(repr(column.name) for column, _ in functions[:8])
+    use = "read as" if choices.wants_basis else "left out, since another basis was given, as"
+    notes.append(f"These columns were {use} basis functions: {listed}. --columns renames them.")
+    return rest, sorted(functions, key=lambda pair: pair[0].basis_index or 0)
+
+
 def samples_from(table: Table, choices: Choices) -> Contents:
     notes = list(table.notes)
     filled = [values for values in table.columns if values is not None]
@@ -104,17 +121,19 @@ def samples_from(table: Table, choices: Choices) -> Contents:
         table = Table(None, list(rows), np.ones(len(filled), int), np.zeros(len(filled), bool), [])
         return samples_from(table, choices)._replace(lines=None)
     named = _named(table, choices.names or table.names, notes)
-    functions = sorted(
-        (pair for pair in named if pair[0].basis_index is not None),
-        key=lambda pair: pair[0].basis_index or 0,
-    )
-    named = [pair for pair in named if pair[0].basis_index is None]
+    named, functions = _without_basis(named, choices, notes)
     axis = _find_axis(named, choices, notes)
     if table.counts_columns and (axis is None or len(filled) > 2):
         raise ValueError(
             f"Line {table.lines[0]} could be a sample or a header that numbers the columns. Pass "
             "--skip-rows 1 for a header, or name the columns with --columns for a sample."
         )
+    spare = [
+        repr(c.name)
+        for c, v in named
+        if c.is_axis and axis and not np.array_equal(v, axis[1], True)
+    ]
+    notes += [f"These columns were ignored: {', '.join(spare)}."] * bool(spare)
     rest = [pair for pair in named if not pair[0].is_axis]
     signals = signals_in(rest, choices.parameter, choices.all_signals, bool(choices.names), notes)
     keep = _without_spacers(table, axis is not None, choices.empty_rows)

@@ -73,6 +73,27 @@ def looks_polar(first: np.ndarray, second: np.ndarray) -> bool:
     return as_polar + 1e-9 < unpredictable(first + 1j * second) / 5
 
 
+def could_be_parts(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two real columns may be the real and the imaginary part of one trace.
+
+    The parts of an analytic signal have a spectrum of one side. Those of a baseband have theirs
+    about zero, and each echo shows in both. Two channels of a scope do neither.
+    """
+    if np.iscomplexobj(first) or np.iscomplexobj(second) or len(first) < 16:
+        return True
+    parts = np.nan_to_num([first, second], posinf=0, neginf=0)
+    parts = parts / (np.abs(parts).max() or 1)
+    a, b = parts - np.median(parts, 1, keepdims=True)
+    power, frequency = np.abs(np.fft.fft(a + 1j * b)) ** 2, np.fft.fftfreq(len(a))
+    power = np.maximum(power - 3 * np.median(power), 0)
+    if not power.any() or abs(np.average(np.sign(frequency), weights=power)) > 0.9:
+        return True
+    is_slow = np.abs(frequency) < np.average(np.abs(frequency), weights=power) / 2
+    overlap = np.abs(a * b).sum() / (np.linalg.norm(a) * np.linalg.norm(b) or 1)
+    is_one_phase = min(a.std(), b.std()) < 0.1 * max(a.std(), b.std())
+    return bool(power[is_slow].sum() > 0.1 * power.sum() and (overlap > 0.3 or is_one_phase))
+
+
 def is_spectrum_of(other: np.ndarray, y: np.ndarray) -> bool:
     """Whether `other` holds the sizes of y's DFT, in any order and to any scale."""
     sizes = [

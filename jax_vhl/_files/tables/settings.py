@@ -1,5 +1,6 @@
 """The settings that instruments write above a table or beside it, and what they mean."""
 
+import math
 import re
 from collections.abc import Iterable
 
@@ -15,6 +16,7 @@ _NAMES = {
     ("rate", "frequency"): (
         "samplerate samplingrate samplingfrequency samplefrequency fs spectralwidth swh"
     ),
+    ("start", "time"): "start xstart starttime tstart t0 xzero xorigin",
     ("carrier", "frequency"): "transmitterfrequency",
 }
 _MEANINGS = {name: meaning for meaning, names in _NAMES.items() for name in names.split()}
@@ -52,15 +54,20 @@ def _factor(unit: str, kind: str) -> float | None:
 def interpret(
     pairs: Iterable[tuple[str, float, str]], notes: list[str], title: str = ""
 ) -> dict[str, float]:
-    """From names, values and units to a "step" in seconds and a "carrier" in Hz, where given."""
+    """From names, values and units to any "step" and "start" in seconds, and "carrier" in Hz."""
     dialect = next((v for k, v in _DIALECTS.items() if title.lower().startswith(k)), {})
     found: dict[str, float] = {}
     for name, value, unit in pairs:
         key, own_unit = _key(name)
-        if key not in _MEANINGS or not 0 < value < float("inf"):
+        if key not in _MEANINGS or not math.isfinite(value):
             continue
         (meaning, kind), unit = _MEANINGS[key], own_unit or unit
         factor = _factor(unit, kind) if unit else dialect.get(key, 1.0)
+        if meaning == "start":  # An analyser's start is a frequency, and no concern here.
+            found |= {} if factor is None else {meaning: value * factor}
+            continue
+        if not 1e-300 < value * (factor or 1) < 1e300:
+            continue
         if factor is None:
             notes.append(f"The setting {name.strip()!r} has the unit {unit!r}, and was not used.")
             continue

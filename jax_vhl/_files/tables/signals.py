@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .headers import Column, names_parameter, signal_name
-from .plausible import angle_unit, looks_polar
+from .plausible import angle_unit, could_be_parts, looks_polar
 
 HOW = "Name the columns with --columns, such as frequency_ghz,real,imag or time_ms,value,skip."
 
@@ -122,10 +122,16 @@ def _signal(name: str, named: Named, literal: bool, notes: list[str]) -> Signal:
     return Signal(name, values, form)
 
 
-def _grouped(named: Named, all_signals: bool) -> dict[str, Named]:
+def _grouped(named: Named, all_signals: bool, notes: list[str]) -> dict[str, Named]:
     """The columns of each signal, by what their names have besides a part and a unit."""
     roles = [column.role for column, _ in named]
     is_bare_pair = len(named) == 2 and not any(column.name for column, _ in named)
+    if is_bare_pair and all_signals and not could_be_parts(named[0][1], named[1][1]):
+        notes.append(
+            "With no header, the last two columns were read as two signals, since they do not "
+            "look like real and imaginary parts. --columns can say otherwise."
+        )
+        is_bare_pair = False
     if set(roles) <= {"value", "channel", "amplitude"} and all_signals and not is_bare_pair:
         names = [column.name or str(k) for k, (column, _) in enumerate(named)]
         names = [name if names.count(name) == 1 else f"{name} {k}" for k, name in enumerate(names)]
@@ -136,6 +142,8 @@ def _grouped(named: Named, all_signals: bool) -> dict[str, Named]:
     for pair in named:
         if pair[0].role != "value":
             groups.setdefault(signal_name(pair[0].name), []).append(pair)
+        else:
+            notes.append(f"The column {pair[0].name!r} was ignored.")
     return groups
 
 
@@ -152,7 +160,7 @@ def signals_in(
             )
         # A table of one signal may name it in one column only.
         named = named if len(chosen) == 1 and chosen[0][0].role in ("real", "magnitude") else chosen
-    groups = _grouped(named, all_signals)
+    groups = _grouped(named, all_signals, notes)
     if len(groups) > 1 and not all_signals:
         # A decay's own spectrum is often written beside it.
         plain = [name for name in groups if not re.search(r"fft|spec", name)]

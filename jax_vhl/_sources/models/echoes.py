@@ -30,7 +30,7 @@ class EchoModel(Patches):
     @property
     def shape_error(self) -> float:
         """A learnt pulse is less sure, and may have lost some of its ringing."""
-        return 0.15 if self.changes is None else 0.3
+        return 0.15 if self.changes is None else 0.5
 
     @property
     def misfit_reach(self) -> Float[Array, ""]:

@@ -1,6 +1,7 @@
 """A source whose point spread function is any member of a family with a few parameters."""
 
 import dataclasses
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -46,6 +47,7 @@ class _Traced:
     """A user's function, with the arrays that it closed over made arguments."""
 
     jaxpr: Any
+    function: Callable[..., Array] = dataclasses.field(compare=False, repr=False)
     skew = 1.0
     is_blur = False
 
@@ -53,13 +55,39 @@ class _Traced:
         parameters = parameters.astype(self.jaxpr.invars[0].aval.dtype)
         return replay(self.jaxpr, constants, parameters)[0]
 
+    def __deepcopy__(self, memo: Any) -> "_Traced":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A jaxpr cannot be pickled, so the function is, and it is traced again."""
+        aval = self.jaxpr.invars[0].aval
+        arguments = self.function, aval.shape, aval.dtype
+        if str(_traced_again(*arguments).jaxpr) != str(self.jaxpr):
+            raise pickle.PicklingError(
+                "What this Family's function reads has changed since it was made. Make the "
+                "Family again."
+            )
+        return _traced_again, arguments
+
+
+def _trace(function: Callable[..., Array], shape: Shape, dtype: np.dtype) -> Any:
+    # Through a new function each time, or JAX would answer from its cache, with the old values.
+    return jax.make_jaxpr(lambda parameters: function(parameters))(
+        jax.ShapeDtypeStruct(shape, dtype)
+    )
+
+
+@own_promotion
+def _traced_again(function: Callable[..., Array], shape: Shape, dtype: np.dtype) -> _Traced:
+    return _Traced(_trace(function, shape, dtype).jaxpr, function)
+
 
 class Family(eqx.Module):
     """Point spread functions with q parameters. Pass it to `recover` in place of B.
 
     It is a pytree, and derivatives flow to the arrays that `function` closes over. The function is
     traced once, here, so build the family inside the function that you differentiate, and reuse it
-    between plain calls, which then share a compiled program.
+    between plain calls, which then share a compiled program. It can be pickled if its function can.
 
     Args:
         function: a JAX function from (q,) parameters to a point spread function of y's shape. It
@@ -101,13 +129,13 @@ class Family(eqx.Module):
             self.is_double = is_double(self.low)
             return
         try:
-            closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((q,), self.low.dtype))
+            closed = _trace(function, (q,), self.low.dtype)
         except jax.errors.JAXTypeError as error:
             raise TypeError(f"function must be written in jax.numpy: {error}") from None
         shapes = [value.shape for value in closed.out_avals]
         if len(shapes) != 1 or len(shapes[0]) not in (1, 2):
             raise ValueError(f"function must return one array of y's shape, not shapes {shapes}.")
-        self.program, self.shape = _Traced(closed.jaxpr), shapes[0]
+        self.program, self.shape = _Traced(closed.jaxpr, function), shapes[0]
         self.constants = tuple(map(jnp.asarray, closed.consts))
         self.is_double = is_double(self.low) and closed.out_avals[0].dtype.char in "dD"
 

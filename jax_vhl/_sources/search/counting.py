@@ -24,8 +24,8 @@ SPARE_SHARE = 0.3
 # GROW adds the peaks that would count. EXPLORE adds those that colour, misfit or a crowd might
 # hide: if they are real the floor falls, and if not, PRUNE drops them. SETTLE fits closely.
 GROW, EXPLORE, PRUNE, SETTLE, DONE = range(5)
-# Growth ends after this many turns without progress, and exploration after this many in all.
-PATIENCE = 2
+# Growth and exploration end after so many turns that do not cut the cost to this share.
+PATIENCE, PROGRESS = 2, 0.7
 # The phases begin again, at most this often, if exploration found sources or a peak is left.
 MOST_CYCLES, MOST_TURNS = 3, 120
 # Sources within this many widths can stand in for each other.
@@ -102,8 +102,11 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
 
         strict = margins(own.threshold)
         passing, is_failing = (active & (strict >= 1)).sum(dtype=jnp.int32), (strict < 1).any()
-        is_progress = (passing > state.best_count) | (fit.cost < 0.7 * state.best_cost)
-        idle = jnp.where(is_progress & (state.phase == GROW), 0, state.idle + 1)
+        is_progress = (passing > state.best_count) | (fit.cost < PROGRESS * state.best_cost)
+        is_progress = jnp.where(
+            state.phase == GROW, is_progress, fit.cost < PROGRESS * state.fit.cost
+        )
+        idle = jnp.where(is_progress, 0, state.idle + 1)
         # A crowd that is only partly fitted no longer shows, but its sources do not count yet.
         is_unfinished = (state.phase == EXPLORE) & state.floor.crowded & (passing < 0.8 * count)
         floor = floor._replace(crowded=floor.crowded | is_unfinished)
@@ -164,8 +167,13 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
 
     blank, zero, no = fitter.blank(problem, start), jnp.int32(0), jnp.array(False)
     phase = jnp.where(problem.result == Result.converged, GROW, DONE).astype(jnp.int32)
+    cycles = zero + 1
+    if model.holds_shared_first and start.shared is not None:
+        # Once the shared function is free, new sources would only compete with it.
+        is_second = start.shared.is_used.any() & (phase == GROW)
+        phase, cycles = jnp.where(is_second, PRUNE, phase), jnp.where(is_second, MOST_CYCLES, cycles)
     effort = select(no, closely, roughly(jnp.zeros_like(blank.cost)))
-    progress = zero, phase, zero, zero + 1, zero - 1, blank.cost, zero, no
+    progress = zero, phase, zero, cycles, zero - 1, blank.cost, zero, no
     state = lax.while_loop(
         lambda state: (state.phase < DONE) & (state.turns < MOST_TURNS),
         turn,

@@ -21,7 +21,7 @@ CLOSE_SHARE, LEAST_CROWD = 0.5, 10
 
 # A source stands alone from this many widths on. Two that do, and show under this share of the
 # misfit that a learnt shape may have, prove the shape that good.
-ALONE, PROVEN = 4.0, 1 / 16
+ALONE, PROVEN = 4.0, 1 / 32
 
 
 def misfit_allowance(

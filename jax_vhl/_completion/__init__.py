@@ -1,0 +1,1 @@
+"""Filling in the samples that non-uniform sampling left out."""

@@ -1,0 +1,225 @@
+"""The frames of a TIFF stack, through tifffile's series, which know what each axis means."""
+
+import contextlib
+import logging
+import math
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.extras import require
+from ..limits import Refusal, check_entries
+from .failures import parsing
+
+MAX_FRAME_PIXELS, MAX_PLANES = 2**23, 2**23
+# A plain stack that ImageJ calls channels is taken for frames, if it has more than this many.
+MOST_CHANNELS = 4
+_BROKEN = re.compile(r"invalid page offset|corrupt|truncated|invalid offset", re.IGNORECASE)
+
+
+class Choice(NamedTuple):
+    """Each counts from 1. The channel may be "all", which makes frames of the channels."""
+
+    channel: int | str | None = None
+    plane: int | None = None
+    position: int | None = None
+    may_be_cut: bool = False  # whether the user has said which frames to read
+
+
+class Stack(NamedTuple):
+    length: int
+    read: Callable[[int], np.ndarray]
+    files: tuple[str, ...] = ()  # the names of all that hold a part of it
+
+
+def check_frame(shape: tuple[int, ...], path: Path) -> None:
+    if len(shape) != 2 or not math.prod(shape):
+        raise Refusal(f"{path} has frames of shape {shape}. Save one grey channel of them.")
+    if math.prod(shape) > MAX_FRAME_PIXELS:
+        raise Refusal(
+            f"{path} has frames of {shape[0]} x {shape[1]} pixels, over the limit of "
+            f"{MAX_FRAME_PIXELS:,}. Crop them."
+        )
+
+
+def raw_block(
+    path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, index: int
+) -> np.ndarray:
+    """One of the arrays that lie end to end from `offset` on."""
+    size = math.prod(shape)
+    values = np.fromfile(path, dtype, size, offset=offset + index * size * dtype.itemsize)
+    if len(values) < size:
+        raise Refusal(f"{path} is cut off: it ends within image {index + 1}.")
+    return values.reshape(shape)
+
+
+@contextlib.contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """tifffile only logs a broken chain of pages, and goes on with those that it has."""
+    logger = logging.getLogger("tifffile")
+    heard: list[str] = []
+
+    def listen(record: logging.LogRecord) -> bool:
+        heard.append(record.getMessage())
+        return False
+
+    logger.addFilter(listen)
+    try:
+        yield heard
+    finally:
+        logger.removeFilter(listen)
+
+
+def _check_declared(tiff: Any, path: Path) -> None:
+    """tifffile makes a list as long as an OME header says, before it looks for the pages."""
+    for pixels in re.findall(r"<(?:\w+:)?Pixels\b[^>]*", tiff.pages.first.description):
+        planes = math.prod(map(int, re.findall(r"""Size[CZT]=["'](\d{1,30})""", pixels)))
+        if planes > MAX_PLANES:
+            raise Refusal(f"{path} declares {planes:,} images, over the limit of {MAX_PLANES:,}.")
+
+
+def _declared_images(tiff: Any) -> int:
+    shaped = (tiff.shaped_metadata or [{}])[0].get("shape", ()) if tiff.is_shaped else ()
+    pages = math.prod(shaped) // max(tiff.pages.first.size, 1)
+    return max(int((tiff.imagej_metadata or {}).get("images", 1)), pages)
+
+
+def _picked(given: Any, size: int, flag: str, what: str, path: Path) -> int:
+    if given is None and size > 1:
+        raise Refusal(f"{path} has {size} {what}. Choose with {flag}, from 1 to {size}.")
+    if given is not None and given not in range(1, size + 1):
+        raise Refusal(f"{path} has {size} {what}, so {flag} cannot be {given}.")
+    return (given or 1) - 1
+
+
+def _index(tiff: Any, series: Any, choice: Choice, path: Path) -> dict[int, int]:
+    """The place along each axis that is neither the frames' nor the pixels'."""
+    sizes = {k: n for k, n in enumerate(series.shape) if series.axes[k] not in "YX" and n > 1}
+    axes, fixed = series.axes, {}
+    colours = [k for k in sizes if axes[k] in "CS"]
+    # Some writers store a short stack as the colour planes of one page.
+    is_stack = (
+        axes == "SYX"
+        and tiff.is_shaped
+        or axes == "CYX"
+        and not tiff.is_ome
+        and sizes.get(0, 0) > MOST_CHANNELS
+    )
+    if choice.channel != "all" and not (is_stack and choice.channel is None):
+        what = "channel(s), and one grey channel is needed"
+        number = _picked(
+            choice.channel, math.prod(sizes[k] for k in colours), "--channel", what, path
+        )
+        fixed = dict(
+            zip(colours, np.unravel_index(number, [sizes[k] for k in colours]), strict=True)
+        )
+    rest = [k for k in sizes if k not in colours]
+    frames = next(
+        (k for k in rest if axes[k] == "T"), next((k for k in rest if axes[k] not in "RM"), None)
+    )
+    for k in rest:
+        if axes[k] in "RM":
+            fixed[k] = _picked(choice.position, sizes[k], "--position", "positions", path)
+        elif k != frames or axes[k] == "Z" and choice.plane:
+            fixed[k] = _picked(choice.plane, sizes[k], "--plane", "planes at each time", path)
+    return fixed
+
+
+def _of_series(tiff: Any, series: Any, choice: Choice, path: Path) -> Stack:
+    page = series.keyframe
+    check_frame((page.imagelength, page.imagewidth), path)
+    for declared in (page.shape, page.chunks):
+        check_entries((*declared, 4), f"A page of {path}, in bytes,")
+    fixed = _index(tiff, series, choice, path)
+    own, offset = len(page.shape), series.dataoffset
+    while math.prod(series.shape[-own:]) > page.size:  # The series drops axes of length 1.
+        own -= 1
+    outer, inner = series.shape[:-own], series.shape[-own:]
+    free = [k for k, axis in enumerate(series.axes) if axis not in "YX" and k not in fixed]
+    lengths, size = [series.shape[k] for k in free], path.stat().st_size
+    if offset is None:
+        pages = list(series.pages)
+        is_whole = all(each is not None for each in pages) and len(pages) >= math.prod(outer)
+        files = tuple({each.parent.filename for each in pages if each is not None})
+    else:
+        is_whole, files = offset + series.nbytes <= size, ()
+    if not is_whole and not choice.may_be_cut:
+        raise Refusal(
+            f"{path} is cut off, or another file of its stack is missing. --frames 1:K reads the "
+            "first K frames."
+        )
+
+    def read(frame: int) -> np.ndarray:
+        index = fixed | dict(zip(free, np.unravel_index(frame, lengths), strict=True))
+        places = [index.get(k, slice(None)) for k in range(len(series.shape))]
+        number = int(np.ravel_multi_index(places[:-own], outer)) if outer else 0  # type: ignore[arg-type]
+        with parsing(path), contextlib.ExitStack() as closing:
+            if offset is not None:
+                dtype = series.dtype.newbyteorder(tiff.byteorder)
+                return raw_block(path, offset, inner, dtype, number)[tuple(places[-own:])]
+            if number >= len(pages) or pages[number] is None:
+                raise Refusal(f"{path} is cut off before frame {frame + 1}.")
+            if sum(pages[number].databytecounts) > pages[number].parent.filehandle.size:
+                raise EOFError(f"frame {frame + 1} has more bytes than the file.")
+            if (handle := pages[number].parent.filehandle).closed:  # It lies in another file.
+                handle.open()
+                closing.callback(handle.close)
+            return series.asarray(key=number).reshape(inner)[tuple(places[-own:])]
+
+    return Stack(math.prod(lengths), read, files)
+
+
+def joined(stacks: list[Stack]) -> Stack:
+    ends = np.cumsum([stack.length for stack in stacks])
+
+    def read(frame: int) -> np.ndarray:
+        part = int(np.searchsorted(ends, frame, "right"))
+        return stacks[part].read(int(frame - ends[part] + stacks[part].length))
+
+    return stacks[0] if len(stacks) == 1 else Stack(int(ends[-1]), read)
+
+
+def _whole_frames(tiff: Any, path: Path, declared: int) -> Stack:
+    """Of a stack whose list of pages is lost, but whose images lie end to end."""
+    first = tiff.pages.first
+    check_frame(first.shape, path)
+    offset, dtype = first.dataoffsets[0], first.dtype.newbyteorder(tiff.byteorder)
+    count = min(declared, (path.stat().st_size - offset) // first.nbytes)
+    return Stack(count, lambda frame: raw_block(path, offset, first.shape, dtype, frame))
+
+
+@contextlib.contextmanager
+def open_tiff(path: Path, choice: Choice) -> Iterator[Stack]:
+    tifffile = require("tifffile", "tiff")
+    with contextlib.ExitStack() as closing:
+        with parsing(path), _complaints() as heard:
+            tiff = closing.enter_context(tifffile.TiffFile(path))
+            if not tiff.pages:
+                raise Refusal(f"{path} holds no frames.")
+            _check_declared(tiff, path)
+            found = [each for each in tiff.series if not each.keyframe.is_reduced] or tiff.series
+            declared, first = _declared_images(tiff), tiff.pages.first
+            is_short = sum(each.size for each in found) < declared * first.size and not tiff.is_ome
+            if (is_short or any(map(_BROKEN.search, heard))) and not choice.may_be_cut:
+                raise Refusal(
+                    f"{path} is cut off: it ends before its last frames. --frames 1:K reads the "
+                    "first K."
+                )
+            # Series that were written one after another continue a stack. Named ones are positions.
+            shapes = {each.keyframe.shape for each in found}
+            if len(found) > 1 and (tiff.is_ome or tiff.is_micromanager or len(shapes) > 1):
+                found = [
+                    found[
+                        _picked(
+                            choice.position, len(found), "--position", "positions or series", path
+                        )
+                    ]
+                ]
+            if is_short and len(tiff.pages) == 1 and first.is_contiguous and choice.channel is None:
+                stack = _whole_frames(tiff, path, declared)
+            else:
+                stack = joined([_of_series(tiff, each, choice, path) for each in found])
+        yield stack

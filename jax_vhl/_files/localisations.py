@@ -1,0 +1,84 @@
+"""Spots as a table with ThunderSTORM's columns, which Picasso and locan import."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._instruments.spots import Spots
+from .._sources.models.family import Family
+
+Table = dict[str, np.ndarray]
+# A measured spot's widths are tabulated at this many depths.
+DEPTHS = 65
+
+
+def widths_by_depth(family: Family) -> np.ndarray:
+    """Rows of z, and of the spot's standard deviations along x and y in pixels."""
+    depths = np.linspace(family.low, family.high, DEPTHS)
+    images = np.asarray(jax.jit(jax.vmap(family.function))(depths)).real
+    images = np.where(images > 0.05 * images.max((1, 2), keepdims=True), images, 0)
+    profiles = [images.sum(1), images.sum(2)]
+    widths = [
+        [np.cov(np.arange(len(row)), aweights=row, ddof=0) ** 0.5 for row in each]
+        for each in profiles
+    ]
+    return np.array([depths[:, 0], *widths])
+
+
+class Layout(NamedTuple):
+    pixel_size: float | None  # in nm
+    has_gain: bool
+    widths: np.ndarray | None  # from `widths_by_depth`, if the spots have a z
+
+    def table(self, spots: Spots, number: int) -> Table:
+        """Frames count from 1, and the origin is the outer corner of the first pixel."""
+        size, unit = (self.pixel_size, "nm") if self.pixel_size else (1.0, "px")
+        light = "photon" if self.has_gain else "ADU"
+        row, column = (
+            np.clip(np.round(spots.position), 0, np.array(spots.fit.shape) - 1).astype(int).T
+        )
+        sigmas, depth = spots.parameters.T[::-1], {}
+        if self.widths is not None:
+            sigmas = np.array(
+                [np.interp(sigmas[0], self.widths[0], each) for each in self.widths[1:]]
+            )
+            depth = {
+                "z [nm]": spots.parameters[:, 0],
+                "uncertainty_z [nm]": spots.parameters_std[:, 0],
+            }
+        names = ["sigma"] if len(sigmas) == 1 else ["sigma1", "sigma2"]
+        uncertainty = size * np.sqrt((spots.position_std**2).mean(1))
+        return {
+            "frame": np.full(len(row), number),
+            f"x [{unit}]": size * (spots.position[:, 1] + 0.5),
+            f"y [{unit}]": size * (spots.position[:, 0] + 0.5),
+            **{f"{name} [{unit}]": size * v for name, v in zip(names, sigmas, strict=True)},
+            f"intensity [{light}]": spots.photons,
+            f"offset [{light}]": spots.background[row, column],
+            f"uncertainty [{unit}]": uncertainty,
+            "ok": np.full(len(row), int(spots.ok)),
+            f"uncertainty_xy [{unit}]": uncertainty,
+            # Picasso asks for one width in 2-D.
+            **(
+                {f"sigma [{unit}]": size * np.sqrt(sigmas.prod(0))}
+                if len(names) == 2 and not depth
+                else {}
+            ),
+            **depth,
+            "trusted": np.asarray(spots.trusted, int),
+        }
+
+
+def as_text(values: np.ndarray, digits: int = 8) -> list[str]:
+    """With no exponent, which ThunderSTORM would misread. The largest has so many digits."""
+    if values.dtype.kind != "f":
+        return list(map(str, values.tolist()))
+    values = np.nan_to_num(values, posinf=1e9, neginf=-1e9)
+    decimals = max(digits - 1 - int(np.floor(np.log10(np.abs(values).max(initial=0) or 1))), 0)
+    return [f"{value:.{decimals}f}" for value in values.tolist()]
+
+
+def csv_rows(table: Table) -> bytes:
+    rows = zip(*map(as_text, table.values()), strict=True)
+    return "".join(",".join(row) + "\n" for row in rows).encode()
