@@ -1,19 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+KERNEL = $(wildcard jax_vhl/_kernel/*.h jax_vhl/_kernel/*.cc)
 
-.PHONY: demo test lint docs notebooks check-install check-versions benchmarks figures
+.PHONY: demo test test-slow lint docs notebooks check-kernel check-install check-versions benchmarks figures
 
 demo: $(VENV)/.base
 	$(BIN)/jax-vhl demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
 
 docs: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --config-file docs/site/mkdocs.yml
@@ -24,13 +29,17 @@ notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
 		--ExecutePreprocessor.record_timing=False $(NOTEBOOK_OUTPUT) notebooks/*.ipynb
 
+check-kernel: $(VENV)/.dev
+	bash .ci/check-kernel $(abspath $(BIN))
+
 check-install: $(VENV)/.dev
 	bash .ci/check-install $(abspath $(BIN))/python
 
 check-versions: $(VENV)/.dev
 	bash .ci/check-versions $(abspath $(BIN))
 
-BENCHMARKS = speed scale recovery accuracy counting trust models instruments
+BENCHMARKS = speed scale recovery accuracy counting crowds shared trust models instruments \
+	microscopy completion
 benchmarks: $(VENV)/.dev
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
@@ -46,11 +55,18 @@ figures: $(VENV)/.dev
 	mkdir -p $(PUBLISHED)
 	cp $(TRIALS)/*.png $(TRIALS)/*.csv $(PUBLISHED)
 
-$(VENV)/.base: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -e .
+# Each install builds the kernel, so a larger one stands for those that it includes.
+INSTALL = $(PYTHON) -m venv $(VENV) && $(BIN)/pip install --quiet -e
+SOURCES = pyproject.toml setup.py $(KERNEL)
+
+$(VENV)/.base: $(SOURCES)
+	$(INSTALL) .
 	touch $@
 
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(VENV)/.base
-	$(BIN)/pip install --quiet -e ".[$*]"
-	touch $@
+$(VENV)/.test: $(SOURCES)
+	$(INSTALL) ".[test]"
+	touch $(VENV)/.base $@
+
+$(VENV)/.dev: $(SOURCES)
+	$(INSTALL) ".[dev]"
+	touch $(VENV)/.base $(VENV)/.test $@

@@ -43,7 +43,8 @@ def pytest_runtest_teardown():
 @pytest.fixture(scope="session")
 def measured():
     if not os.environ.get("JAX_VHL_DATA"):
-        pytest.skip("JAX_VHL_DATA does not name the folder of measured files")
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop("JAX_VHL_DATA does not name the folder of measured files")
     return Path(os.environ["JAX_VHL_DATA"]).resolve()
 
 

@@ -187,7 +187,7 @@ def test_what_we_save_we_load(tmp_path, suffix, grid, s, r):
     data = vhl.Measurement(y, ref.complex_normal(rng, *grid, s), mask, *units)
     vhl.save_result(path, estimate, data)
     record = vhl.load_result(path)
-    assert (record["ok"], record["result"], record["jax_vhl_format"]) == (False, "weak_source", 2)
+    assert (record["ok"], record["result"], record["jax_vhl_format"]) == (False, "weak_source", 3)
     names = ["tau", "tau_std", "decay", "decay_std", "d", "h", "residual", "noise_std"]
     for name in names + ["psf", "X"] * (suffix != ".csv"):
         assert_array_equal(record[name], getattr(estimate, name), strict=True)
@@ -204,10 +204,10 @@ def test_what_we_save_we_load(tmp_path, suffix, grid, s, r):
 
 def test_a_later_format_and_a_failed_write(tmp_path, monkeypatch):
     path, estimate = tmp_path / "out.npz", made_up_estimate((9,), 2, 3)
-    np.savez(path, jax_vhl_format=3, y=Y)
+    np.savez(path, jax_vhl_format=4, y=Y)
     before = path.read_bytes()
     for read in (vhl.load, vhl.load_result):
-        with pytest.raises(ValueError, match="format version 3"):
+        with pytest.raises(ValueError, match="format version 4"):
             read(path)
 
     def full_disk(file, **_):

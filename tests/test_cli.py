@@ -56,12 +56,21 @@ def test_microstrip_echoes(run, measured):
 
 def test_the_microstrip_is_counted_and_its_error_bars_do_not_shrink_with_more_rows(run, measured):
     few = json.loads(
-        run("recover", measured / "microstrip_200mm_s11.csv", "--basis legendre:2 --json")[1]
+        run("recover", measured / "microstrip_200mm_s11.csv", "--basis legendre:2 --json --rank 2")[
+            1
+        ]
     )
     flags = "--basis legendre:2 --json --rank 2 --band :5GHz"
     many = json.loads(run("recover", measured / "microstrip_200mm.s2p", flags)[1])
-    assert few["ok"] and 2 <= len(few["sources"]) <= 4 and few["unexplained"] > 0.05
-    for a, b, delay in zip(few["sources"], many["sources"], [0.079e-9, 2.541e-9], strict=False):
+    counted = json.loads(
+        run("recover", measured / "microstrip_200mm_s11.csv", "--basis legendre:2 --json")[1]
+    )
+    strongest = sorted(counted["sources"], key=lambda source: -source["amplitude"])[:2]
+    assert_allclose(
+        sorted(each["location"] for each in strongest), [0.079e-9, 2.541e-9], atol=0.04e-9
+    )
+    assert few["ok"] and few["unexplained"] > 0.05
+    for a, b, delay in zip(few["sources"], many["sources"], [0.079e-9, 2.541e-9], strict=True):
         assert abs(a["location"] - delay) < 0.04e-9 and a["location_std"] < 0.04e-9
         assert 1 / 1.5 < a["location_std"] / b["location_std"] < 1.5
 

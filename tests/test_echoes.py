@@ -52,6 +52,26 @@ def test_noise_alone_has_no_echo():
 
 
 @pytest.mark.quick
+@pytest.mark.parametrize("glitch", [1.5, 9.9e37])
+def test_a_glitch_is_neither_an_echo_nor_the_pulse(glitch):
+    trace = trace_of([100, 300], [0.6, 0.3])
+    trace[180] = glitch
+    found = vhl.find_echoes(trace)
+    assert found.ok and not found.used[180]
+    assert_allclose(found.time, [100, 300], atol=0.3)
+
+
+def test_an_axis_keeps_its_own_unit(run):
+    trace = trace_of([100, 300], [0.6, 0.3])
+    np.savetxt(
+        "depth.csv",
+        np.c_[np.arange(len(trace)) / 20, trace],
+        delimiter=",",
+        header="Depth (mm),Amplitude",
+    )
+    assert "time (mm)" in run("echoes depth.csv")[1]
+
+
 def test_several_traces_in_a_wav_give_one_table(run):
     traces = np.c_[trace_of([100, 300], [0.8, 0.4]), trace_of([200], [0.6], seed=1)]
     scipy.io.wavfile.write("two.wav", 8000, (32767 * traces).astype(np.int16))

@@ -27,7 +27,7 @@ def assert_survives_saving(estimate, data, folder):
         for name, value in vars(estimate).items():
             if (
                 value is not None
-                and name != "result"
+                and name not in ("result", "results")
                 and (suffix != "csv" or name not in ("X", "psf"))
             ):
                 assert_array_equal(record[name], value, err_msg=f"{name} in {suffix}")

@@ -47,6 +47,24 @@ def test_hot_saturated_and_missing_pixels():
     assert abs(spots.photons[3] / 3e4 - 1) < 0.05
 
 
+def test_a_zero_border_is_left_out():
+    frame = 2 * np.random.default_rng(1).poisson(light(places=PLACES[1:])) + 100
+    frame[:4] = frame[:, :3] = 0
+    for camera in ({"gain": 2, "offset": 100}, {}):
+        spots = vhl.find_spots(frame, **camera)
+        assert spots.ok and not spots.used[:4].any()
+        assert_allclose(spots.position, PLACES[1:], atol=0.2)
+
+
+@pytest.mark.parametrize(("count", "least"), [(32, 28), (400, None)])
+def test_a_crowd_is_counted_or_refused(count, least):
+    rng = np.random.default_rng(0)
+    places = rng.uniform(0, 39, (count, 2))
+    spots = vhl.find_spots(rng.poisson(light(1500, (1.3, 1.3), places)), gain=1)
+    found = (np.linalg.norm(spots.position - places[:, None], axis=-1).min(1, initial=9) < 1).sum()
+    assert found >= least if least else not spots.ok
+
+
 def test_a_blank_frame_has_no_spots():
     spots = vhl.find_spots(np.random.default_rng(0).normal(light(0), 3))
     assert spots.ok and spots.position.shape == (0, 2) and "Spots: 0" in str(spots)
@@ -67,14 +85,17 @@ def test_a_family_of_the_users_own():
 def test_a_stack_streams_into_thunderstorms_columns_without_compiling_again(run, caplog):
     frames = np.random.default_rng(0).poisson(light(), (6, 40, 40)).astype(np.uint16)
     frames[2] = np.random.default_rng(0).poisson(light(0))
+    frames = frames[..., :38]  # a shape that no other test compiles
     tifffile.imwrite("short.tif", frames[:2])
     tifffile.imwrite("long.tif", frames)
-    answer = json.loads(run("spots short.tif --gain 1 --json --plot spots.png")[1])
+    with jax.log_compiles():
+        answer = json.loads(run("spots short.tif --gain 1 --json --plot spots.png")[1])
+    compiled = caplog.text.count("Compiling jit(locate)")
     assert answer["ok"] and len(answer["sources"]) == 10
     assert_is_a_picture("spots.png")
     with jax.log_compiles():
         assert run("spots long.tif --gain 1 --pixel-size 100nm --out table.csv")[0] == 0
-    assert "Compiling jit(_count)" not in caplog.text
+    assert caplog.text.count("Compiling jit(locate)") == compiled > 0
     with open("table.csv") as file:
         rows = list(csv.DictReader(file))
     assert [int(row["frame"]) for row in rows] == np.repeat([1, 2, 4, 5, 6], 5).tolist()

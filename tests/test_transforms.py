@@ -98,13 +98,20 @@ ENTRIES = {
         True,
     ),
     "PGD": (lambda y: vhl.PGD(1, **TIGHT)(y, like(y, B)).X, True),
+    "fused": (lambda y: vhl.PGD(1, gradient="fused", **TIGHT)(y, like(y, B)).X, True),
+    "complete": (lambda y: vhl.complete(y, np.arange(N) % 7 < 4).y, False),
     "UnrolledPGD": (lambda y: vhl.UnrolledPGD(1, np.full(2, 0.1))(y, like(y, B)).X, False),
     "mathematics": (mathematics, False),
     "spectral-simulate-select": (spectral, False),
 }
-QUICK = dict.fromkeys(("family-channels", "PGD"), pytest.mark.quick)
+MARKS = {
+    "PGD": pytest.mark.quick,
+    "fused": pytest.mark.quick,
+    "family-channels": (pytest.mark.quick, pytest.mark.slow),
+    **dict.fromkeys(("counted-robust-weighted", "demix", "esprit", "complete"), pytest.mark.slow),
+}
 entries = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=QUICK.get(name, ())) for name in ENTRIES]
+    "name", [pytest.param(name, marks=MARKS.get(name, ())) for name in ENTRIES]
 )
 
 
@@ -127,8 +134,7 @@ def strictly():
 
 
 @entries
-def test_exports_for_accelerators_from_inside_shard_map(name, monkeypatch):
-    monkeypatch.setattr(batching, "takes_turns", lambda: False)
+def test_exports_for_accelerators_from_inside_shard_map(name):
     mesh = mesh_of(AxisType.Auto)
     function = jax.grad(loss(name)) if ENTRIES[name][1] else loss(name)
     sharded = jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=TRIALS, out_specs=TRIALS)
@@ -136,7 +142,7 @@ def test_exports_for_accelerators_from_inside_shard_map(name, monkeypatch):
         ys = jax.ShapeDtypeStruct(YS.shape, np.complex64, sharding=NamedSharding(mesh, TRIALS))
         exported = jax.export.export(jax.jit(sharded), platforms=["cuda", "tpu"])(ys)
     assert exported.out_avals[0].shape[0] == 4
-    assert not re.search(r"lapack|xf64|complex<f64>", exported.mlir_module())
+    assert not re.search(r"lapack|jax_vhl_solve|xf64|complex<f64>", exported.mlir_module())
 
 
 @entries
@@ -181,15 +187,32 @@ def test_a_plain_call_passes_the_debugging_checks(name):
         assert np.isfinite(loss(name)(jnp.asarray(YS[0])))
 
 
-@pytest.mark.parametrize("name", ["recover", "PGD"])
-@pytest.mark.parametrize("takes_turns", [True, False], ids=["cpu", "accelerator"])
+def test_the_target_decides_whether_trials_take_turns():
+    """Only a loop over the trials holds one trial's y alone."""
+    batch = jax.jit(jax.vmap(loss("PGD")))
+    for platform, takes_turns in [("cpu", True), ("cuda", False)]:
+        text = jax.export.export(batch, platforms=[platform])(YS).mlir_module()
+        assert (f"(tensor<1x{N}xcomplex<f64>>) -> tensor<{N}xcomplex<f64>>" in text) == takes_turns
+
+
+@pytest.mark.parametrize(
+    ("name", "takes_turns"),
+    [
+        ("PGD", True),
+        ("fused", True),
+        ("PGD", False),
+        *(pytest.param("recover", x, marks=pytest.mark.slow) for x in (True, False)),
+    ],
+)
 def test_no_device_solves_anothers_trials(name, takes_turns, monkeypatch):
-    monkeypatch.setattr(batching, "takes_turns", lambda: takes_turns)
-    jax.clear_caches()
+    if not takes_turns:  # The program for other devices runs here.
+        monkeypatch.setattr(batching, "by_platform", lambda _, other, *args: other(*args))
+        jax.clear_caches()
     mesh = mesh_of(AxisType.Auto)
     ys = jax.device_put(YS, NamedSharding(mesh, TRIALS))
     compiled = jax.jit(jax.vmap(loss(name))).lower(ys).compile()
-    jax.clear_caches()
+    if not takes_turns:
+        jax.clear_caches()
     assert not re.search("all-gather|all-reduce|all-to-all", compiled.as_text())
     values = compiled(ys)
     assert values.sharding.shard_shape((4,)) == (2,)

@@ -140,7 +140,9 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(report.verdict_fields(filled.result) | numbers | about))
         print(*report.preamble(reading, notes), sep="\n", file=sys.stderr)
     else:
-        error = f"Hidden samples were predicted with a relative error of {filled.held_out_error:.2g}."
+        error = (
+            f"Hidden samples were predicted with a relative error of {filled.held_out_error:.2g}."
+        )
         print(*report.preamble(reading, notes), error, verdict_in_words(filled.result), sep="\n")
     if arguments.out:
         with atomic_write(arguments.out) as file:

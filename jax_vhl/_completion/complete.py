@@ -135,8 +135,9 @@ def _complete(pool: bool, at: Array, y: Array, mask: Array, noise_std: Array | N
     known = noise * ((power > 4 * noise) | (noise_std is not None))
     missed, signal = jnp.maximum(error - known, 0), jnp.maximum(power - known, 0)
     chance = 3 * known / jnp.sqrt(count)
-    # The fitted powers are too sure of themselves. The hidden samples show by how much.
-    variance *= jnp.clip((error - noise) / (expected + tiny(noise)), 1, 100)
+    # The fitted powers are too sure of themselves, and a fit that lacks the hidden samples errs
+    # more than the whole one. The truth lies between the two.
+    variance *= jnp.sqrt(jnp.clip((error - noise) / (expected + tiny(noise)), 1, 1e4))
     unsure = (
         jnp.where(mask, 0, variance - noise).sum() > MOST_MISSED * (abs2(mean) + variance).sum()
     )

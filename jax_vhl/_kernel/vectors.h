@@ -14,7 +14,9 @@
 
 namespace vhl {
 
-#if defined(__AVX512F__)
+#if defined(VHL_VECTOR_BYTES)  // Tests run every width on any CPU.
+constexpr int kVectorBytes = VHL_VECTOR_BYTES;
+#elif defined(__AVX512F__)
 constexpr int kVectorBytes = 64;
 #elif defined(__AVX2__)
 constexpr int kVectorBytes = 32;

@@ -153,20 +153,22 @@ class Job:
         return repeat(again, (np.int32(1), self._count(most, sources, np.int32(0))), COUNT_RESTARTS)
 
     def _count_held_then_free(self, most: int | None, sources: Sources) -> Count:
-        def count(state: tuple[Sources, Any]) -> tuple[Count, tuple[Sources, Any], bool]:
-            start, is_free = state
+        def count(state: tuple[Sources, Floor, Any]) -> tuple[Count, Any, bool]:
+            start, floor, is_free = state
             assert start.shared is not None
             shared = start.shared._replace(is_used=is_free & np.ones(self.model.shared_size, bool))
-            found = self._count(most, start._replace(shared=shared), np.int32(0))
-            return found, (found.sources, np.True_), True
+            found = self._count(most, start._replace(shared=shared), np.int32(0), floor)
+            return found, (found.sources, found.floor, np.True_), True
 
         sources = sources if most is None else _resized(sources, _room_for(most))
-        return repeat(count, (sources, np.False_), 2)
+        return repeat(count, (sources, self.blank(1).floor, np.False_), 2)
 
-    def _count(self, most: int | None, sources: Sources | None, draw: Any) -> Count:
+    def _count(
+        self, most: int | None, sources: Sources | None, draw: Any, floor: Floor | None = None
+    ) -> Count:
         """With room for `most` sources; or with None, in ever more slots until they suffice."""
         size, blank = self.size, self.blank(1)
-        sources, floor = sources or blank.sources, blank.floor
+        sources, floor = sources or blank.sources, floor or blank.floor
         if most is not None:
             sources = _resized(sources, _room_for(most))
             return _count(most, size.strategy(most), *self.padded, sources, floor, draw)

@@ -30,6 +30,8 @@ PATIENCE, PROGRESS = 2, 0.7
 MOST_CYCLES, MOST_TURNS = 3, 120
 # Sources within this many widths can stand in for each other.
 NEIGHBOURLY = 2.0
+# Of the misfit that a source may have, this share remains once a shared function is fitted.
+FREED_MISFIT = 0.1
 ROUGH_TOLERANCE, ROUGH_STEPS = 1e-2, 6
 
 
@@ -81,6 +83,11 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
     # Until the sources together could gain a tenth of a noise variance each.
     closely = Effort(0.0, 0.1 * slots / problem.observed, 20)
 
+    # Once a shared function that was held is free, new sources would only compete with it.
+    is_second = jnp.array(False)
+    if model.holds_shared_first and start.shared is not None:
+        is_second = start.shared.is_used.any()
+
     def roughly(cost: Array) -> Effort:
         """The ridge is that of a prior under which no source far outweighs the whole signal."""
         return Effort(cost / problem.observed, ROUGH_TOLERANCE, ROUGH_STEPS)
@@ -96,7 +103,8 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         own, peaks = gather(problem, fit, fisher.energy, scan, floor, slots + min(slots + 32, 512))
 
         def margins(threshold: Array) -> Array:
-            found = rule.margin(worth, own.energy, threshold, own.allowance, own.least)
+            allowance = jnp.where(is_second, FREED_MISFIT, 1) * own.allowance
+            found = rule.margin(worth, own.energy, threshold, allowance, own.least)
             # Ties go by slot.
             return jnp.where(active, found - 1e-6 * jnp.arange(slots, dtype=found.dtype), jnp.inf)
 
@@ -140,7 +148,8 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         width = fit.width[:, : model.dims]
         near = separation(problem, theta, theta) < NEIGHBOURLY * jnp.maximum(width[:, None], width)
         near = near.all(-1) & ((width[:, None] < 8 * width) & (width < 8 * width[:, None])).all(-1)
-        dropped = rule.doomed(merit, jnp.where(near, merit, jnp.inf))
+        # A shared function can make up for any one source, but not for several at once.
+        dropped = rule.doomed(merit, jnp.where(near | is_second, merit, jnp.inf))
         kept = fit.sources._replace(
             active=active & ~(dropped & (phase != EXPLORE) & (phase < DONE))
         )
@@ -167,11 +176,10 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
 
     blank, zero, no = fitter.blank(problem, start), jnp.int32(0), jnp.array(False)
     phase = jnp.where(problem.result == Result.converged, GROW, DONE).astype(jnp.int32)
-    cycles = zero + 1
-    if model.holds_shared_first and start.shared is not None:
-        # Once the shared function is free, new sources would only compete with it.
-        is_second = start.shared.is_used.any() & (phase == GROW)
-        phase, cycles = jnp.where(is_second, PRUNE, phase), jnp.where(is_second, MOST_CYCLES, cycles)
+    phase, cycles = (
+        jnp.where(is_second & (phase == GROW), PRUNE, phase),
+        jnp.where(is_second, MOST_CYCLES, zero + 1),
+    )
     effort = select(no, closely, roughly(jnp.zeros_like(blank.cost)))
     progress = zero, phase, zero, cycles, zero - 1, blank.cost, zero, no
     state = lax.while_loop(

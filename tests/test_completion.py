@@ -1,0 +1,148 @@
+"""Non-uniform sampling, and a spectrometer's own files."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose, assert_array_equal
+from outputs import assert_is_a_picture
+from spectrometer import SCHEDULE, decays, write_bruker
+
+import jax_vhl as vhl
+
+N = 48
+MASK = np.isin(np.arange(N), SCHEDULE)
+
+
+def columns(seed, lines=2, count=6):
+    rng = np.random.default_rng(seed)
+    signal = ref.signal(rng.random(lines), ref.complex_normal(rng, count, lines), (N,), 1.5 / N)
+    return signal, signal + 0.02 * ref.complex_normal(rng, count, N)
+
+
+@pytest.mark.quick
+def test_missing_samples_are_filled_within_their_errors():
+    scores = []
+    for seed in range(10):
+        signal, y = columns(seed)
+        filled = jax.device_get(vhl.complete(np.where(MASK, y, np.nan), MASK))
+        assert (
+            filled.ok
+            and ref.relative_error(filled.y, signal) < 0.1
+            and 0.01 < filled.noise_std < 0.06
+        )
+        assert_array_equal(filled.y[:, MASK], y[:, MASK])
+        scores.append(((filled.y - signal) / filled.std)[:, ~MASK].real * 2**0.5)
+    assert 0.88 < np.mean(np.abs(scores) < 1.96) < 0.995 and "held-out error" in str(filled)
+
+
+def test_it_says_when_it_cannot():
+    def result(y, mask=MASK):
+        return vhl.result_name(vhl.complete(y, mask).result)
+
+    assert all(result(columns(seed, 40)[1]) == "undersampled" for seed in range(5))
+    assert result(columns(0)[1], np.arange(N) % 3 == 0) == "aliased"
+    assert result(columns(0)[1], np.arange(N) < 16) != "aliased"
+    assert (
+        result(0 * columns(0)[1]) == "zero_data"
+        and result(np.nan * columns(0)[1]) == "nonfinite_input"
+    )
+    for mask, message in [
+        (MASK[1:], "last axis"),
+        (0 * MASK > 0, "0 samples"),
+        (1 * MASK, "boolean"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            vhl.complete(columns(0)[1], mask)
+
+
+def test_it_jits_vmaps_and_differentiates_with_a_traced_mask():
+    y, step = columns(0, count=1)[1][0], ref.complex_normal(np.random.default_rng(1), N)
+
+    def total(t, mask):
+        filled = vhl.complete(y + t * step, mask, 0.02)
+        return filled.y[~MASK].real.sum() + filled.std.sum()
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total), (0, None)))(
+        np.array([0, 1e-6, -1e-6]), MASK
+    )
+    assert_allclose(slopes[0], (values[1] - values[2]) / 2e-6, rtol=1e-4)
+    assert_allclose(values[0], total(0.0, MASK), rtol=1e-6)
+
+
+@pytest.mark.parametrize("mode", ["QF", "States", "States-TPPI", "echo-antiecho"])
+def test_the_command_fills_each_quadrature(run, mode):
+    import nmrglue
+
+    full = decays(mode)
+    write_bruker(Path("7"), full, mode, SCHEDULE[::-1])
+    assert run("complete 7 --out filled.npz --plot map.png")[0] == 0
+    saved = np.load("filled.npz")
+    assert ref.relative_error(saved["ser"], full) < 0.03
+    stored = nmrglue.bruker.read_binary("7/ser", (-1, 128), big=False)[1]
+    assert_allclose(saved["ser"][len(full) // N - 1], stored[-1] / 4, atol=1e-6)
+    column, row = np.unravel_index(saved["spectrum"].argmax(), saved["spectrum"].shape)
+    assert_allclose(
+        [saved["direct_ppm"][column], saved["indirect_ppm"][row]], [6.0, 5.6], atol=0.06
+    )
+    assert_is_a_picture("map.png")
+
+
+@pytest.mark.parametrize(
+    ("mode", "listed", "message"),
+    [
+        ("TPPI", SCHEDULE, "quadrature is TPPI"),
+        ("QF", SCHEDULE[:-1], "lists 15 increments, but the data hold 16"),
+        ("QF", [*SCHEDULE[:-1], 48], "only 48, counted from 0"),
+        ("QF", [*SCHEDULE[:-1], 0], "more than once"),
+        ("QF", ["0 0", "1 2"], "three or more dimensions"),
+        ("QF", ["a"], "whole numbers"),
+    ],
+)
+def test_a_schedule_that_does_not_fit_is_refused(run, mode, listed, message):
+    write_bruker(Path("7"), decays("QF"), mode, SCHEDULE)
+    Path("7/nuslist").write_text("\n".join(map(str, listed)))
+    status, _, errors = run("complete 7")
+    assert status == 2 and message in errors
+
+
+def test_an_array_with_a_schedule_or_with_nan(run):
+    signal, y = columns(0)
+    np.save("holes.npy", np.where(MASK, y, np.nan))
+    np.save("packed.npy", y[:, SCHEDULE])
+    np.savetxt("list.txt", SCHEDULE, "%d")
+    for words in ("holes.npy", "packed.npy --schedule list.txt --length 48"):
+        assert json.loads(run("complete", words, "--json --out filled.npz")[1])["ok"]
+        assert ref.relative_error(np.load("filled.npz")["y"], signal) < 0.1
+
+
+def test_a_decay_from_a_folder_a_file_or_a_zip(tmp_path):
+    write_bruker(tmp_path / "sample" / "1", decays("QF")[:1])
+    archive = shutil.make_archive(tmp_path / "sample", "zip", tmp_path, "sample")
+    for path in (tmp_path / "sample", tmp_path / "sample/1", tmp_path / "sample/1/fid", archive):
+        data = vhl.load(path)
+        peak = np.abs(np.fft.ifft(data.y, 4096)).argmax() / 4096
+        assert abs(data.ppm(data.location(peak)) - 6) < 0.01 and data.spacing == 1 / 4000
+        assert_allclose(data.start, (13 - 4.5) / 4000)
+    write_bruker(tmp_path / "sample" / "2", decays("QF"), "QF")
+    with pytest.raises(ValueError, match="2 experiments: 1, 2"):
+        vhl.load(tmp_path / "sample")
+    with pytest.raises(ValueError, match="2-D experiment"):
+        vhl.load(tmp_path / "sample" / "2")
+    (tmp_path / "sample/1/acqus").write_text("##$TD= 256\n##$D= (0..31)\n1 2")
+    with pytest.raises(ValueError, match="cut off"):
+        vhl.load(tmp_path / "sample" / "1")
+
+
+@pytest.mark.parametrize("name", ["aspirin", "andrographolide"])
+def test_measured_folders_give_what_nmrglue_gave(measured, name):
+    data, archive = vhl.load(measured / f"bruker_{name}"), np.load(measured / f"{name}_fid.npz")
+    ours, theirs = (np.abs(np.fft.fft(y[:4000], 8000)) for y in (data.y, archive["y"][9:]))
+    assert np.corrcoef(ours, theirs)[0, 1] > 0.999
+    assert_allclose(
+        [data.spacing, data.centre_ppm], [archive["t"][1], 7.5 if name == "aspirin" else 4], 1e-6
+    )

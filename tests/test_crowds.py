@@ -1,0 +1,88 @@
+"""Counting where sources crowd, and the verdict on each source."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from outputs import assert_is_a_picture
+
+import jax_vhl as vhl
+
+FLAT = np.ones((85, 1))
+
+
+def lines(tau, sizes, n=85, decay=0.0, noise=0.01, seed=0):
+    y = ref.signal(tau, np.atleast_2d(sizes), (n,), decay)[0]
+    return y + noise * ref.complex_normal(np.random.default_rng(seed), n)
+
+
+def test_a_multiplet_beside_a_singlet_is_counted_whole():
+    tau = np.r_[0.2 + np.arange(8) * 3 / 85, 0.8]
+    e = vhl.recover(lines(tau, np.r_[np.ones(8), 24], decay=0.04), FLAT, damped=True)
+    assert e.ok and e.rank == 9 and e.trusted.all() and ref.location_error(e.tau, tau) < 0.1 / 85
+
+
+def test_the_dynamic_range_and_a_given_floor_decide_what_counts():
+    y = lines([0.2, 0.5, 0.8], [1, 0.03, 0.003], noise=1e-4)
+    assert [vhl.recover(y, FLAT, dynamic_range=db).rank for db in (None, 40, 20)] == [3, 2, 1]
+    assert vhl.recover(y, FLAT, noise_std=0.03).rank == 2
+    with pytest.raises(ValueError, match="dynamic_range"):
+        vhl.recover(y, FLAT, dynamic_range=-3)
+
+
+def test_a_spare_source_is_doubted_alone(tmp_path):
+    e = jax.device_get(vhl.recover(lines([0.2, 0.5, 0.8], [1, 1, 1]), FLAT, 4))
+    assert not e.ok and e.trusted.tolist() == (abs(e.d) > 0.5).tolist()
+    assert "1 of 4 is doubtful" in str(e)
+    data = vhl.Measurement(np.ones(85), FLAT, None, "time", carrier=3e8, centre_ppm=4.0)
+    for suffix in ("npz", "mat", "json", "csv"):
+        vhl.save_result(path := tmp_path / f"saved.{suffix}", e, data)
+        record = vhl.load_result(path)
+        assert record["results"].tolist() == vhl.result_name(e.results).tolist()
+        assert record["trusted"].tolist() == e.trusted.tolist()
+        np.testing.assert_allclose(record["ppm"], data.ppm(data.location(e.tau)))
+        assert suffix == "csv" or vhl.load(path).ppm(300) == 5
+
+
+@pytest.mark.parametrize(("count", "decay"), [(30, 0.0), (30, 0.05), (45, 0.05)])
+def test_lines_too_dense_to_count_are_not_ok(count, decay):
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        tau = (np.sort(rng.random(count)) * (85 - 1.5 * count) + 1.5 * np.arange(count)) / 85
+        y = lines(tau, np.exp(2j * np.pi * rng.random(count)), decay=decay)
+        e = vhl.recover(y, FLAT, damped=decay > 0)
+        assert not e.ok or e.rank > 2 * count / 3
+
+
+def burst(t):
+    return np.exp(-((t / 1.2) ** 2) / 2) + 0j
+
+
+@pytest.mark.parametrize(("count", "gap"), [(14, 4), pytest.param(60, 1.5, marks=pytest.mark.slow)])
+def test_a_train_of_echoes_is_counted_or_refused(count, gap):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        times = 8 + np.sort(rng.random(count)) * (144 - gap * count) + gap * np.arange(count)
+        trace = burst(np.arange(160)[:, None] - times) @ np.exp(2j * np.pi * rng.random(count))
+        found = vhl.find_echoes(
+            trace + 0.01 * ref.complex_normal(rng, 160), pulse=burst(np.arange(-8, 9))
+        )
+        assert (found.ok and len(found.time) == count) if gap == 4 else not found.ok
+
+
+@pytest.mark.slow
+def test_aspirins_multiplets_have_the_molecules_protons(run, measured):
+    answer = json.loads(
+        run("recover", measured / "bruker_aspirin", "--damped --json --plot a.png")[1]
+    )
+    ppm = np.array([line["ppm"] for line in answer["sources"]])
+    d = np.array([line["amplitude"] * np.exp(1j * line["phase"]) for line in answer["sources"]])
+    is_narrow = np.array([line["decay"] < 0.01 for line in answer["sources"]])
+    near = (np.abs(ppm - np.array([7.07, 7.28, 7.53, 8.04, 2.29])[:, None]) < 0.06) & is_narrow
+    sums = np.abs(near @ d)
+    np.testing.assert_allclose(7 * sums / sums.sum(), [1, 1, 1, 1, 3], rtol=0.15)
+    assert 24 <= len(ppm) <= 70 and answer["residual"] < 0.05
+    assert abs(ppm[np.argmax(np.abs(d) * is_narrow * (ppm < 3))] - 2.29) < 0.01
+    assert_is_a_picture("a.png")

@@ -1,0 +1,184 @@
+"""The C++ kernel against autodiff, and against the solvers in JAX."""
+
+import itertools
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jax_vhl as vhl
+from jax_vhl import _kernel
+from jax_vhl._experiments.identity import describe
+from jax_vhl._solvers import fused
+
+rng = np.random.default_rng(0)
+N = 45
+B = ref.complex_normal(rng, N, 2)
+P = ref.planted(0, [0.2, 0.7], B)
+
+
+@pytest.fixture(autouse=True)
+def built():
+    if vhl.kernel() is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("the kernel was not built")
+
+
+@pytest.fixture(params=_kernel.INSTRUCTION_SETS)
+def each_instruction_set(request, monkeypatch):
+    if not _kernel.is_usable(request.param):
+        pytest.skip(f"this CPU has no {request.param}")
+    monkeypatch.setattr(_kernel, "kernel", lambda: request.param)
+    vhl._solvers.driver._solve.clear_cache()
+    yield
+    vhl._solvers.driver._solve.clear_cache()
+
+
+@pytest.fixture(scope="module")
+def by_autodiff():
+    """Lengths about each size of vector, block and tile, and then random ones."""
+    shapes = [(2, 1, 1), (33, 3, 5), (128, 1, 2), (4100, 2, 4)]
+    shapes += [(int(rng.integers(9, 2**k)), *map(int, rng.integers(1, 6, 2))) for k in (6, 9, 11)]
+    cases = []
+    for (n, s, r), hankel in zip(shapes, itertools.cycle([False, True])):
+        data = (
+            ref.random_factors(rng, (n,), s, r),
+            ref.complex_normal(rng, n),
+            ref.complex_normal(rng, n, s),
+        )
+        weights = np.minimum(np.minimum(np.arange(1, n + 1), n - np.arange(n)), n // 2) ** hankel
+        value, slope = jax.jit(jax.value_and_grad(vhl.objective))(*data, weights)
+        cases.append((data, hankel, value, np.conj(slope)))
+    return cases
+
+
+@pytest.mark.sanitized
+@pytest.mark.parametrize(("dtype", "tolerance"), [("c16", 1e-13), ("c8", 3e-6)])
+def test_value_and_gradient(each_instruction_set, by_autodiff, dtype, tolerance):
+    for data, hankel, value, slope in by_autodiff:
+        found = fused.value_and_gradient(*(a.astype(dtype) for a in data), hankel)
+        assert ref.relative_error(found[0], value) < tolerance
+        assert ref.relative_error(found[1], slope) < tolerance
+
+
+@pytest.mark.sanitized
+@pytest.mark.parametrize("method", [vhl.PGD, vhl.ScaledCG])
+def test_random_shapes_are_solved(each_instruction_set, method):
+    for n, s, r, dtype in [
+        (12, 1, 1, "c16"),
+        (97, 3, 2, "c8"),
+        (530, 2, 5, "c16"),
+        (5000, 4, 3, "c16"),
+    ]:
+        basis = ref.complex_normal(np.random.default_rng(n), n, s)
+        p, mask = ref.planted(n, np.arange(r) / r + 0.1, basis), np.arange(n) % 11 != 3
+        y = np.where(mask, p.y, np.nan).astype(dtype)
+        found = jax.device_get(method(r, gradient="fused")(y, basis.astype(dtype), mask=mask))
+        assert found.ok and found.X.dtype == dtype and ref.relative_error(found.X, p.X) < 3e-4
+        L, R = np.split(found.M, [s * (n // 2)])
+        assert ref.relative_error(L.conj().T @ L, R.conj().T @ R) < 1e-4
+        assert ref.relative_error(L[:s] @ R.conj().T, p.X[:, : len(R)]) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("method", "settings", "is_warm"),
+    [
+        (vhl.PGD, {"step_size": 0.05, "mu": 1.0, "sigma": 30.0}, False),
+        (vhl.PGD, {"weighting": "uniform", "whiten": False, "balance": False}, True),
+        (vhl.ScaledCG, {}, True),
+    ],
+)
+def test_it_takes_the_steps_that_jax_takes(method, settings, is_warm):
+    init = ref.random_factors(rng, (N,), 2, 2) if is_warm else None
+    ours, theirs = (
+        method(2, gradient=gradient, max_steps=6, **settings)(
+            P.y, B, mask=np.arange(N) != 7, init=init
+        )
+        for gradient in ("fused", "closed-form")
+    )
+    assert ours.result == theirs.result and ours.steps == theirs.steps == 6
+    assert_allclose(ours.X, theirs.X, atol=1e-9)
+    assert_allclose(np.abs(ours.M), np.abs(theirs.M), atol=1e-8)
+    assert_allclose(ours.residual, theirs.residual, rtol=1e-9)
+
+
+@pytest.mark.sanitized
+def test_every_result():
+    def result(y=P.y, basis=B, mask=None, init=None, **settings):
+        found = vhl.PGD(2, gradient="fused", **settings)(y, basis, mask=mask, init=init)
+        assert np.isfinite(found.X).all() and np.isfinite(found.M).all()
+        return vhl.result_name(found.result)
+
+    blank = np.zeros((2 * (N // 2) + N // 2 + 2, 2))
+    assert result() == result(1e150 * P.y, 1e-100 * B) == "converged"
+    assert result(atol=1e-3) == "converged_absolute"
+    assert result(P.y + 0.1 * ref.complex_normal(rng, N)) == "stationary"
+    assert result(max_steps=0) == "max_steps"
+    assert result(step_size=1e3, project=False) == result(init=blank) == "diverged"
+    assert result(mu=0.3) == "projection_active"
+    assert (
+        result(np.inf * P.y)
+        == result(basis=np.nan * B)
+        == result(init=np.nan + blank)
+        == "nonfinite_input"
+    )
+    assert result(0 * P.y) == result(mask=np.zeros(N, bool)) == "zero_data"
+    assert result(basis=B[:, [0, 0]]) == result(basis=0 * B) == "rank_deficient_basis"
+    assert result(mask=np.arange(N) % 9 == 0, rtol=1e-3) == "too_few_samples"
+
+
+@pytest.mark.quick
+@pytest.mark.sanitized
+@pytest.mark.parametrize("n", [N, 6000], ids=["short", "shared between threads"])
+def test_a_trial_has_the_same_bits_alone_and_in_a_batch(n):
+    basis, solver = ref.complex_normal(rng, n, 2), vhl.PGD(2, gradient="fused")
+    ys = np.array([ref.planted(k, [0.2, 0.7], basis, noise=0.1).y for k in range(5)])
+    batch = jax.jit(jax.vmap(solver, (0, None)))
+    assert "while" not in batch.lower(ys, basis).as_text()
+    for y, X in zip(ys, batch(ys, basis).X, strict=True):
+        assert_array_equal(solver(y, basis).X, X)
+
+
+def test_what_it_does_not_cover_runs_in_jax():
+    found = vhl.PGD(2, gradient="fused", history=True, max_steps=200)(P.y, B)
+    assert found.ok and found.history.residual[found.steps] < 1e-8
+
+
+def test_with_no_kernel_it_warns_once_and_falls_back(monkeypatch):
+    monkeypatch.setattr(_kernel, "kernel", lambda: None)
+    fused._warn_once.cache_clear()
+    with pytest.warns(RuntimeWarning, match="not built") as heard:
+        found = vhl.ScaledCG(2, gradient="fused", max_steps=99)(P.y, B)
+        assert not fused.is_available()
+    assert len(heard) == 1 and found.ok and fused.if_built() == {}
+
+
+def test_tolerances_share_a_program(caplog):
+    def steps(rtol):
+        return vhl.PGD(2, gradient="fused", max_steps=777, rtol=rtol, gtol=rtol / 9)(P.y, B).steps
+
+    with jax.log_compiles():
+        assert steps(1e-3) < steps(1e-6)
+    assert caplog.text.count("Compiling jit(_solve)") == 1
+
+
+def test_a_sweep_resumes_with_or_without_the_kernel():
+    for method in (vhl.PGD, vhl.ScaledCG):
+        assert describe(method(2, rtol=0, gradient="fused")) == f"{method.__name__}(rank=2,rtol=0)"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs a cap on the address space")
+def test_a_failed_allocation_is_an_error():
+    script = """if True:
+        import resource, numpy, jax_vhl
+        solver, y = jax_vhl.PGD(4000, gradient="fused"), numpy.ones(2**13, "c8")
+        jax_vhl.PGD(1, gradient="fused")(y, y).X.block_until_ready()
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, used + 2**30))
+        solver(y, y).X.block_until_ready()"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 1 and "Out of memory in the fused kernel" in done.stderr

@@ -1,0 +1,222 @@
+"""Stacks of frames as microscopes write them, and depth from a stack of beads."""
+
+import csv
+import pickle
+import signal
+import struct
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import optics
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+from outputs import assert_is_a_picture
+
+import jax_vhl as vhl
+from jax_vhl._files.formats.tiff import Choice
+from jax_vhl._files.frames import open_stack
+
+PLACES = np.array([[12.2, 11.6, -380], [13.1, 29.4, 20], [29.5, 20.3, 300]])
+
+
+def stack_of(*shape):
+    return np.random.default_rng(0).poisson(50, (*shape, 16, 16)).astype("u2")
+
+
+def read(path, **choice):
+    with open_stack(Path(path), Choice(**choice)) as stack:
+        return np.array([stack.read(k) for k in range(stack.length)])
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("compression", [None, "lzw"])
+@pytest.mark.parametrize("kind", ["ome", "imagej"])
+def test_axes_are_chosen_by_flags(tmp_path, kind, compression):
+    data, path = stack_of(5, 3, 2), tmp_path / "stack.tif"
+    tifffile.imwrite(
+        path, data, metadata={"axes": "TZCYX"}, compression=compression, **{kind: True}
+    )
+    assert_array_equal(read(path, channel=2, plane=3), data[:, 2, 1])
+    for choice, flag in [
+        ({}, "--channel"),
+        ({"channel": 1}, "--plane"),
+        ({"channel": 3}, "cannot be 3"),
+    ]:
+        with pytest.raises(ValueError, match=flag):
+            read(path, **choice)
+
+
+def test_other_layouts(tmp_path):
+    data, path = stack_of(6), tmp_path / "stack.tif"
+    for settings in [
+        {"truncate": True},
+        {"imagej": True},
+        {"byteorder": ">", "bigtiff": True},
+        {"tile": (16, 16)},
+        {"metadata": None},
+    ]:
+        tifffile.imwrite(path, data, **settings)
+        assert_array_equal(read(path), data)
+    tifffile.imwrite(path, data[:3], photometric="rgb", planarconfig="separate")
+    assert_array_equal(read(path), data[:3])
+    tifffile.imwrite(path, np.stack([data, data + 1, data], -1), photometric="rgb")
+    assert_array_equal(read(path, channel=2), data + 1)
+    with tifffile.TiffWriter(path) as writer:
+        for frame in data:
+            writer.write(frame)
+            writer.write(frame[::2, ::2], subfiletype=1)
+    assert_array_equal(read(path), data)
+    with tifffile.TiffWriter(path, ome=True) as writer:
+        for position in range(2):
+            writer.write(data + position, metadata={"axes": "TYX"})
+    assert_array_equal(read(path, position=2), data + 1)
+    with pytest.raises(ValueError, match="--position"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"imagej": True}, {"ome": True}, {"compression": "zlib"}, {"truncate": True}]
+)
+def test_a_cut_off_stack_is_refused_until_frames_are_named(tmp_path, settings):
+    data, path = stack_of(40), tmp_path / "cut.tif"
+    tifffile.imwrite(path, data, **settings)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(ValueError, match="cut off"):
+        read(path)
+    with open_stack(path, Choice(may_be_cut=True)) as stack:
+        assert_array_equal(
+            stack.read(0 if "ome" in settings else 9), data[0 if "ome" in settings else 9]
+        )
+
+
+def test_a_folder_is_read_in_counting_order_and_a_split_stack_once(tmp_path):
+    data = stack_of(12)
+    for k, frame in enumerate(data):
+        tifffile.imwrite(tmp_path / f"frame{k}.tif", frame)
+    assert_array_equal(read(tmp_path), data)
+    (folder := tmp_path / "split").mkdir()
+    parts = "".join(
+        f'<TiffData FirstT="{6 * k}" IFD="0" PlaneCount="6">'
+        f'<UUID FileName="{k}.ome.tif">urn:uuid:{k}</UUID></TiffData>'
+        for k in range(2)
+    )
+    for k in range(2):
+        header = (
+            f'<OME UUID="urn:uuid:{k}"><Image ID="Image:0"><Pixels ID="Pixels:0" '
+            'DimensionOrder="XYCZT" Type="uint16" SizeX="16" SizeY="16" SizeC="1" SizeZ="1" '
+            f'SizeT="12">{parts}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(
+            folder / f"{k}.ome.tif",
+            data[6 * k : 6 * k + 6],
+            description=header,
+            metadata=None,
+            ome=False,
+        )
+    assert_array_equal(read(folder), data)
+    assert_array_equal(read(folder / "0.ome.tif"), data)
+    (folder / "1.ome.tif").unlink()
+    with pytest.raises(ValueError, match="missing"):
+        read(folder)
+
+
+def test_metamorphs_planes_lie_under_one_directory(tmp_path):
+    data = stack_of(5).astype("<u2")
+    heights, end = (
+        np.tile(np.array([1, 1, 2459000, 0, 2459000, 0], "<u4"), 5).tobytes(),
+        8 + data.nbytes,
+    )
+    numbers = {
+        256: 16,
+        257: 16,
+        258: 16,
+        259: 1,
+        262: 1,
+        273: 8,
+        277: 1,
+        278: 16,
+        279: 512,
+        33628: end + 120,
+    }
+    tags = [struct.pack("<HHII", code, 4, 1, value) for code, value in numbers.items()]
+    tags.append(struct.pack("<HHII", 33629, 5, 5, end))
+    parts = (
+        b"II*\0",
+        struct.pack("<I", end + 128),
+        data.tobytes(),
+        heights,
+        bytes(8),
+        struct.pack("<H", 11),
+    )
+    (tmp_path / "planes.stk").write_bytes(b"".join([*parts, *tags, bytes(4)]))
+    assert_array_equal(read(tmp_path / "planes.stk"), data)
+
+
+def frame_of(kind, seed):
+    light = 20 + 5000 * sum(optics.spot(kind, *place, 40) for place in PLACES)
+    return np.random.default_rng(seed).poisson(light)
+
+
+@pytest.mark.parametrize("kind", ["astigmatic", pytest.param("helix", marks=pytest.mark.slow)])
+def test_depth_from_beads_with_a_camera_of_maps(run, kind):
+    rng = np.random.default_rng(0)
+    gain, offset, noise = rng.uniform([1.5, 80, 1], [2.5, 120, 6], (40, 40, 3)).T
+    frames = np.array([gain * frame_of(kind, k) + rng.normal(offset, noise) for k in range(12)])
+    frames[4] = 0
+    np.save("stack.npy", frames)
+    tifffile.imwrite("beads.tif", optics.beads(kind))
+    for name, values in {"gain": gain, "offset": offset, "noise": noise}.items():
+        np.save(f"{name}.npy", values)
+    status, output, _ = run(
+        "spots stack.npy --gain gain.npy --offset offset.npy --read-noise noise.npy --frames 2:",
+        "--psf beads.tif --z-step 50nm --pixel-size 100nm --out table.csv --render image.png",
+    )
+    assert status == 1 and "1 frame(s) were skipped: 5." in output
+    text = Path("table.csv").read_text()
+    rows = list(csv.DictReader(text.splitlines()))
+    assert "e" not in text.partition("\n")[2] and {"sigma1 [nm]", "uncertainty_xy [nm]"} < set(
+        rows[0]
+    )
+    assert [int(row["frame"]) for row in rows[::3]] == [2, 3, 4, *range(6, 13)]
+    y, x, z, bars = (
+        np.reshape([float(row[f"{k} [nm]"]) for row in rows], (10, 3))
+        for k in ("y", "x", "z", "uncertainty_z")
+    )
+    assert_allclose(np.mean([y, x], 1).T, 100 * PLACES[:, :2] + 50, atol=6)
+    assert 0.6 < np.sqrt(np.mean(((z - PLACES[:, 2]) / bars) ** 2)) < 1.5 and bars.max() < 30
+    assert_is_a_picture("image.png")
+
+
+def test_a_stack_that_cannot_calibrate_says_why():
+    for stack, message in [
+        (optics.beads("astigmatic", 0), "No bead"),
+        (np.minimum(optics.beads("astigmatic"), 700), "saturated"),
+        (optics.beads("still"), "does not change with depth"),
+        (optics.beads("helix")[0], "planes, rows, columns"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            vhl.families.from_stack(stack, 50.0)
+    family = pickle.loads(pickle.dumps(vhl.families.from_stack(optics.beads("helix"), 50.0)))
+    image = np.asarray(family.function([300.0]))
+    truth = optics.spot("helix", len(image) // 2, len(image) // 2, 300, len(image))
+    assert np.linalg.norm(image - truth) < 0.05 * np.linalg.norm(truth)
+
+
+def test_a_terminated_run_leaves_no_file(tmp_path):
+    np.save(tmp_path / "stack.npy", stack_of(5000))
+    words = [sys.executable, "-m", "jax_vhl", "spots", "stack.npy", "--out", "table.csv", "--quiet"]
+    with subprocess.Popen(words, cwd=tmp_path) as process:
+        while process.poll() is None and len(list(tmp_path.iterdir())) == 1:
+            time.sleep(0.02)
+        process.terminate()
+    assert process.returncode == 128 + signal.SIGTERM and len(list(tmp_path.iterdir())) == 1
+
+
+def test_an_empty_stack_is_refused(run):
+    np.save("empty.npy", stack_of(0))
+    status, output, errors = run("spots empty.npy --json")
+    assert status == 2 and "no frames" in errors and not output
