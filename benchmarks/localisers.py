@@ -1,6 +1,6 @@
-"""Runs a peer for microscopy.py, in the peers' own environment: METHOD FRAMES.npy THRESHOLD
+"""Runs a peer for microscopy.py, in the peers' own environment: METHOD FRAMES.npy THRESHOLD...
 
-It prints the seconds a frame, after compilation, and each frame's rows and columns.
+For each threshold it prints the seconds a frame, compilation apart, and each frame's spots.
 """
 
 import json
@@ -14,6 +14,7 @@ def picasso(frames: np.ndarray, threshold: float) -> list[np.ndarray]:
     """Maximum likelihood in boxes of 7 pixels, on its own threads."""
     from picasso import localize
 
+    frames = frames.view(np.memmap)  # as its own loader gives a raw movie
     camera = {"Baseline": 0, "Sensitivity": 1, "Gain": 1, "Qe": 1, "Pixelsize": 100}
     found = localize.identify(frames, threshold, 7)
     found = found[0] if isinstance(found, tuple) else found
@@ -33,10 +34,12 @@ def daostorm(frames: np.ndarray, threshold: float) -> list[np.ndarray]:
 
 if __name__ == "__main__":
     method = {"Picasso": picasso, "3D-DAOSTORM": daostorm}[sys.argv[1]]
-    stack, level = np.load(sys.argv[2]), float(sys.argv[3])
-    method(stack[:1], level)
+    stack, runs = np.load(sys.argv[2]), []
     timed = np.tile(stack, (20 if method is picasso else 1, 1, 1))  # Its threads need a long stack.
-    began = time.perf_counter()
-    places = method(timed, level)[: len(stack)]
-    each = (time.perf_counter() - began) / len(timed)
-    print(json.dumps([each, [np.nan_to_num(rows).tolist() for rows in places]]))
+    method(stack[:1], float(sys.argv[3]))
+    for level in map(float, sys.argv[3:]):
+        began = time.perf_counter()
+        places = method(timed, level)[: len(stack)]
+        each = (time.perf_counter() - began) / len(timed)
+        runs.append([each, [np.nan_to_num(rows).tolist() for rows in places]])
+    print(json.dumps(runs))

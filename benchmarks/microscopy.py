@@ -90,19 +90,22 @@ def by_command(*words: Any) -> tuple[float, float]:
     return time.perf_counter() - began, usage.ru_maxrss / 2**20
 
 
-def peer(name: str, frames: Path, threshold: float) -> tuple[float, list[np.ndarray]]:
-    script = [os.environ["JAX_VHL_PEER_PYTHON"], str(Path(__file__).parent / "localisers.py")]
-    output = subprocess.check_output(
-        [*script, name, str(frames), str(threshold)], stderr=subprocess.DEVNULL
-    )
-    each, places = json.loads(output.splitlines()[-1])
-    return each, [np.reshape(x, (-1, 2)) for x in places]
+def peer(name: str, frames: Path, levels: Any) -> list[tuple[float, list[np.ndarray]]]:
+    script = [
+        os.environ["JAX_VHL_PEER_PYTHON"],
+        Path(__file__).parent / "localisers.py",
+        name,
+        frames,
+    ]
+    output = subprocess.check_output([*script, *map(str, levels)], stderr=subprocess.DEVNULL)
+    runs = json.loads(output.splitlines()[-1])
+    return [(each, [np.reshape(x, (-1, 2)) for x in places]) for each, places in runs]
 
 
 def stacks() -> None:
     """ms a frame, start-up apart. JAX_VHL_PEER_PYTHON has picassosr, sdt-python and locan"""
     show("frames", "method", "efficiency", "ms")
-    for n, density, count in [(256, 0.2, 600), (128, 1, 400), (128, 2, 300), (128, 4, 200)]:
+    for n, density, count in [(256, 0.2, 400), (128, 1, 300), (128, 2, 200), (128, 4, 100)]:
         drawn, label = [frame_of(seed, n, density) for seed in range(10)], f"{n}², {density}/µm²"
         with tempfile.TemporaryDirectory() as name:
             few, many, table = (Path(name) / x for x in ("few.npy", "many.npy", "table.csv"))
@@ -117,7 +120,7 @@ def stacks() -> None:
             ]
             show(label, "jax-vhl spots", challenge_score(pairs, n)[2], 1e3 * (long - short) / count)
             for method, levels in PEERS.items() if os.environ.get("JAX_VHL_PEER_PYTHON") else ():
-                runs = [peer(method, few, level) for level in levels]
+                runs = peer(method, few, levels)
                 scores = [
                     challenge_score(zip(found, [x for _, x in drawn], strict=True), n)[2]
                     for _, found in runs

@@ -15,12 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from baseline import scaled_gd
-from common import error, in_new_process, problems, run_sections, seconds, show
+from common import error, in_new_process, peak_gib, problems, run_sections, seconds, show
 from matplotlib.figure import Figure
 
 import jax_vhl as vhl
+from jax_vhl._cli import main
 
-SIZES = (64, 256, 1024, 4096, 16384, 65536)
+SIZES = (64, 256, 1000, 4096, 16384, 65536)
 PROBLEMS = 11
 np.seterr(all="ignore")  # The baseline overflows where it diverges.
 
@@ -47,12 +48,18 @@ def _median_times(
     }
 
 
+def _X_by(solver: Any) -> Callable[..., Any]:
+    return lambda y, B: solver(y, B).X
+
+
 def _methods(rank: int) -> dict[str, Callable[..., Any]]:
     return {
         "baseline": lambda y, B: scaled_gd(y, B, rank)[0],
         "recover": lambda y, B: vhl.recover(y, B, rank).X,
-        "ScaledCG": lambda y, B, solver=vhl.ScaledCG(rank): solver(y, B).X,  # noqa: B008
-        "PGD": lambda y, B, solver=vhl.PGD(rank, rtol=1e-6): solver(y, B).X,  # noqa: B008
+        "ScaledCG": _X_by(vhl.ScaledCG(rank)),
+        "PGD": _X_by(vhl.PGD(rank, rtol=1e-6)),
+        "fused ScaledCG": _X_by(vhl.ScaledCG(rank, gradient="fused")),
+        "fused PGD": _X_by(vhl.PGD(rank, rtol=1e-6, gradient="fused")),
     }
 
 
@@ -60,7 +67,7 @@ def _show_times(label: Any, medians: dict[str, tuple[float, int]]) -> None:
     cells = []
     for name, (ms, solved) in medians.items():
         ratio = "" if name == "baseline" else f" ({medians['baseline'][0] / ms:.1f}×)"
-        cells.append(f"{ms:,.1f}{ratio}" + f", {solved} solved" * (solved < PROBLEMS))
+        cells.append(f"{ms:,.{1 + (ms < 10)}f}{ratio}" + f", {solved} solved" * (solved < PROBLEMS))
     show(label, *cells)
 
 
@@ -96,7 +103,8 @@ def variants() -> None:
     )
     methods = _methods(4) | {
         "baseline": lambda y, B: scaled_gd(y, B, 4, rtol=1e-5)[0],
-        "PGD": lambda y, B: vhl.PGD(4)(y, B).X,
+        "PGD": _X_by(vhl.PGD(4)),
+        "fused PGD": _X_by(vhl.PGD(4, gradient="fused")),
     }
     _show_times("complex64, to 1e-3", _median_times(methods, single, 1e-3))
 
@@ -157,6 +165,55 @@ def batches() -> None:
         both = jax.jit(jax.grad(loss, (0, 1))), jax.jit(loss)
         ratio = _ratio(*(functools.partial(seconds, f, p.y, p.B, repeats=3) for f in both), 15)
         print(f"grad through {name} takes {ratio:.2f} times the forward solve.")
+
+
+def first_batch(gradient: str) -> tuple[float, float, int]:
+    """The seconds of a first call on 256 trials and of a later one, and the successes."""
+    drawn, solver = problems(256, 64), vhl.PGD(4, rtol=1e-6, gradient=gradient)
+    batch = jax.jit(jax.vmap(lambda y, B: solver(y, B).X))
+    data = jax.device_put((np.stack([p.y for p in drawn]), np.stack([p.B for p in drawn])))
+    times = seconds(batch, *data), seconds(batch, *data, repeats=5)
+    return *times, sum(error(X, p.X) <= 1e-3 for X, p in zip(batch(*data), drawn, strict=True))
+
+
+def million(gradient: str) -> tuple[float, float]:
+    p, solver = problems(1, 2**20)[0], vhl.PGD(4, rtol=1e-6, gradient=gradient)
+    solver(p.y, p.B).X.block_until_ready()
+    return seconds(solver, p.y, p.B), peak_gib()
+
+
+def kernel() -> None:
+    """the fused kernel: its gradient, a batch of 256 trials at n = 64, and n = 2^20"""
+    from jax_vhl._solvers.fused import value_and_gradient  # 0.2.0 runs this script too.
+
+    print(f"The instruction set is {vhl.kernel()}.")
+    show("n", "precision", "µs a gradient", "over its transforms and their products alone")
+    for n, dtype in itertools.product((64, 1024, 65536), ("complex64", "complex128")):
+        p, count = problems(1, n)[0], max(2**21 // n, 20)
+        M = np.random.default_rng(0).normal(size=(5 * n // 2 + 1, 4, 2)) @ [1, 1j]
+        data = jax.device_put([a.astype(dtype) for a in (M, p.y, p.B)])
+        none, whole, part = (
+            seconds(value_and_gradient, *data, True, repeats, repeats=5)
+            for repeats in ((0, 0), (count, 0), (0, count))
+        )
+        show(n, dtype, 1e6 * (whole - none) / count, (whole - none) / (part - none))
+    show("gradient", "first batch, s", "later batch, s", "successes", "n = 2^20, s", "peak GiB")
+    for gradient in ("autodiff", "fused"):
+        show(gradient, *in_new_process(first_batch, gradient), *in_new_process(million, gradient))
+
+
+def panel_seconds() -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+        return seconds(
+            main, ["reproduce", "--figure=1", "--panel=pgd", "--quiet", f"--out={folder}"]
+        )
+
+
+def panel() -> None:
+    """Figure 1's weighted PGD panel, with compilation"""
+    now, then = (in_new_process(panel_seconds, released=is_old) for is_old in (False, True))
+    print(f"It takes {now:.0f} s, and {then:.0f} s in 0.2.0: {then / now:.1f} times as fast.")
 
 
 def prime() -> None:
@@ -268,5 +325,17 @@ def devices() -> None:
 
 if __name__ == "__main__":
     run_sections(
-        [sizes, variants, step, batches, prime, compilation, command_line, sweeps, devices]
+        [
+            sizes,
+            variants,
+            step,
+            batches,
+            kernel,
+            panel,
+            prime,
+            compilation,
+            command_line,
+            sweeps,
+            devices,
+        ]
     )

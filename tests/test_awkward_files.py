@@ -42,9 +42,7 @@ def test_a_scopes_start():
 def test_no_column_is_dropped_without_a_note():
     path = table("time_s,A1,B1,B2", K, TRACE, TRACE + 1, K % 2)
     assert vhl.load(path, "constant", channels="auto").channel_names == ("A1", "B1", "B2")
-    assert_allclose(
-        vhl.load(path, parameter="B1", columns="time_s,skip,B1,skip").y, TRACE + 1, atol=1e-6
-    )
+    assert_allclose(vhl.load(path, parameter="B1", keep_padding=True).y, TRACE + 1, atol=1e-6)
     for basis in (None, "legendre:2"):
         assert "'B1', 'B2'" in " ".join(vhl.load(path, basis).notes)
 

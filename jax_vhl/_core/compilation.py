@@ -11,7 +11,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Our programs are hundreds of small loops. XLA's older emitters compile them in half the time,
 # into code that is as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+# Those emitters turn a scatter into a slow loop. Such programs also have many tiny products, for
+# which a call into a library costs more than it saves.
+_SCATTERING_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Up to this many entries in an argument, waking a second thread costs more than it saves.
 _SMALL = 2**14
 
@@ -51,15 +57,17 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def _options(small: bool) -> dict[str, Any] | None:
+def _options(small: bool, scatters: bool) -> dict[str, Any] | None:
     """Those that this jaxlib has."""
     if jax.default_backend() != "cpu":
         return None
-    options = _CPU_OPTIONS | ({"xla_cpu_multi_thread_eigen": False} if small else {})
+    options = (_SCATTERING_OPTIONS if scatters else _CPU_OPTIONS) | (
+        {"xla_cpu_multi_thread_eigen": False} if small else {}
+    )
     return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
-def program(*static: int) -> Callable[[F], F]:
+def program(*static: int, scatters: bool = False) -> Callable[[F], F]:
     """Like `jax.jit`. Only an outermost program may carry options, and they affect it alone."""
 
     def decorate(function: F) -> F:
@@ -67,7 +75,9 @@ def program(*static: int) -> Callable[[F], F]:
 
         @functools.cache
         def outermost(small: bool) -> Callable[..., Any]:
-            return jax.jit(function, static_argnums=static, compiler_options=_options(small))
+            return jax.jit(
+                function, static_argnums=static, compiler_options=_options(small, scatters)
+            )
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:

@@ -11,7 +11,7 @@ from .. import families
 from .._core.checks import check_count
 from .._core.compilation import is_traced, is_tracing, own_promotion
 from .._core.display import Printable, Report, verdict_column, with_error
-from .._core.results import Result, is_ok, repeated, results_at
+from .._core.results import OK_NAMES, Result, names_of, repeated, result_name, results_at
 from .._sources.frames.search import Located
 from .._sources.frames.shapes import WIDEST_WINDOW
 from .._sources.models.family import Family
@@ -50,7 +50,7 @@ class Spots(Printable):
 
     @property
     def ok(self) -> bool:
-        return bool(is_ok(self.result))
+        return result_name(self.result) in OK_NAMES
 
     def _report(self) -> Report:
         names = ("row", "column", *self.names)
@@ -168,7 +168,7 @@ class SpotFinder:
             found.background,
             found.background + found.light,
             found.used,
-            np.asarray(is_ok(results)),
+            np.isin(names_of(results), OK_NAMES),
             results,
         )
 

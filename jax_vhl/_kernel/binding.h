@@ -21,7 +21,7 @@ using In = ffi::AnyBuffer;
 using Out = ffi::Result<ffi::AnyBuffer>;
 
 // From this many entries in a solve's spectra, it pays to share the solve between threads.
-constexpr Index kSharedFrom = 1 << 15;
+constexpr Index kSharedFrom = 1 << 14;
 constexpr Index kMostHelpers = 3;
 
 // The part of a batched array that belongs to one trial; null if the array is empty.

@@ -32,6 +32,10 @@ struct Products {
   void accumulate(Vector<T>* out, Index first, Index count) const {
     const auto factor = [](Vector<T> z) { return Conjugate ? z.conj() : z; };
     const Products self = *this;
+    if (!Adds && terms == 1) {
+      for (Index j = first; j < first + count; j++) out[j] = self.a[j] * factor(self.b[j]);
+      return;
+    }
     for (Index j = first; j < first + count; j += 2) {
       const Vector<T>*u = self.a + j, *v = self.b + j;
       Vector<T> even = u[0] * factor(v[0]), odd = u[1] * factor(v[1]);
@@ -166,27 +170,57 @@ class Transform {
     return {shuffle<T, From>(a.re, b.re), shuffle<T, From>(a.im, b.im)};
   }
 
-  template <int Half = W / 2>
-  VHL_INLINE void forward_lanes(V a, V b, V* out) const {
-    if constexpr (Half == 1) {
-      const V low = pick<unzipped<0>>(a, b), high = pick<unzipped<1>>(a, b);
-      out[0] = low + high, out[1] = low - high;
-    } else {
-      const V low = pick<exchanged<Half, 0>>(a, b), high = pick<exchanged<Half, 1>>(a, b);
-      forward_lanes<Half / 2>(low + high, (low - high) * short_[level(Half)], out);
+  // Each stage is a long chain, so two pairs go through it side by side.
+  template <class Step>
+  VHL_INLINE static void both_pairs(V (&x)[4], const Step& step) {
+    step(x[0], x[1]), step(x[2], x[3]);
+  }
+
+  template <int Half>
+  VHL_INLINE static void exchange(V (&x)[4], bool is_inverse) {
+    both_pairs(x, [=](V& a, V& b) {
+      const V first = a;
+      if constexpr (Half == 1) {
+        a = is_inverse ? pick<zipped<0>>(first, b) : pick<unzipped<0>>(first, b);
+        b = is_inverse ? pick<zipped<1>>(first, b) : pick<unzipped<1>>(first, b);
+      } else if constexpr (Half < W) {
+        a = pick<exchanged<Half, 0>>(first, b), b = pick<exchanged<Half, 1>>(first, b);
+      }
+    });
+  }
+
+  VHL_INLINE static void add_and_subtract(V& a, V& b) {
+    const V sum = a + b;
+    b = a - b, a = sum;
+  }
+
+  // The stages of two, from halves of `Half` samples down. Halves of W are whole vectors.
+  template <int Half>
+  VHL_INLINE void forward_lanes(V (&x)[4]) const {
+    exchange<Half>(x, false);
+    both_pairs(x, [](V& a, V& b) { add_and_subtract(a, b); });
+    if constexpr (Half > 1) {
+      x[1] = x[1] * short_[level(Half)], x[3] = x[3] * short_[level(Half)];
+      forward_lanes<Half / 2>(x);
     }
   }
 
-  template <int Half = 1>
-  VHL_INLINE void inverse_lanes(V a, V b, V* out) const {
-    if constexpr (Half == W) {
-      out[0] = a, out[1] = b;
-    } else if constexpr (Half == 1) {
-      inverse_lanes<2>(pick<zipped<0>>(a + b, a - b), pick<zipped<1>>(a + b, a - b), out);
-    } else {
-      const V turned = b * short_[level(Half)].conj(), low = a + turned, high = a - turned;
-      inverse_lanes<2 * Half>(pick<exchanged<Half, 0>>(low, high),
-                              pick<exchanged<Half, 1>>(low, high), out);
+  template <int Half>
+  VHL_INLINE void inverse_lanes(V (&x)[4]) const {
+    if constexpr (Half > 1) {
+      inverse_lanes<Half / 2>(x);
+      x[1] = x[1] * short_[level(Half)].conj(), x[3] = x[3] * short_[level(Half)].conj();
+    }
+    both_pairs(x, [](V& a, V& b) { add_and_subtract(a, b); });
+    exchange<Half>(x, true);
+  }
+
+  template <bool Forward, int Half>
+  __attribute__((flatten)) void lanes(V* x, Index count) const {
+    for (V* at = x; at < x + count; at += 4) {
+      V four[4] = {at[0], at[1], at[2], at[3]};
+      Forward ? forward_lanes<Half>(four) : inverse_lanes<Half>(four);
+      at[0] = four[0], at[1] = four[1], at[2] = four[2], at[3] = four[3];
     }
   }
 
@@ -212,13 +246,7 @@ class Transform {
       return;
     }
     for (; length >= 4; length /= 4) stage<true>(x, count, length / 4);
-    if (length == 1) {
-      for (Index j = 0; j < count; j += 2) forward_lanes(x[j], x[j + 1], x + j);
-      return;
-    }
-    for (Index j = 0; j < count; j += 2) {
-      forward_lanes(x[j] + x[j + 1], (x[j] - x[j + 1]) * short_[level(W)], x + j);
-    }
+    length == 1 ? lanes<true, W / 2>(x, count) : lanes<true, W>(x, count);
   }
 
   void inverse_blocks(const Products<T>& spectrum, V* work, Index first, Index count,
@@ -233,16 +261,7 @@ class Transform {
     spectrum.write(work, first, count);
     V* x = work + first;
     const Index least = length & 0x55555555 ? 1 : 2;
-    if (least == 1) {
-      for (Index j = 0; j < count; j += 2) inverse_lanes(x[j], x[j + 1], x + j);
-    } else {
-      for (Index j = 0; j < count; j += 2) {
-        V pair[2];
-        inverse_lanes(x[j], x[j + 1], pair);
-        const V turned = pair[1] * short_[level(W)].conj();
-        x[j] = pair[0] + turned, x[j + 1] = pair[0] - turned;
-      }
-    }
+    least == 1 ? lanes<false, W / 2>(x, count) : lanes<false, W>(x, count);
     for (Index q = least; 4 * q <= length; q *= 4) stage<false>(x, count, q);
   }
 

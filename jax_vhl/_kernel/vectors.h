@@ -106,6 +106,12 @@ template <class T>
 struct Vector {
   Real<T> re, im;
 
+  Vector() = default;
+  VHL_INLINE Vector(Real<T> real, Real<T> imag) : re(real), im(imag) {}
+  // Part by part, since GCC would copy the whole through the stack, in pieces of 16 bytes.
+  VHL_INLINE Vector(const Vector& other) : re(other.re), im(other.im) {}
+  VHL_INLINE void operator=(const Vector& other) { re = other.re, im = other.im; }
+
   VHL_INLINE static Vector of(std::complex<T> z) { return {splat(z.real()), splat(z.imag())}; }
   VHL_INLINE Vector operator+(Vector b) const { return {re + b.re, im + b.im}; }
   VHL_INLINE Vector operator-(Vector b) const { return {re - b.re, im - b.im}; }

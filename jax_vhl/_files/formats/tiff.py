@@ -183,9 +183,16 @@ def joined(stacks: list[Stack]) -> Stack:
 
 
 def _whole_frames(tiff: Any, path: Path, declared: int) -> Stack:
-    """Of a stack whose list of pages is lost, but whose images lie end to end."""
+    """Of a stack that is cut off: the pages that are listed, or the images that lie end to end."""
     first = tiff.pages.first
     check_frame(first.shape, path)
+
+    def read_page(frame: int) -> np.ndarray:
+        with parsing(path):
+            return tiff.pages[frame].asarray()
+
+    if len(tiff.pages) > 1 or not first.is_contiguous:
+        return Stack(len(tiff.pages), read_page)
     offset, dtype = first.dataoffsets[0], first.dtype.newbyteorder(tiff.byteorder)
     count = min(declared, (path.stat().st_size - offset) // first.nbytes)
     return Stack(count, lambda frame: raw_block(path, offset, first.shape, dtype, frame))
@@ -218,7 +225,7 @@ def open_tiff(path: Path, choice: Choice) -> Iterator[Stack]:
                         )
                     ]
                 ]
-            if is_short and len(tiff.pages) == 1 and first.is_contiguous and choice.channel is None:
+            if is_short and choice[:3] == (None, None, None):
                 stack = _whole_frames(tiff, path, declared)
             else:
                 stack = joined([_of_series(tiff, each, choice, path) for each in found])

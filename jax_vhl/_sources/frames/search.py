@@ -1,5 +1,6 @@
 """The spots of a frame, as one compiled program: propose, fit and prune by the counting rule."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -29,12 +30,16 @@ from .fit import (
 )
 
 # Noise gives a false spot in one frame of 50, which costs less than the dim spots that a stricter
-# rate would lose. Beside a clear spot there are few places to try, and one spot in 200 splits.
-FALSE_ALARM, SPLIT_LEVEL = 0.02, 9.0
+# rate would lose. Beside a clear spot there are few places to try, and a lower χ² has one
+# tried. Wald's statistic overrates a spot between two others, so outside a crowd it needs more to
+# stay.
+FALSE_ALARM, SPLIT_TRIED, SPLIT_KEPT = 0.02, 9.0, 16.0
+# A free place and width, and the skew of Poisson noise, make so many independent trials a pixel.
+TRIALS_PER_PIXEL = 1.5
 # Each spot is weighed together with this many neighbours.
 NEIGHBOURS = 3
 # A fit ends when no spot gains this much χ² in a step, or after so many: roughly, and at last.
-ROUGH, CLOSE = (1.0, 4), (0.05, 8)
+ROUGH, CLOSE = (3.0, 4), (0.1, 8)
 MOST_GROWTH, MOST_TURNS = 12, 40
 # A pixel is hot if it stands this many standard deviations above what its neighbours allow. No
 # spot of σ ≥ 0.6 px is 4 times as bright in one pixel as on average in the four beside it.
@@ -78,7 +83,7 @@ def noise_threshold(pixels: int) -> float:
     """The χ² that the best of a frame's places reaches at the false-alarm rate."""
     from scipy.special import ndtri
 
-    return float(ndtri(FALSE_ALARM / (pixels / 2)) ** 2)
+    return float(ndtri(FALSE_ALARM / (TRIALS_PER_PIXEL * pixels)) ** 2)
 
 
 def _shifted(image: Array, axis: int, reach: int) -> list[Array]:
@@ -126,68 +131,91 @@ def _begin(frame: Frame) -> tuple[Frame, Array]:
     return frame._replace(usable=frame.usable * ~(is_hot | is_dead)), frame.reduce(background)
 
 
-def _assess(frame: Frame, scene: Scene, at: Linearised, threshold: float) -> Assessed:
-    spots, side, (slots, m) = scene.spots, frame.shape.side, scene.spots.shape
-    slot = jnp.arange(slots, dtype=jnp.int32)
-    pixels = jnp.where((slot < scene.size)[:, None], pixel_of(spots), frame.values.shape[0])
+def _neighbours(frame: Frame, scene: Scene) -> Int[Array, "slots k"]:
+    """The nearest spots within each one's window, and −1 for none."""
+    side, slot = frame.shape.side, jnp.arange(len(scene.spots), dtype=jnp.int32)
+    pixels = jnp.where((slot < scene.size)[:, None], pixel_of(scene.spots), frame.values.shape[0])
     owner = jnp.full(frame.values.shape, -1, jnp.int32).at[tuple(pixels.T)].max(slot, mode="drop")
     along = np.arange(side) - side // 2
     nearness = np.argsort(np.argsort(np.add.outer(along**2, along**2).ravel())).astype(np.int32)
-    energies = spots[:, 0] ** 2 * at.blocks[:, 0, 0]
-    least = rule.range_floor(energies, jnp.inf, rule.DEFAULT_RANGE_DB)
 
-    def assess(own: Array, spot: Array) -> Assessed:
+    def nearest(own: Array, spot: Array) -> Array:
         others = window(frame, owner, spot).reshape(-1)
         order, chosen = jnp.where((others >= 0) & (others != own), nearness, side**2), []
         for _ in range(NEIGHBOURS):
             is_next = (order == order.min()) & (order < side**2)
             chosen.append(jnp.where(is_next, others, -1).max())
             order = jnp.where(is_next, side**2, order)
-        neighbours = jnp.stack(chosen)
-        members = jnp.concatenate([own[None], neighbours])
-        present = members >= 0
+        return jnp.stack(chosen)
 
-        def in_window(member: Array) -> Array:
-            rows = jacobian(frame, spots[member], at.tables[member])
-            shift = pixel_of(spot) - pixel_of(spots[member])
-            down, across = (np.arange(side)[:, None] + x == np.arange(side) for x in shift)
-            return einsum(
-                "ia,mab,jb->mij", down.astype(rows.dtype), rows, across.astype(rows.dtype)
-            )
+    return each(scene.size, nearest, slot, scene.spots)
 
-        rows = (jax.vmap(in_window)(members) * present[:, None, None, None]).reshape(-1, side**2)
-        fisher = einsum("ia,ja->ij", rows * window(frame, at.weights, spot).reshape(-1), rows)
-        # Each neighbour also has the information from pixels outside this window.
-        is_own = np.eye(len(members), dtype=bool)[:, None, :, None]
-        blocks = jnp.where(present[:, None, None], at.blocks[members], np.eye(m, dtype=np.float32))
-        fisher = jnp.where(is_own, blocks[:, :, None], fisher.reshape(len(members), m, -1, m))
-        covariance = small_inverse(fisher.reshape(len(rows), -1))
-        variance = jnp.diagonal(covariance)
-        worth = spot[0] ** 2 * small_inverse(covariance[:m, :m])[0, 0]
 
-        image = jnp.abs(rows[0])
+def _joint_covariance(
+    frame: Frame, scene: Scene, at: Linearised, members: Array
+) -> Float[Array, "2m 2m"]:
+    """Of a spot and its nearest neighbour, when all its neighbours are fitted with it."""
+    spot, side, m, present = (
+        scene.spots[members[0]],
+        frame.shape.side,
+        scene.spots.shape[1],
+        members >= 0,
+    )
+
+    def in_window(member: Array) -> Array:
+        rows = jacobian(frame, scene.spots[member], at.tables[member])
+        shift = pixel_of(spot) - pixel_of(scene.spots[member])
+        down, across = (np.arange(side)[:, None] + x == np.arange(side) for x in shift)
+        return einsum("ia,mab,jb->mij", down.astype(rows.dtype), rows, across.astype(rows.dtype))
+
+    rows = (jax.vmap(in_window)(members) * present[:, None, None, None]).reshape(-1, side**2)
+    fisher = einsum("ia,ja->ij", rows * window(frame, at.weights, spot).reshape(-1), rows)
+    # Each neighbour also has the information from pixels outside this window.
+    is_own = np.eye(len(members), dtype=bool)[:, None, :, None]
+    blocks = jnp.where(present[:, None, None], at.blocks[members], np.eye(m, dtype=np.float32))
+    fisher = jnp.where(is_own, blocks[:, :, None], fisher.reshape(len(members), m, -1, m))
+    return small_inverse(fisher.reshape(len(rows), -1))[: 2 * m, : 2 * m]
+
+
+def _assess(frame: Frame, scene: Scene, at: Linearised, threshold: float) -> Assessed:
+    spots, (slots, m) = scene.spots, scene.spots.shape
+    slot, neighbours = jnp.arange(slots, dtype=jnp.int32), _neighbours(frame, scene)
+    energies = spots[:, 0] ** 2 * at.blocks[:, 0, 0]
+    least = rule.range_floor(energies, jnp.inf, rule.DEFAULT_RANGE_DB)
+    # Only the spots that have neighbours need to be weighed with them.
+    is_joined = (slot < scene.size) & (neighbours[:, 0] >= 0)
+    groups = jnp.concatenate([slot[:, None], neighbours], 1)[jnp.nonzero(is_joined, size=slots)[0]]
+    joint = each(
+        is_joined.sum(dtype=jnp.int32),
+        functools.partial(_joint_covariance, frame, scene, at),
+        groups,
+    )
+    row_of = jnp.cumsum(is_joined, dtype=jnp.int32) - 1
+
+    def assess(own: Array, spot: Array, neighbours: Array) -> Assessed:
+        present, both = neighbours >= 0, joint[row_of[own]]
+        inverse = small_inverse(jnp.where(present[0], both[:m, :m], at.blocks[own]))
+        variance = jnp.diagonal(jnp.where(present[0], both[:m, :m], inverse))
+        worth = jnp.where(present[0], spot[0] ** 2 * inverse[0, 0], energies[own])
+        image = jnp.abs(frame.shape.jets(at.tables[own])[0])
         width, gaps = (
             image.sum() / jnp.sqrt(2 * (image**2).sum()),
             spots[neighbours, 1:3] - spot[1:3],
         )
-        distance = jnp.where(present[1:], jnp.sqrt((gaps**2).sum(1)) / width, jnp.inf)
+        distance = jnp.where(present, jnp.sqrt((gaps**2).sum(1)) / width, jnp.inf)
         stronger = jnp.where(
-            present[1:] & (energies[neighbours] > energies[own]), energies[neighbours], 0
+            present & (energies[neighbours] > energies[own]), energies[neighbours], 0
         )
         possible = frame.shape_error**2 * stronger[None]
         allowance = rule.misfit_allowance(distance[None], 1.0, possible, possible)[0]
         is_companion = ((distance < 1) & (energies[neighbours] > 2 * threshold)).any()
-        bar = jnp.where(is_companion, SPLIT_LEVEL, threshold)
+        bar = jnp.where(is_companion, jnp.where(present.all(), SPLIT_TRIED, SPLIT_KEPT), threshold)
         margin = rule.margin(worth, energies[own], bar, allowance, least) - 1e-7 * own
-        gap_variance = (
-            variance[1:3] + variance[m + 1 : m + 3] - 2 * jnp.diagonal(covariance, m)[1:3]
-        )
+        gap_variance = (variance + jnp.diagonal(both)[m:] - 2 * jnp.diagonal(both, m))[1:3]
         told_apart = (gaps[0] ** 2 > 4 * gap_variance).any()
-        return Assessed(
-            variance[:m], energies[own], margin, neighbours, distance[0], width, told_apart
-        )
+        return Assessed(variance, energies[own], margin, neighbours, distance[0], width, told_apart)
 
-    return each(scene.size, assess, slot, spots)
+    return each(scene.size, assess, slot, spots, neighbours)
 
 
 class _Peaks(NamedTuple):
@@ -273,7 +301,7 @@ class _State(NamedTuple):
     colour: Float[Array, ""]
 
 
-@program(0)
+@program(0, scatters=True)
 def locate(slots: int, frame: Frame, filters: Filters, most: ArrayLike) -> Located:
     """`frame`'s images come without their margin. At most `most` spots are kept."""
     margin, threshold = frame.margin, noise_threshold(math.prod(frame.values.shape))
@@ -305,8 +333,8 @@ def locate(slots: int, frame: Frame, filters: Filters, most: ArrayLike) -> Locat
         around = jnp.where(assessed.neighbours >= 0, merit[assessed.neighbours], jnp.inf)
         dropped, passing = rule.doomed(merit, around), (active & (merit >= 1)).sum(dtype=jnp.int32)
 
-        is_lit = peaks.allowance > frame.shape_error**2 * SPLIT_LEVEL
-        bar = jnp.where(is_lit, SPLIT_LEVEL, 0.8 * threshold)
+        is_lit = peaks.allowance > frame.shape_error**2 * SPLIT_TRIED
+        bar = jnp.where(is_lit, SPLIT_TRIED, 0.8 * threshold)
         is_new = peaks.energy > jnp.maximum(bar, rule.PEAK_SHARE * peaks.allowance)
         growing = state.growing & (passing > 1.01 * state.best) & (state.turns < MOST_GROWTH)
         growing &= is_new.any()

@@ -29,6 +29,9 @@ MISFIT_MULTIPLE = 4.0
 # could be such a residual's own tallest peak up to so many times the detection level.
 BAND_LIMITED, TALLEST = 0.5, 3.0
 
+# Echoes in this share of a trace's resolution cells can fit most of any band-limited signal.
+PACKED = 0.6
+
 
 def _is_predictable(residual: Complex[Array, " n"], seen: Array, sources: Array) -> Bool[Array, ""]:
     """Tones predict their own future from far back, and noise does not. By Burg's recursion."""
@@ -72,8 +75,10 @@ def _fills_the_trace(problem: Problem, fit: Fit, energy: Array, left: Diagnostic
     inner = jnp.diff(jnp.sort(jnp.where(active, places, last))).max(initial=0)
     widest = jnp.maximum(inner, (problem.samples.observed - (last - first)) / 2)
     tallest = TALLEST * peak_level(problem) * fit.cost * cell / problem.samples.observed
-    is_hidden = (jnp.where(active, energy, 0).max() < tallest) | (widest < STRETCH_CELLS * cell)
-    return (left.colour > BAND_LIMITED) & is_hidden
+    is_full = widest < STRETCH_CELLS * cell
+    is_hidden = is_full | (jnp.where(active, energy, 0).max() < tallest)
+    is_packed = is_full & (active.sum() * cell > PACKED * problem.samples.observed)
+    return is_packed & (left.colour > 0) | is_hidden & (left.colour > BAND_LIMITED)
 
 
 def hides_a_crowd(problem: Problem, fit: Fit, energy: Array, left: Diagnostics) -> Bool[Array, ""]:
