@@ -1,6 +1,5 @@
 """Counting the sources, and many of them: python benchmarks/counting.py [SECTION ...]"""
 
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,7 +17,6 @@ from common import (
     seconds,
     show,
 )
-from matplotlib.figure import Figure
 
 import jax_vhl as vhl
 
@@ -119,38 +117,34 @@ def files() -> None:
         show(name, answer["result"], f"{places} {unit}")
 
 
-def picture() -> None:
-    """draws figures/measured.png, with the sources counted"""
-    figure = Figure(figsize=(11, 3.8), layout="constrained")
-    sweep = vhl.load(measured("microstrip_200mm_s11.csv"), "legendre:2", earliest="-1ns")
-    decay = vhl.load(measured("xenon_lung_fid.csv"), carrier="35.340772MHz")
-    titles = "Two connectors of a microstrip", "Three lines of xenon in a lung"
-    for ax, data, title in zip(figure.subplots(1, 2), (sweep, decay), titles, strict=True):
-        vhl.plots.spectrum(data, vhl.recover(data.y, data.B, damped=data is decay), ax)
-        ax.set(title=title, xlim=(250, -40) if data is decay else (-1, 4))
-        ax.legend(fontsize="small", ncols=3, loc="upper center", frameon=False)
-    Path("figures").mkdir(exist_ok=True)
-    figure.savefig("figures/measured.png", dpi=100)
-
-
-def solve_many(n: int, s: int, rank: int, told: bool) -> tuple[float, int, float, float, bool]:
+def solve_many(n: int, s: int, rank: int) -> tuple[float, int, float, float, bool]:
     p = problems(1, n, s, rank, 2.0, "gaussian", 30)[0]
-    arguments = (*jax.device_put((p.y, p.B)), *[rank] * told)
+    arguments = jax.device_put((p.y, p.B))
     estimate = vhl.recover(*arguments)
     miss, count, ok = np.abs(misses(estimate.tau, p.tau)).max() * n, len(estimate.d), estimate.ok
     del estimate
-    time = seconds(vhl.recover, *arguments, repeats=1 if told else 3)
+    time = seconds(vhl.recover, *arguments, repeats=3)
     return time, count, miss, peak_gib(), bool(ok)
 
 
 def many() -> None:
-    """Gaussian B, 2 bins apart, 30 dB: counted, beside 0.1.0 told the rank, in new processes"""
-    show("n", "s", "r", "seconds", "found", "worst miss, bins", "peak GiB", "ok", "0.1.0", "ratio")
-    for case in [(4096, 4, 100), (16384, 4, 200), (4096, 1, 400)]:
-        ours = in_new_process(solve_many, *case, False)
-        old = in_new_process(solve_many, *case, True, released=True)[0]
-        show(*case, *ours, old, old / ours[0])
-    show(65536, 4, 1000, *in_new_process(solve_many, 65536, 4, 1000, False))
+    """Gaussian B, 2 bins apart, 30 dB: counted, in new processes"""
+    show("n", "s", "r", "seconds", "found", "worst miss, bins", "peak GiB", "ok")
+    for case in [(4096, 4, 100), (16384, 4, 200), (4096, 1, 400), (65536, 4, 1000)]:
+        show(*case, *in_new_process(solve_many, *case))
+
+
+def first_count(damped: bool) -> float:
+    p = problems(1, 256, 1, 3, 8.0, np.ones((256, 1)), 30)[0]
+    return seconds(lambda: vhl.recover(p.y, p.B, damped=damped))
+
+
+def compilation() -> None:
+    """the first counted call in a new process, at n = 256"""
+    show("damped", "seconds", "over 0.2.0's")
+    for damped in (False, True):
+        now, then = (in_new_process(first_count, damped, released=old) for old in (False, True))
+        show(damped, now, now / then)
 
 
 def first_calls(cases: list[tuple[int, int]]) -> list[float]:
@@ -174,4 +168,4 @@ def sharing() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([rates, imperfect, traced, files, picture, many, sharing])
+    run_sections([rates, imperfect, traced, files, many, compilation, sharing])

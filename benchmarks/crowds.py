@@ -115,8 +115,20 @@ def radio() -> None:
     found = [vhl.find_echoes(y, pulse=archive["pulse"]) for y in archive["y"]]
     first = np.array([each.time.min(initial=999) + 4 for each in found])
     right, ok = np.abs(first - archive["first_path"]) < 1.5, np.array([each.ok for each in found])
-    show("first path", "wrong and ok", "ok", "median count")
-    show(right.sum(), (ok & ~right).sum(), ok.sum(), np.median([len(e.time) for e in found]))
+    is_lost = np.array(
+        [
+            np.abs(e.time + 4 - t).min(initial=9) >= 1.5
+            for e, t in zip(found, archive["first_path"], strict=True)
+        ]
+    )
+    show("first path", "lost and ok", "after an earlier echo, and ok", "ok", "median count")
+    show(
+        right.sum(),
+        (ok & is_lost).sum(),
+        (ok & ~right & ~is_lost).sum(),
+        ok.sum(),
+        np.median([len(e.time) for e in found]),
+    )
 
 
 def spare() -> None:

@@ -8,14 +8,12 @@ from common import (
     atoms,
     command,
     complex_noise,
-    in_new_process,
     measured,
     misses,
     planted,
     problems,
     rms,
     run_sections,
-    seconds,
     show,
 )
 
@@ -147,23 +145,5 @@ def padding() -> None:
         show(name, *(f"{line:.3f} ± {bar:.3f}" for line, bar in ppm))
 
 
-def clean_times() -> list[float]:
-    times = []
-    for n in (256, 4096):
-        for level in (None, 20):
-            drawn = jax.device_put(problems(11, n, snr_db=level))
-            vhl.recover(drawn[0].y, drawn[0].B, 4)
-            times.append(np.median([seconds(vhl.recover, p.y, p.B, 4, repeats=21) for p in drawn]))
-    return times
-
-
-def overhead() -> None:
-    """time on clean problems over that of 0.1.0, s = r = 4; the best of three turns each"""
-    turns = [[in_new_process(clean_times, released=old) for old in (False, True)] for _ in range(3)]
-    ours, old = np.min(turns, 0)
-    show("n = 256, exact", "20 dB", "n = 4,096, exact", "20 dB")
-    show(*(ours / old))
-
-
 if __name__ == "__main__":
-    run_sections([coverage, microstrip, smooth, unexplained, faults, padding, overhead])
+    run_sections([coverage, microstrip, smooth, unexplained, faults, padding])

@@ -1,10 +1,18 @@
 """The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
 import re
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
+import optics
 import pytest
-from manual import run_examples
+import tifffile
+from manual import commands_in, run_examples
+from spectrometer import SCHEDULE, decays, write_bruker
+from test_echoes import trace_of
 
 import jax_vhl as vhl
 from jax_vhl._cli import main
@@ -22,6 +30,45 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
+def write_inputs(measured):
+    """The measured files, and small simulated ones under the other names that the manual uses."""
+    for path in measured.iterdir():
+        Path(path.name).symlink_to(path)
+    np.savetxt("wafer.csv", trace_of([200, 400], [1, -0.5]))
+    np.savetxt("reference.csv", trace_of([40], [1], noise=0))
+    light = 20 + 5000 * optics.spot("astigmatic", 20.3, 17.6, 0, 40)
+    frames = 2.2 * np.random.default_rng(0).poisson(light, (4, 40, 40)) + 100
+    tifffile.imwrite("stack.tif", frames.astype("u2"), photometric="minisblack")
+    tifffile.imwrite("beads.tif", optics.beads("astigmatic"))
+    write_bruker(Path("nus_cosy"), decays("QF"), "QF", SCHEDULE)
+    np.save("decays.npy", np.fft.fft(decays("QF")[SCHEDULE]).T)
+    np.savetxt("nuslist", SCHEDULE, "%d")
+
+
+def on_two_processes(words):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        words[words.index("--coordinator") + 1] = f"127.0.0.1:{probe.getsockname()[1]}"
+    line = [sys.executable, "-m", "jax_vhl", *words[:-1]]
+    return max(each.wait(300) for each in [subprocess.Popen([*line, k]) for k in "01"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("page", "number"),
+    [(page, k) for page in PAGES for k in range(len(commands_in(page.read_text())))],
+    ids=lambda value: getattr(value, "stem", value),
+)
+def test_every_command_runs(page, number, measured, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    words, status = commands_in(page.read_text())[number]
+    if "echoes.csv" in words:  # The page's own Python writes it.
+        run_examples(page.read_text(), page.name)
+    write_inputs(measured)
+    words += ["--quick"] * (words[0] == "reproduce")  # The whole takes hours.
+    assert (on_two_processes if "--coordinator" in words else main)(words) == status
+
+
 def test_the_manual_names_every_export_result_and_flag(capsys):
     api = (ROOT / "docs" / "api.md").read_text()
     modules = vhl.bases, vhl.families, vhl.imaging, vhl.operators, vhl.plots
@@ -29,7 +76,7 @@ def test_the_manual_names_every_export_result_and_flag(capsys):
     assert [name for name in names if f"`{name}" not in api] == []
     manual = "".join(page.read_text() for page in PAGES)
     assert [name for name in vhl.Result._name_to_item if f"`{name}`" not in manual] == []
-    for command in ("demo", "recover", "echoes", "spots", "sweep", "reproduce"):
+    for command in ("demo", "recover", "echoes", "spots", "complete", "sweep", "reproduce"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags = set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.M))

@@ -53,6 +53,7 @@ nav:
       - files.md
       - echoes.md
       - spots.md
+      - completion.md
       - derivatives.md
       - embedding.md
       - sweeps.md

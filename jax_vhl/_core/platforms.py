@@ -52,7 +52,10 @@ def by_platform(
     """
     arrays, layout = jax.tree.flatten(args)
     traced, shapes = jax.make_jaxpr(on_cpu, return_shape=True)(*args)
-    is_double, mesh = jax.config.jax_enable_x64, jax.sharding.get_abstract_mesh()
+    is_double, mesh = (
+        jax.dtypes.canonicalize_dtype(float).itemsize == 8,
+        jax.sharding.get_abstract_mesh(),
+    )
 
     @own_promotion
     def later(*arrays: Any) -> list[Any]:

@@ -38,7 +38,7 @@ class Start(NamedTuple):
     second: Sources  # the lift's answer, or a contestant
     draw: Int[ArrayLike, ""]  # which guess of the shared function to begin with
     rivals: Float[Array, "2 r"]  # the cost and the distance of each source's rival so far
-    floor: Floor  # the counter's
+    floor: Floor  # as the count left it
     result: Result  # of the solver or the counter
 
 

@@ -98,7 +98,8 @@ def _picked(given: Any, size: int, flag: str, what: str, path: Path) -> int:
 def _index(tiff: Any, series: Any, choice: Choice, path: Path) -> dict[int, int]:
     """The place along each axis that is neither the frames' nor the pixels'."""
     sizes = {k: n for k, n in enumerate(series.shape) if series.axes[k] not in "YX" and n > 1}
-    axes, fixed = series.axes, {}
+    axes = series.axes
+    fixed: dict[int, Any] = {}
     colours = [k for k in sizes if axes[k] in "CS"]
     # Some writers store a short stack as the colour planes of one page.
     is_stack = (

@@ -257,7 +257,11 @@ def read_touchstone(path: Path, text: str, parameter: str | None) -> Contents:
     modes = _modes(parts, ports, path)
     first = "SDD11" if any(mode == "d" and 0 in own for mode, own in modes) else "S11"
     name = (parameter or first).upper()
-    y = _mixed_mode(S, modes, name, path) if modes else S[:, *_port_pair(name, ports, path)]
+    y = (
+        _mixed_mode(S, modes, name, path)
+        if modes
+        else S.T[tuple(_port_pair(name, ports, path)[::-1])]
+    )
     notes += [f"{first} was read; --parameter chooses another."] * (not parameter and ports > 1)
     if modes and not name[1].isalpha():
         notes.append(

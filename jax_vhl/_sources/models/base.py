@@ -66,7 +66,10 @@ class Traits(NamedTuple):
 
 
 class Atoms(eqx.Module):
-    """A model on given samples. `at` gives tables, which loops carry so as to compute them once."""
+    """A model on given samples. A source's s atoms are the signals that its coefficients multiply.
+
+    `at` gives tables, which loops carry so as to compute them once.
+    """
 
     if TYPE_CHECKING:  # A type checker would take an abstract variable for a field.
 
@@ -90,7 +93,7 @@ class Atoms(eqx.Module):
 
     @abc.abstractmethod
     def products(self, tables: Any) -> Complex[Array, "jet r s jet r s"]:
-        """Inner products of all the weighted jets."""
+        """Inner products of all the weighted jets: the atoms, and their derivatives in theta."""
 
     def pair_products(self, a: Theta, b: Theta) -> Complex[Array, "pair jet s jet s"]:
         """`products` for chosen pairs. Only the iterative fit needs it."""
@@ -110,7 +113,7 @@ class Atoms(eqx.Module):
     def noise_near(
         self, theta: Theta, offsets: Float[Array, "r m dims"], residual: Array, scan: Scan
     ) -> Float[Array, "r m"]:
-        """What each source's shape draws from the residual at offsets in τ, as `Scan.noise`."""
+        """The output power of each source's matched filter at offsets in τ, as `Scan.noise`."""
         assert scan.noise is not None
         return look_up(scan.noise, theta[:, None, : offsets.shape[-1]] + offsets)
 
@@ -163,6 +166,11 @@ class Atoms(eqx.Module):
 
 
 class Model(eqx.Module):
+    """A kind of source, with s linear coefficients and a row of theta: τ, then p − dims others.
+
+    Steps and distances in theta are measured in *units*, which are bins for τ.
+    """
+
     if TYPE_CHECKING:
 
         @property
@@ -193,7 +201,7 @@ class Model(eqx.Module):
 
     @property
     def shape_error(self) -> float:
-        """The share of a source's amplitude by which the counter allows its shape to be wrong."""
+        """The share of a source's amplitude by which its shape may differ from the model's."""
         return 0.1
 
     @property
@@ -207,7 +215,7 @@ class Model(eqx.Module):
 
     @property
     def holds_shared_first(self) -> bool:
-        """Whether to count with no shared function first, since it could pass for a splitting."""
+        """Whether a count begins without the shared function, which could mimic a splitting."""
         return False
 
     @property

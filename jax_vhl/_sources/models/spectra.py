@@ -94,7 +94,7 @@ def resolution(power: Float[Array, "*grid"]) -> Float[Array, " dims"]:
 
 
 def is_periodic(pattern: Float[Array, "*grid"], width: Float[Array, " dims"]) -> Bool[Array, ""]:
-    """Whether its spectrum has a second peak, away from zero, about as high as the first."""
+    """Whether the signal's spectrum has a second peak, away from zero, as high as the first."""
     shape, size = pattern.shape, fast_shape(pattern.shape, 2)
     spectrum = abs2(fft(pattern + 0j, size))
     axes = enumerate(zip(coordinates(size, pattern.dtype), shape, strict=True))

@@ -61,7 +61,7 @@ class Floor(NamedTuple):
         )
 
     def under(self, problem: Problem, theta: Theta, width: Array) -> Float[Array, " r"]:
-        """The threshold for each source: a broad line draws noise from far along its skirts."""
+        """The threshold for each source: a broad line's matched filter passes a wide band."""
         if problem.model.dims > 1:
             return look_up(self.threshold, theta[:, :2])
         cells = len(self.threshold)

@@ -22,7 +22,7 @@ def _source_unknowns(problem: Problem) -> float:
 
 
 def peak_level(problem: Problem, false_alarm: float | None = None) -> float:
-    """The energy, in noise variances, that the best of all locations draws from white noise."""
+    """The energy, in noise variances, that white noise gives the matched filter's highest peak."""
     from scipy.special import gammainccinv
 
     rate = (false_alarm or problem.model.false_alarm) / problem.model.trials

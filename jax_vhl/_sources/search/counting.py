@@ -75,7 +75,7 @@ def _entered(condition: Array, new: int, phase: Array, idle: Array) -> tuple[Arr
 
 
 def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> Count:
-    """Search with all of `start`'s slots, and keep the `most` strongest."""
+    """Grow and prune within `start`'s slots, and keep the `most` strongest."""
     slots, model, fitter = len(start.active), problem.model, problem.fitter
     each = problem.linear_unknowns(start.theta).max() + model.p / 2
     capacity = ((1 - SPARE_SHARE) * problem.observed / each).astype(jnp.int32)

@@ -41,7 +41,7 @@ def separation(problem: Problem, a: Theta, b: Theta) -> Float[Array, "m k dims"]
 def gather(
     problem: Problem, fit: Fit, energy: Float[Array, " r"], scan: Scan, floor: Floor, peaks: int
 ) -> tuple[Evidence, Evidence]:
-    """For the sources, which have these energies, and for the highest peaks of the residual."""
+    """The evidence for each fitted source, and that for the residual's highest peaks."""
     model, samples, (theta, _, active, _) = problem.model, problem.samples, fit.sources
     dims, others = model.dims, fit.width[:, : model.dims]
     energy = jnp.where(active, jnp.nan_to_num(energy), 0)

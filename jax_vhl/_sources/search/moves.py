@@ -11,9 +11,9 @@ from ..models.base import Scan, Sources, Theta
 from ..problem import Problem
 from .candidates import Exclusion, allowed, rows_at
 
-# An exchange drops up to this share of the sources, and bars up to so many widths about one.
+# An exchange drops up to this share of the sources, and keeps new ones so many widths from one.
 MOST_DROPPED, WIDEST_BAR = 0.6, 1.5
-# A probe bars this many widths about a source, and one whole side; or it moves it by so many.
+# A probe seeks a source again, at least so many widths to one side; or moves it by so many.
 PROBE_BAR, PROBE_SHIFTS = 0.45, (-1.0, 1.0, -2.0, 2.0)
 
 
@@ -84,7 +84,7 @@ def _draws(counter: Array, count: int, dtype: np.dtype) -> Float[Array, " count"
 def exchange(
     problem: Problem, fit: Fit, turn: Array, drops: Bool[Array, ""]
 ) -> tuple[Sources, Exclusion]:
-    """If `drops`, drop a few sources at random, and bar the place of one of them."""
+    """If `drops`, drop a few sources at random, and keep new ones from the place of one."""
     theta, _, active = fit.sources[:3]
     draws = _draws(turn, len(theta) + 2, theta.dtype)
     order = jnp.where(active, draws[2:], 2)

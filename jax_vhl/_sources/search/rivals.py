@@ -1,4 +1,4 @@
-"""Other fits that a search met, and what they say about the best one."""
+"""Rivals: the other fits that a search met. A nearly as likely one casts doubt on the best."""
 
 from typing import NamedTuple
 
