@@ -28,7 +28,7 @@ def daostorm(frames: np.ndarray, threshold: float) -> list[np.ndarray]:
     """It is told the width."""
     from sdt.loc import daostorm_3d
 
-    found = (daostorm_3d.locate(frame, 1.3, "2d_fixed", threshold) for frame in frames)
+    found = (daostorm_3d.locate(frame, 1.3, "2dfixed", threshold) for frame in frames)
     return [spots[["y", "x"]].to_numpy() for spots in found]
 
 

@@ -16,8 +16,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 # Those emitters turn a scatter into a slow loop. Such programs also have many tiny products, for
-# which a call into a library costs more than it saves.
-_SCATTERING_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# which a library or a second thread costs more than it saves.
+_SCATTERING_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
 # Up to this many entries in an argument, waking a second thread costs more than it saves.
 _SMALL = 2**14
 

@@ -33,13 +33,13 @@ from .fit import (
 # rate would lose. Beside a clear spot there are few places to try, and a lower χ² has one
 # tried. Wald's statistic overrates a spot between two others, so outside a crowd it needs more to
 # stay.
-FALSE_ALARM, SPLIT_TRIED, SPLIT_KEPT = 0.02, 9.0, 16.0
+FALSE_ALARM, SPLIT_TRIED, SPLIT_KEPT = 0.02, 8.0, 16.0
 # A free place and width, and the skew of Poisson noise, make so many independent trials a pixel.
 TRIALS_PER_PIXEL = 1.5
 # Each spot is weighed together with this many neighbours.
 NEIGHBOURS = 3
 # A fit ends when no spot gains this much χ² in a step, or after so many: roughly, and at last.
-ROUGH, CLOSE = (3.0, 4), (0.1, 8)
+ROUGH, CLOSE = (3.0, 4), (0.2, 8)
 MOST_GROWTH, MOST_TURNS = 12, 40
 # A pixel is hot if it stands this many standard deviations above what its neighbours allow. No
 # spot of σ ≥ 0.6 px is 4 times as bright in one pixel as on average in the four beside it.
