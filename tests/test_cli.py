@@ -34,6 +34,7 @@ def test_demo(run):
     assert_is_a_picture("demo.png")
 
 
+@pytest.mark.slow
 def test_microstrip_echoes(run, measured):
     flags = "--rank 2 --basis legendre:2 --json"
     file = measured / "microstrip_200mm_s11.csv"
@@ -54,6 +55,7 @@ def test_microstrip_echoes(run, measured):
     )
 
 
+@pytest.mark.slow
 def test_the_microstrip_is_counted_and_its_error_bars_do_not_shrink_with_more_rows(run, measured):
     few = json.loads(
         run("recover", measured / "microstrip_200mm_s11.csv", "--basis legendre:2 --json --rank 2")[
@@ -75,6 +77,7 @@ def test_the_microstrip_is_counted_and_its_error_bars_do_not_shrink_with_more_ro
         assert 1 / 1.5 < a["location_std"] / b["location_std"] < 1.5
 
 
+@pytest.mark.slow
 def test_xenon_lines_are_counted_and_padding_changes_nothing(run, measured):
     plain = run("recover", measured / "xenon_lung_fid.csv", "--damped --json")
     assert_allclose(np.sort(locations(plain)) / 35.340772, [0.06, 196.13, 204.62], atol=2)
@@ -87,6 +90,7 @@ def test_xenon_lines_are_counted_and_padding_changes_nothing(run, measured):
     assert "171 samples are padding" in padded[2]
 
 
+@pytest.mark.slow
 def test_coils_are_channels(run, measured):
     outcome = run(
         "recover", measured / "water_32_coils.nii.gz", "--rank 1 --damped --json --plot w.png"
@@ -181,7 +185,7 @@ def test_two_dimensional_arrays(run):
     ("command", "message"),
     [
         ("recover nothing.csv --rank 2", "no file nothing.csv"),
-        ("recover . --rank 2", "not a regular file"),
+        ("recover . --rank 2", "is a folder"),
         ("recover tones.csv --effort 1e300", "would never end"),
         ("recover image.npy --rank 480 --damped", "GiB of memory"),
         ("sweep --n 99999999999999999999999 --out a.csv --cpu-devices 2", "GiB of memory"),
@@ -208,6 +212,7 @@ def test_mistakes_exit_with_2_and_a_message(run, tones, tmp_path, command, messa
     assert (tmp_path / tones).read_bytes() == before
 
 
+@pytest.mark.slow
 def test_quick_reproduction(run, tmp_path):
     assert run("reproduce --quick --quiet --out .")[0] == 0
     tables = {}

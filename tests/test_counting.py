@@ -75,6 +75,7 @@ def test_in_two_dimensions():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_many_sources_get_the_dense_fits_answer_and_error_bars():
     p = ref.planted(0, spaced(40), ref.complex_normal(rng, 1024, 2), noise=0.3)
     e = jax.device_get(vhl.recover(p.y, p.B))

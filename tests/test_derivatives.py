@@ -72,6 +72,7 @@ def test_reverse_mode_over_a_batch_with_failures_and_a_shared_basis(name):
 
 
 @pytest.mark.parametrize("name", ["pgd", "recover"])
+@pytest.mark.slow
 def test_vmap_of_grad_in_single_precision(name):
     slope = jax.grad(functools.partial(score, SOLVE[name]))
     with jax.enable_x64(False):

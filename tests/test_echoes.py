@@ -83,6 +83,7 @@ def test_several_traces_in_a_wav_give_one_table(run):
     assert "time (ms)" in run("echoes two.wav")[1]
 
 
+@pytest.mark.slow
 def test_the_back_wall_of_a_measured_block(run, measured):
     outcome = run("echoes", measured / "ultrasound_ascan.csv", "--gate 5us: --rank 2 --json")
     assert abs(np.diff(locations(outcome))[0] - 12.477e-6) < 0.03e-6

@@ -59,6 +59,7 @@ def test_a_parameter_on_its_bound_is_reported():
     assert vhl.recover(y, VOIGT, 2).at_bound.tolist() == [[True, False], [False, False]]
 
 
+@pytest.mark.slow
 def test_a_family_is_counted_in_two_dimensions():
     family = vhl.families.astigmatic((15, 16), (0.5, 1.5))
     p = vhl.simulate(jax.random.key(0), (15, 16), rank=2, separation=4.0, basis=family, snr_db=30)
@@ -78,6 +79,7 @@ def test_a_chirps_frequency_rises_by_its_sweep():
     assert_allclose(frequency, 10 * (np.arange(63) - 31) / 64, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_reach_what_a_family_closes_over():
     y = voigt_lines(np.r_[0.2, 0.6, 1, 2, 1.5, 1.5, 1.0, 0, 0, 1]) + 0.01 * ref.complex_normal(
         rng, 64
@@ -124,6 +126,7 @@ def test_channels_share_tau_and_weigh_themselves(tmp_path):
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_demixing_gives_each_source_to_its_user():
     users = vhl.simulate(jax.random.key(0), 64, 2, [1, 3], basis="gaussian", snr_db=30)
     bases = [p.B for p in users]

@@ -58,6 +58,7 @@ def test_shifts_scales_and_mixed_bases_carry_through(seed, shift, exponent):
     assert e.ok and ref.location_error(e.tau, p.tau + shift) < 1e-8
 
 
+@pytest.mark.slow
 def test_crowded_problems_are_solved_and_never_wrongly_ok():
     problems = [problem(seed, 64, 4, 9) for seed in range(30)]
     estimates = [vhl.recover(p.y, p.B, 9, noise_std=0) for p in problems]

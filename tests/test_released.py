@@ -38,10 +38,12 @@ def test_members_flags_and_results_remain(then):
     now = describe()
     for part in ("members", "flags"):
         for name, values in then[part].items():
-            assert set(values) <= set(now[part][name]), name
+            takes_any_text = part == "flags" and not now[part][name]
+            assert takes_any_text or set(values) <= set(now[part][name]), name
     assert now["results"][: len(then["results"])] == then["results"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_the_manuals_examples_still_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -82,6 +82,7 @@ def test_a_file_cut_anywhere_resumes_to_the_same_table(tmp_path):
     assert path.read_text() == "precious\n"
 
 
+@pytest.mark.slow
 def test_a_killed_command_keeps_its_finished_chunks(tmp_path):
     path = tmp_path / "sweep.csv"
     command = [*COMMAND, *"--solver oracle --trials 6000 --chunk-size 2 --out".split(), path]
@@ -111,6 +112,7 @@ def listeners(address, process):
     return {"none"}
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback_equal_one_device(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -108,7 +108,9 @@ MARKS = {
     "PGD": pytest.mark.quick,
     "fused": pytest.mark.quick,
     "family-channels": (pytest.mark.quick, pytest.mark.slow),
-    **dict.fromkeys(("counted-robust-weighted", "demix", "esprit", "complete"), pytest.mark.slow),
+    **dict.fromkeys(
+        ("recover", "counted-robust-weighted", "demix", "esprit", "complete"), pytest.mark.slow
+    ),
 }
 entries = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=MARKS.get(name, ())) for name in ENTRIES]

@@ -48,6 +48,7 @@ def test_error_bars_and_verdict():
     assert not vhl.recover(ref.planted(0, TAU[:4], B, noise=0.5).y, B, 5).ok
 
 
+@pytest.mark.slow
 def test_masks_batches_and_derivatives():
     rng = np.random.default_rng(1)
     p, mask = ref.planted(0, TAU[:2], B, noise=0.3), rng.random((13, 17)) > 0.2

@@ -1,5 +1,6 @@
 """Spots as a table with ThunderSTORM's columns, which Picasso and locan import."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from .._sources.models.family import Family
 Table = dict[str, np.ndarray]
 # A measured spot's widths are tabulated at this many depths.
 DEPTHS = 65
+DIGITS = 8
 
 
 def widths_by_depth(family: Family) -> np.ndarray:
@@ -70,15 +72,20 @@ class Layout(NamedTuple):
         }
 
 
-def as_text(values: np.ndarray, digits: int = 8) -> list[str]:
+def _format(values: np.ndarray, digits: int) -> str:
     """With no exponent, which ThunderSTORM would misread. The largest has so many digits."""
     if values.dtype.kind != "f":
-        return list(map(str, values.tolist()))
-    values = np.nan_to_num(values, posinf=1e9, neginf=-1e9)
-    decimals = max(digits - 1 - int(np.floor(np.log10(np.abs(values).max(initial=0) or 1))), 0)
-    return [f"{value:.{decimals}f}" for value in values.tolist()]
+        return "%d"
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0) or 1
+    return f"%.{max(digits - 1 - math.floor(math.log10(largest)), 0)}f"
+
+
+def as_text(values: np.ndarray, digits: int) -> list[str]:
+    form = _format(values, digits)
+    return [form % value for value in values.tolist()]
 
 
 def csv_rows(table: Table) -> bytes:
-    rows = zip(*map(as_text, table.values()), strict=True)
-    return "".join(",".join(row) + "\n" for row in rows).encode()
+    row = ",".join(_format(values, DIGITS) for values in table.values()) + "\n"
+    numbers = np.nan_to_num(np.transpose(list(table.values())), posinf=1e9)
+    return (row * len(numbers) % tuple(numbers.ravel().tolist())).encode()

@@ -35,7 +35,7 @@ from .fit import (
 # stay.
 FALSE_ALARM, SPLIT_TRIED, SPLIT_KEPT = 0.02, 8.0, 16.0
 # A free place and width, and the skew of Poisson noise, make so many independent trials a pixel.
-TRIALS_PER_PIXEL = 1.5
+TRIALS_PER_PIXEL = 3
 # Each spot is weighed together with this many neighbours.
 NEIGHBOURS = 3
 # A fit ends when no spot gains this much χ² in a step, or after so many: roughly, and at last.
@@ -90,6 +90,14 @@ def _shifted(image: Array, axis: int, reach: int) -> list[Array]:
     padded = jnp.pad(image, [(reach, reach) if d == axis else (0, 0) for d in range(2)])
     n = image.shape[axis]
     return [lax.slice_in_dim(padded, k, k + n, axis=axis) for k in range(2 * reach + 1)]
+
+
+def _dilated(image: Array, reach: int) -> Array:
+    for axis in range(2):
+        image = lax.optimization_barrier(
+            functools.reduce(jnp.maximum, _shifted(image, axis, reach))
+        )
+    return image
 
 
 def _correlate(image: Array, terms: Float[Array, "terms 2 side"]) -> Array:
@@ -238,11 +246,7 @@ def _scan(frame: Frame, at: Linearised, filters: Filters) -> _Peaks:
     score, gain, member = lax.scan(match, start, jnp.arange(members, dtype=jnp.int32))[0]
     margin = frame.margin - 1
     score = jnp.pad(score[margin:-margin, margin:-margin], margin)
-    highest = score
-    for axis in range(2):
-        highest = lax.optimization_barrier(
-            jnp.stack(_shifted(highest, axis, frame.shape.reach)).max(0)
-        )
+    highest = _dilated(score, frame.shape.reach)
     # Spots only add light, so the negative outputs are the noise's alone.
     is_noise = (score < 0) & (score > -5) & (frame.usable > 0)
     colour = jnp.where(is_noise, score**2, 0).sum() / jnp.maximum(
@@ -336,6 +340,13 @@ def locate(slots: int, frame: Frame, filters: Filters, most: ArrayLike) -> Locat
         is_lit = peaks.allowance > frame.shape_error**2 * SPLIT_TRIED
         bar = jnp.where(is_lit, SPLIT_TRIED, 0.8 * threshold)
         is_new = peaks.energy > jnp.maximum(bar, rule.PEAK_SHARE * peaks.allowance)
+        # Two spots that were first fitted as one leave a peak on each side, and need one more only.
+        rival = lax.cond(
+            state.turns == 1,
+            lambda: _dilated(jnp.where(is_lit, peaks.energy, 0), frame.shape.side // 2 + 1),
+            lambda: peaks.energy,
+        )
+        is_new &= ~is_lit | (peaks.energy >= rival)
         growing = state.growing & (passing > 1.01 * state.best) & (state.turns < MOST_GROWTH)
         growing &= is_new.any()
         is_clear = peaks.energy > jnp.maximum(threshold, peaks.allowance / rule.PEAK_SHARE)

@@ -228,7 +228,8 @@ class Model(eqx.Module):
 
         A wrong decay changes a line's own profile, and hardly looks like a line beside it.
         """
-        return 0.25 + 0.75 / (1 + (distance / 0.5) ** 8)
+        # Two halves of one line each have a quarter of its energy.
+        return 0.25 + 0.75 / (1 + (distance / 0.5) ** 8) + 3 / (1 + (distance / 0.35) ** 8)
 
     @property
     def dense_atoms(self) -> float:

@@ -24,7 +24,8 @@ SPARE_SHARE = 0.3
 # GROW adds the peaks that would count. EXPLORE adds those that colour, misfit or a crowd might
 # hide: if they are real the floor falls, and if not, PRUNE drops them. SETTLE fits closely.
 GROW, EXPLORE, PRUNE, SETTLE, DONE = range(5)
-# Growth and exploration end after so many turns that do not cut the cost to this share.
+# Growth ends after so many turns that add no source and do not cut the cost to this share.
+# Exploration ends after so many in all.
 PATIENCE, PROGRESS = 2, 0.7
 # The phases begin again, at most this often, if exploration found sources or a peak is left.
 MOST_CYCLES, MOST_TURNS = 3, 120
@@ -111,10 +112,7 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         strict = margins(own.threshold)
         passing, is_failing = (active & (strict >= 1)).sum(dtype=jnp.int32), (strict < 1).any()
         is_progress = (passing > state.best_count) | (fit.cost < PROGRESS * state.best_cost)
-        is_progress = jnp.where(
-            state.phase == GROW, is_progress, fit.cost < PROGRESS * state.fit.cost
-        )
-        idle = jnp.where(is_progress, 0, state.idle + 1)
+        idle = jnp.where(is_progress & (state.phase == GROW), 0, state.idle + 1)
         # A crowd that is only partly fitted no longer shows, but its sources do not count yet.
         is_unfinished = (state.phase == EXPLORE) & state.floor.crowded & (passing < 0.8 * count)
         floor = floor._replace(crowded=floor.crowded | is_unfinished)

@@ -179,8 +179,13 @@ def _judge(
     def weigh() -> tuple[Array, Rivals, Array]:
         winner, other = select(better, fit, best.fit), select(better, best.fit, fit)
         rivals, distance = compare(problem, winner, other, best.rivals, better)
-        # The counter has dropped the misfit of strong sources, which a weak one would jump to.
-        strays = plan.counted & better & (distance > NEARBY)
+        # A count has dropped the misfit of strong sources, to which a weak one would jump.
+        apart = problem.apart(other.sources.theta[:, None], winner.sources.theta[None])
+        apart = (apart / other.width[:, None])[..., : problem.model.dims].max(-1)
+        is_lost = other.sources.active & (
+            jnp.where(winner.sources.active, apart, jnp.inf).min(1) > NEARBY
+        )
+        strays = plan.counted & better & ((distance > NEARBY) | is_lost.any())
         aliased = select(
             other.cost < 1.01 * winner.cost + problem.samples.exact**2,
             best.rivals._replace(
