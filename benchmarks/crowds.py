@@ -65,9 +65,11 @@ def aspirin() -> None:
     ppm = np.array([7.5 + source["location"] / 300.13 for source in answer["sources"]])
     d = np.array([s["amplitude"] * np.exp(1j * s["phase"]) for s in answer["sources"]])
     near = np.abs(ppm - np.array(ASPIRIN_PPM)[:, None]) < 0.06
+    # A line that is wider than this window belongs to the baseline.
+    is_narrow = np.array([source["decay"] < 0.02 for source in answer["sources"]])
     trusted = sum(source["trusted"] for source in answer["sources"])
-    show("lines", "trusted", "residual", "result", "complex sums", "sums of sizes")
-    sums = (np.round(7 * x / x.sum(), 2) for x in (np.abs(near @ d), near @ np.abs(d)))
+    show("lines", "trusted", "residual", "result", "sums", "with the baseline's broad lines")
+    sums = (np.round(7 * x / x.sum(), 2) for x in np.abs([near & is_narrow, near] @ d))
     show(len(d), trusted, answer["residual"], answer["result"], *sums)
 
 

@@ -168,6 +168,15 @@ def search(problem: Problem, starts: tuple[Sources, Sources], rival: Array, plan
     return lax.while_loop(goes_on, play, _State(found, zero, zero, zero)).found
 
 
+def _near(problem: Problem, fit: Fit, other: Fit) -> Int[Array, " r"]:
+    """How many of another fit's sources lie near each of this one's."""
+    apart = (
+        problem.apart(fit.sources.theta[:, None], other.sources.theta[None]) / fit.width[:, None]
+    )
+    is_near = (apart[..., : problem.model.dims] < NEARBY).all(-1)
+    return (is_near & fit.sources.active[:, None] & other.sources.active).sum(1, dtype=jnp.int32)
+
+
 def _judge(
     problem: Problem, best: Found, fit: Fit, drift: Array, plan: Plan, starting: Array
 ) -> tuple[Found, Bool[Array, ""]]:
@@ -180,12 +189,8 @@ def _judge(
         winner, other = select(better, fit, best.fit), select(better, best.fit, fit)
         rivals, distance = compare(problem, winner, other, best.rivals, better)
         # A count has dropped the misfit of strong sources, to which a weak one would jump.
-        apart = problem.apart(other.sources.theta[:, None], winner.sources.theta[None])
-        apart = (apart / other.width[:, None])[..., : problem.model.dims].max(-1)
-        is_lost = other.sources.active & (
-            jnp.where(winner.sources.active, apart, jnp.inf).min(1) > NEARBY
-        )
-        strays = plan.counted & better & ((distance > NEARBY) | is_lost.any())
+        has_gained = _near(problem, other, winner) > _near(problem, other, other)
+        strays = plan.counted & better & ((distance > NEARBY) | has_gained.any())
         aliased = select(
             other.cost < 1.01 * winner.cost + problem.samples.exact**2,
             best.rivals._replace(

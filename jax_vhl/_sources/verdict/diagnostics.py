@@ -147,12 +147,12 @@ def _of_residual(
     (wide, cells), (narrow, few_cells) = _local_noise(problem, fit, residual, scan)
     colour = _colour(problem, residual, freedom)
 
-    def differs(level: Array, cells: Array, z: float) -> Array:
-        return z * level * cells > z * variance * gamma_quantile(cells, z)
+    def is_louder(level: Array, cells: Array) -> Array:
+        return level * cells > variance * gamma_quantile(cells, CLEARLY)
 
-    louder = differs(wide, cells, CLEARLY) | differs(narrow, few_cells, CLEARLY)
+    louder = is_louder(wide, cells) | is_louder(narrow, few_cells)
     # A level that was given may allow for model error, so the residual only ever widens a bar.
-    is_local = louder | ~given & ((colour > 0) | differs(wide, cells, -CLEARLY))
+    is_local = louder | ~given & (colour > 0)
     # The last factor is about the square of Student's t over the normal quantile, at 95%.
     bar_variance = jnp.maximum(wide * (1 + 1.3 / cells), narrow * (1 + 1.3 / few_cells))
 
