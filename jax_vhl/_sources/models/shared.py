@@ -79,17 +79,19 @@ class SharedSubspace(Subspace):
         shape, real = self.shape, samples.weights.dtype
         power = sum_over(abs2(samples.without_background(samples.y)))
         power = power / (power.sum() + tiny(power)) + 1e-6 / power.size
-        u, angles = coordinates(shape, real), []
+        u, tables = coordinates(shape, real), []
         for axis in range(self.dims):
             density = power**0.25
             centre = (density * (u[axis] + 0.5 / shape[axis])).sum() / density.sum()
             rate = (1 - 2 * centre) / (centre * (1 - centre))
             rate = jnp.where(jnp.abs(rate) < 0.01, 0.01, jnp.maximum(rate, -30))
-            angles.append(jnp.arccos(1 - 2 * jnp.expm1(-rate * u[axis]) / jnp.expm1(-rate)))
+            x = 1 - 2 * jnp.expm1(-rate * u[axis]) / jnp.expm1(-rate)
+            tables.append([jnp.ones_like(x), x])
+            for _ in range(self.term_counts[axis] - 2):
+                tables[-1].append(2 * x * tables[-1][-1] - tables[-1][-2])
         orders = sorted(np.ndindex(*self.term_counts), key=sum)
         chebyshev = (
-            math.prod(jnp.cos(k * x) for k, x in zip(order, angles, strict=True))
-            for order in orders
+            math.prod(own[k] for k, own in zip(order, tables, strict=True)) for order in orders
         )
         terms = jnp.stack(jnp.broadcast_arrays(*chebyshev))
         # The terms of first degree give way to the slopes, as nearly as all the terms make them.

@@ -84,9 +84,9 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
     # Until the sources together could gain a tenth of a noise variance each.
     closely = Effort(0.0, 0.1 * slots / problem.observed, 20)
 
-    # Once a line shape that was held is free, new lines would only compete with it.
+    # Once a shared function that was held is free, new sources would only compete with it.
     is_second = jnp.array(False)
-    if model.holds_shared_first and start.shared is not None and not model.has_quiet_stretches:
+    if model.holds_shared_first and start.shared is not None:
         is_second = start.shared.is_used.any()
 
     def roughly(cost: Array) -> Effort:
