@@ -16,6 +16,8 @@ CLIPPED_RUN = 3
 LONGEST_PULSE = 2.5
 # The first guess of a pulse is one of this many strongest echoes, down to this share of the first.
 CANDIDATES, WEAKEST_CANDIDATE = 8, 0.1
+# Noise and loss lower the squared correlation of two true echoes by about this much.
+TWIN_TOLERANCE = 0.02
 # A learnt pulse may change by copies of itself at these delays, in cells.
 TAPS = np.arange(-3, 5) * 0.7
 # A glitch stands this many times above the samples on both sides of it, and above the noise. No
@@ -187,7 +189,7 @@ def _cut(trace: np.ndarray, first: int, last: int) -> tuple[np.ndarray, int]:
 
 
 def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
-    """Of the strong echoes that are whole, the one most like the others, and so not a blend."""
+    """Of the strong echoes that are whole, the strongest that has a twin: a blend has none."""
     from scipy.signal import correlate, find_peaks
 
     envelope = np.abs(analytic(trace))
@@ -204,10 +206,9 @@ def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
     cuts = [_cut(trace, *spans[k]) for k in whole]
     units = [x / np.linalg.norm(x) for x in (analytic(samples) for samples, _ in cuts)]
     likeness = np.array([[np.abs(correlate(a, b)).max() ** 2 for a in units] for b in units])
-    # The stronger wins unless another is clearly more typical.
-    typical = likeness @ envelope[whole] ** 0.5 - envelope[whole] ** 0.5
-    typical /= (envelope[whole] ** 0.5).sum() - envelope[whole] ** 0.5 + 1e-300
-    best = int(np.argmax(typical >= typical.max() - 0.02))
+    first, last = np.array([spans[k] for k in whole]).T
+    twin = np.where((first >= last[:, None]) | (last <= first[:, None]), likeness, 0).max(1)
+    best = int(np.argmax(twin >= twin.max() - TWIN_TOLERANCE))
     return _as_pulse(*cuts[best], peak_of(envelope, whole[best]))
 
 

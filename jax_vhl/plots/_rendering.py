@@ -22,7 +22,7 @@ class Rendering:
 
     def add(self, position: np.ndarray, error: np.ndarray, z: np.ndarray) -> None:
         cells = np.clip(self.zoom * (position + 0.5), 0, np.array(self.sums.shape[1:]) - 1)
-        for sums, values in zip(self.sums, (1.0, z), strict=True):
+        for sums, values in zip(self.sums, (np.ones_like(z), z), strict=True):
             np.add.at(sums, tuple(cells.astype(int).T), values)
         self.count += len(z)
         self.total_error += np.minimum(error.mean(1), 0.5).sum()

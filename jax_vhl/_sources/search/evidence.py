@@ -56,10 +56,7 @@ def gather(
     if model.has_quiet_stretches:
         if model.shared_size:
             distance = (separation(problem, theta, theta) / others).max(-1)
-            distance = jnp.where(active & ~np.eye(len(active), dtype=bool), distance, jnp.inf).min(
-                1
-            )
-            possible /= rule.proof_of_shape(distance, measured, possible)
+            possible /= rule.proof_of_shape(distance, energy, measured, possible)
         measured = possible  # Crowded echoes fit each other's misfit, and so hide it.
     least = rule.range_floor(energy, problem.signal, samples.range_db)
     least = jnp.maximum(least, samples.exact**2)

@@ -43,9 +43,15 @@ def misfit_allowance(
     return (energy * overlap / (1 + (distance / UNRESOLVED) ** 4)).max(1)
 
 
-def proof_of_shape(distance: Array, measured: Array, possible: Array) -> Float[Array, ""]:
-    """By how much the sources that stand alone lower the misfit that is possible."""
-    is_witness = (distance > ALONE) & (measured < PROVEN * possible)
+def proof_of_shape(
+    distance: Float[Array, "r r"], energy: Array, measured: Array, possible: Array
+) -> Float[Array, ""]:
+    """By how much the sources that stand alone lower the misfit that is possible.
+
+    A neighbour too weak to hide the misfit that matters does not count.
+    """
+    is_company = (distance <= ALONE) & (energy > PROVEN * possible[:, None])
+    is_witness = (is_company.sum(1) == 1) & (measured < PROVEN * possible)
     return jnp.where(is_witness.sum() >= 2, 1 / PROVEN, 1).astype(possible.dtype)
 
 
