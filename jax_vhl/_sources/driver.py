@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.batching import trial_by_trial
-from .._core.checks import round_up
 from .._core.compilation import is_tracing, program
 from .._core.results import Result, is_ok
 from .._core.transforms import branch, repeat
@@ -39,12 +38,22 @@ from .stage import (
     Start,
     attempt,
 )
-from .strategy import FIRST_SLOTS, MOST_SLOTS_IN_VAIN, Size, Strategy, dense, standardise
+from .strategy import (
+    FIRST_SLOTS,
+    MOST_SLOTS_IN_VAIN,
+    Size,
+    Strategy,
+    compiled_slots,
+    dense,
+    standardise,
+)
 
 # The guesses of a shared function that a search tries at effort 1, and that a count tries.
 RESTARTS, MOST_RESTARTS, COUNT_RESTARTS = 24, 32, 5
 # Between counts, a source must pay for itself by this many noise variances.
 SOURCE_PENALTY = 14
+# Until a line shape is learnt, weaker lines than this would only patch the strong ones' misfit.
+HELD_RANGE_DB = 30.0
 
 
 class Request(NamedTuple):
@@ -157,7 +166,12 @@ class Job:
             start, floor, is_free = state
             assert start.shared is not None
             shared = start.shared._replace(is_used=is_free & np.ones(self.model.shared_size, bool))
-            found = self._count(most, start._replace(shared=shared), np.int32(0), floor)
+            job = self
+            if not self.model.has_quiet_stretches:
+                range_db = self.inputs.range_db
+                range_db = jnp.where(is_free, range_db, jnp.minimum(range_db, HELD_RANGE_DB))
+                job = Job(self.model, self.inputs._replace(range_db=range_db))
+            found = job._count(most, start._replace(shared=shared), np.int32(0), floor)
             return found, (found.sources, found.floor, np.True_), True
 
         sources = sources if most is None else _resized(sources, _room_for(most))
@@ -283,7 +297,7 @@ class Job:
             start = {name: getattr(counted, name) for name in ("rank", "floor", "result")}
             slots = size.slots(most, strategy)
             if request.max_rank is None and strategy.explores and not size.is_large:
-                slots = round_up(max(most, FIRST_SLOTS), 1 + (most > 128)) + 1  # Few sizes compile.
+                slots = compiled_slots(max(most, FIRST_SLOTS)) + 1
             return self.finish(
                 strategy, slots, counted.sources, stage=np.int32(COUNTED), **start
             ), counted.result

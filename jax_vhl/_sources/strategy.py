@@ -57,6 +57,11 @@ def iterative(model: Model) -> Strategy:
     return Strategy(Iterative(), many_peaks, dense(model).noise, 2**20, 2, 1, 1 / 12, False)
 
 
+def compiled_slots(sources: float) -> int:
+    """Each size is compiled, so there is one to an octave until a fit costs more than that."""
+    return round_up(sources, 4 if sources > 128 else 1)
+
+
 class Size(NamedTuple):
     model: Model
     channels: int
@@ -92,8 +97,8 @@ class Size(NamedTuple):
         )
 
     def more_slots(self, slots: int, wanted: int) -> int | None:
-        """The counter's next size, if there is one. Sizes are few, since each is compiled."""
-        following = round_up(max(wanted, 1.3 * slots, 4 * FIRST_SLOTS), 2 if wanted > 128 else 1)
+        """The counter's next size, if there is one."""
+        following = compiled_slots(max(wanted, 1.3 * slots, 4 * FIRST_SLOTS))
         if self.strategy(following).spare:
             return following
         most = min(MOST_DENSE_ATOMS // self.model.s, round_up(self.capacity, 1))

@@ -223,13 +223,14 @@ class Model(eqx.Module):
         """The scale, in widths, on which an error in a source's shape falls away."""
         return 1.0
 
-    def misfit_share(self, distance: Array) -> Array:
+    def misfit_share(self, distance: Array, size: Array) -> Array:
         """Of the error in a source's shape, the share of energy that lies so many widths away.
 
         A wrong decay changes a line's own profile, and hardly looks like a line beside it.
         """
-        # Two halves of one line each have a quarter of its energy.
-        return 0.25 + 0.75 / (1 + (distance / 0.5) ** 8) + 3 / (1 + (distance / 0.35) ** 8)
+        # If the two are parts of one line, the misfit is that of their sum.
+        united = ((1 + size) ** 2 - 1) / (1 + (distance / 0.35) ** 8)
+        return 0.25 + 0.75 / (1 + (distance / 0.5) ** 8) + united
 
     @property
     def dense_atoms(self) -> float:

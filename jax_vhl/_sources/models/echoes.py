@@ -48,7 +48,7 @@ class EchoModel(Patches):
         assert self.changes is not None
         return dataclasses.replace(self, pulse_change=(values[:, None] * self.changes).sum(0))
 
-    def misfit_share(self, distance: Array) -> Array:
+    def misfit_share(self, distance: Array, size: Array) -> Array:
         """The losses take up much of the error that lies on the echo itself."""
         return jnp.where(distance < 0.7, 0.4, 1)
 

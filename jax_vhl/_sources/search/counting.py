@@ -84,7 +84,8 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
     # Until the sources together could gain a tenth of a noise variance each.
     closely = Effort(0.0, 0.1 * slots / problem.observed, 20)
 
-    # Once a shared function that was held is free, new sources would only compete with it.
+    # Once a shared function that was held is free, pruning comes first. Lines then grow once more,
+    # since the first count left out the weak ones.
     is_second = jnp.array(False)
     if model.holds_shared_first and start.shared is not None:
         is_second = start.shared.is_used.any()
@@ -147,7 +148,8 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         near = separation(problem, theta, theta) < NEIGHBOURLY * jnp.maximum(width[:, None], width)
         near = near.all(-1) & ((width[:, None] < 8 * width) & (width < 8 * width[:, None])).all(-1)
         # A shared function can make up for any one source, but not for several at once.
-        dropped = rule.doomed(merit, jnp.where(near | is_second, merit, jnp.inf))
+        near |= is_second & (state.cycles == cycles)
+        dropped = rule.doomed(merit, jnp.where(near, merit, jnp.inf))
         kept = fit.sources._replace(
             active=active & ~(dropped & (phase != EXPLORE) & (phase < DONE))
         )
@@ -176,7 +178,7 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
     phase = jnp.where(problem.result == Result.converged, GROW, DONE).astype(jnp.int32)
     phase, cycles = (
         jnp.where(is_second & (phase == GROW), PRUNE, phase),
-        jnp.where(is_second, MOST_CYCLES, zero + 1),
+        jnp.where(is_second, MOST_CYCLES - (not model.has_quiet_stretches), zero + 1),
     )
     effort = select(no, closely, roughly(jnp.zeros_like(blank.cost)))
     progress = zero, phase, zero, cycles, zero - 1, blank.cost, zero, no

@@ -64,7 +64,8 @@ def gather(
     def of(rows: Theta, width: Array, own: Array) -> Evidence:
         ratio = width[:, None, :dims] / (others + tiny(others))
         distance = (separation(problem, rows, theta) / others).max(-1) / model.misfit_reach
-        share = model.misfit_share(distance) * (energy > own[:, None])
+        size = jnp.sqrt(own[:, None] / (energy + tiny(energy)))
+        share = jnp.where(energy > own[:, None], model.misfit_share(distance, size), 0)
         overlap = jnp.minimum(ratio, 1 / ratio).prod(-1)
         allowance = rule.misfit_allowance(distance, overlap, share * possible, measured[None])
         return Evidence(rows, width, own, floor.under(problem, rows, width), allowance, least)
