@@ -15,7 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._core.linalg import abs2, cholesky, einsum, epsilon, matmul, safe_sqrt, tiny
+from .._core.lapack import cholesky, solve_triangular
+from .._core.linalg import abs2, einsum, epsilon, matmul, safe_sqrt, tiny
 from .._operators.fourier import fast_length
 
 # The grid has this many frequencies a bin, and these decays over the record, in nepers.
@@ -80,7 +81,7 @@ def _whitener(samples: Samples, is_used: Array, power: Array, noise: Array) -> A
     root = cholesky(
         jnp.where(is_used[:, None] & is_used, signal, 0) + (noise + rounding) * identity
     )
-    return jax.scipy.linalg.solve_triangular(root, identity * is_used, lower=True)
+    return solve_triangular(root, identity * is_used, lower=True)
 
 
 def _step(

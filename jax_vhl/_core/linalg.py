@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .compilation import own_promotion
+from .lapack import cho_solve, cholesky
 from .varying import varying_like
 
 # A sum of up to this many slices fuses into one loop; a longer one costs more to compile.
@@ -151,13 +152,7 @@ def with_jitter(G: Inexact[Array, "r r"], relative: Array | float) -> Inexact[Ar
 
 def inverse(G: Inexact[Array, "r r"]) -> Inexact[Array, "r r"]:
     """The inverse of a positive definite matrix; NaN if it is not one."""
-    return jax.scipy.linalg.cho_solve((cholesky(G), True), jnp.eye(len(G), dtype=G.dtype))
-
-
-# In a function of its own: in one that also holds empty arrays, XLA drops LAPACK's settings.
-@jax.jit
-def cholesky(G: Inexact[Array, "*batch r r"]) -> Inexact[Array, "*batch r r"]:
-    return lax.linalg.cholesky(G, symmetrize_input=False)
+    return cho_solve(cholesky(G), jnp.eye(len(G), dtype=G.dtype))
 
 
 @own_promotion

@@ -14,7 +14,8 @@ from .._core.checks import (
     check_shape,
     complex_dtype,
 )
-from .._core.linalg import abs2, cholesky, epsilon, matmul, scale, sum_over, with_jitter
+from .._core.lapack import cholesky
+from .._core.linalg import abs2, epsilon, matmul, scale, sum_over, with_jitter
 from .._operators.lift import Factors, to_factors, to_matrix
 
 

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, Shaped
 
 from .._core.checks import complex_dtype
+from .._core.lapack import solve_triangular
 from .._core.linalg import abs2, epsilon, mix, norm, scale, sum_over
 from .._core.results import Result, first_that_holds
 
@@ -62,7 +62,7 @@ def orthonormalise(
     column_peaks = peak(R, 0)[None]
     column_peaks = jnp.where(column_peaks > 0, column_peaks, 1)
     identity = jnp.eye(len(R), dtype=R.dtype)
-    scaled_inverse = jax.scipy.linalg.solve_triangular(R / column_peaks, identity)
+    scaled_inverse = solve_triangular(R / column_peaks, identity, lower=False)
     independent = jnp.sum(abs2(scaled_inverse)) < (100 * epsilon(R)) ** -2
     return Q.T, R, scaled_inverse / column_peaks.T, independent
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..._core.linalg import cholesky, complex_matmul, epsilon, matmul, tiny
+from ..._core.lapack import cholesky, solve_triangular
+from ..._core.linalg import complex_matmul, epsilon, matmul, tiny
 from ..problem import Problem
 
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._core.linalg import abs2, cholesky, is_double, matmul, norm
+from ..._core.lapack import cho_solve, cholesky
+from ..._core.linalg import abs2, is_double, matmul, norm
 from ..models.base import Sources
 from ..problem import Problem
 from .curvature import Curvature, background_pulls, curvature, factorise
@@ -71,7 +71,7 @@ class Dense(Fitter):
             local.regularised(free, damping),
         )
         rhs = jnp.broadcast_to(descent[:, None], (len(normal), len(descent), 1))
-        steps = cho_solve((cholesky(normal), True), rhs)[..., 0]
+        steps = cho_solve(cholesky(normal), rhs)[..., 0]
         gains = (steps * descent).sum(1)
         # Gauss–Newton is safer far out; where the residual stays large it converges only linearly.
         newton = (gains[0] < 0.05 * fit.cost) & (gains[-1] < 4 * gains[0])
@@ -91,7 +91,7 @@ class Dense(Fitter):
             is_held, identity = cut != step, jnp.eye(len(step), dtype=step.dtype)
             rest = jnp.where(is_held, cut, descent - matmul(normal, jnp.where(is_held, cut, 0)))
             normal = jnp.where(is_held[:, None] | is_held, identity, normal)
-            step = cho_solve((cholesky(normal), True), rest)
+            step = cho_solve(cholesky(normal), rest)
         step = limited(step)
         follow = matmul((local.cross[0] * step).sum(-1), local.gram.whitener.conj())
         return _unflat(step, pull)._replace(
@@ -112,7 +112,7 @@ class Dense(Fitter):
         def solve(rhs: Step) -> Step:
             whitened = matmul(rhs.coefficients.reshape(len(cross), -1), whitener.T)
             pull = _flat(rhs) - (cross.conj() * whitened[..., None]).real.sum((0, 1))
-            step = cho_solve((root, True), pull)
+            step = cho_solve(root, pull)
             follow = matmul(whitened - (cross * step).sum(-1), whitener.conj())
             return _unflat(step, rhs)._replace(coefficients=follow.reshape(rhs.coefficients.shape))
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Complex, Float, Int
 
-from ..._core.linalg import abs2, cholesky, complex_matmul, epsilon, inverse, matmul, real_form
+from ..._core.lapack import cho_solve, cholesky
+from ..._core.linalg import abs2, complex_matmul, epsilon, inverse, matmul, real_form
 from ..models.base import Sources
 from ..problem import Problem
 from .curvature import Curvature
@@ -59,7 +59,7 @@ def information_from(
     whitener = local.gram.whitener.reshape(-1, r, s)
     blocks = (whitener.conj()[..., None] * whitener[:, :, None]).sum(0)
     root = cholesky(blocks)
-    weighed = cho_solve((root, True), coefficients.transpose(1, 2, 0))
+    weighed = cho_solve(root, coefficients.transpose(1, 2, 0))
     worth = (coefficients.transpose(1, 2, 0).conj() * weighed).real.sum((1, 2))
     follow = complex_matmul(
         local.gram.whitener.conj().T, local.cross[0].swapaxes(0, 1).reshape(r * s, -1)
@@ -80,7 +80,7 @@ def information_from(
         )
         values = jnp.concatenate([own.real, own.imag], 1).reshape(-1)
         total = moving + jnp.kron(jnp.eye(c, dtype=fixed.dtype), fixed)
-        return (values * cho_solve((cholesky(total), True), values)).sum() / 2
+        return (values * cho_solve(cholesky(total), values)).sum() / 2
 
     sizes = jnp.diagonal(local.gram.own, axis1=1, axis2=2).real
     return Information(

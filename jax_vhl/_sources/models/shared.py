@@ -7,13 +7,13 @@ import dataclasses
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.checks import Shape
+from ..._core.lapack import solve_triangular
 from ..._core.linalg import abs2, einsum, matmul, mix, norm, scale, sum_over, tiny
 from ..._core.results import Result, first_that_holds
 from ..._operators.exponentials import steering
@@ -101,13 +101,11 @@ class SharedSubspace(Subspace):
         # The terms of first degree give way to the slopes, as nearly as all the terms make them.
         plain = jnp.stack(jnp.broadcast_arrays(*u)).reshape(self.dims, -1)
         Q, R = jnp.linalg.qr((terms * jnp.sqrt(power)).reshape(len(terms), -1).T)
-        slopes = jax.scipy.linalg.solve_triangular(
-            R, matmul(Q.T, (plain * jnp.sqrt(power).ravel()).T)
-        )
+        slopes = solve_triangular(R, matmul(Q.T, (plain * jnp.sqrt(power).ravel()).T), lower=False)
         terms = terms.at[1 : 1 + self.dims].set(einsum("qd,q...->d...", slopes, terms))
         weighted = (terms * jnp.sqrt(power)).reshape(len(terms), -1)
         R = jnp.linalg.qr(weighted.T)[1]
-        change = jax.scipy.linalg.solve_triangular(R, jnp.eye(len(R), dtype=real))
+        change = solve_triangular(R, jnp.eye(len(R), dtype=real), lower=False)
         terms = jnp.tensordot(change, terms, (0, 0), precision=lax.Precision.HIGHEST)
         return terms[1 + self.dims * self.damped :].astype(samples.y.dtype)
 

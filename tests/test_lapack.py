@@ -1,0 +1,69 @@
+"""Cholesky factors and triangular solves, against JAX's own, and in batches that once hung."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jax_vhl._core import lapack
+
+
+def ours(A, b):
+    root = lapack.cholesky(A @ A.conj().T + jnp.eye(len(A)))
+    return lapack.cho_solve(root, b) + lapack.solve_triangular(A + 9 * jnp.eye(len(A)), b, False)
+
+
+def reference(A, b):
+    identity = jnp.eye(len(A))
+    upper = jnp.triu(A + 9 * identity)
+    return jnp.linalg.solve(A @ A.conj().T + identity, b) + jnp.linalg.solve(upper, b)
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 1)])
+def test_values_and_two_derivatives_in_a_batch_of_several_pieces(axes):
+    trials, r = 37, 16
+    assert trials * r**3 > 2 * lapack.PIECE
+    rng = np.random.default_rng(0)
+    shapes = [[r, r], [r, 3]]
+    for shape, axis in zip(shapes, axes, strict=True):
+        if axis is not None:
+            shape.insert(axis, trials)
+    A, b = (rng.normal(size=shape) + 1j * rng.normal(size=shape) for shape in shapes)
+
+    def derivatives(function):
+        def loss(A, b):
+            return jnp.sum(jnp.abs(jax.vmap(function, axes)(A, b) + 1j) ** 2)
+
+        both = jax.value_and_grad(loss, (0, 1))
+        return jax.jit(lambda A, b: jax.jvp(both, (A, b), (A**2, b**2)))(A, b)
+
+    found, expected = (jax.tree.leaves(derivatives(f)) for f in (ours, reference))
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-9)
+
+
+def test_a_matrix_that_is_not_definite_spoils_no_other():
+    G = jnp.broadcast_to(4 * jnp.eye(20), (31, 20, 20)).at[-1, 3, 3].set(-1)
+    diagonals = jnp.diagonal(lapack.cholesky(G), axis1=1, axis2=2)
+    assert np.isnan(diagonals[-1]).all() and (diagonals[:-1] == 2).all()
+
+
+LARGE_BATCH = """
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+import jax, jax_vhl as vhl
+problem = vhl.simulate(jax.random.key(0), 32, 3, 3)
+loss = lambda ys: jax.vmap(lambda y: vhl.recover(y, problem.B, 3).tau)(ys).sum()
+gradient = jax.jit(jax.grad(loss))
+for _ in range(3):
+    assert jax.numpy.isfinite(gradient(jax.numpy.tile(problem.y, (4096, 1)))).all()
+"""
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_large_batch_does_not_hang_on_two_cores():
+    subprocess.run([sys.executable, "-c", LARGE_BATCH], check=True, timeout=900)
