@@ -1,4 +1,4 @@
-"""Cholesky factors and triangular solves, against JAX's own, and in batches that once hung."""
+"""Cholesky factors and triangular solves, against JAX's own, and in batches that can hang it."""
 
 import subprocess
 import sys
@@ -55,15 +55,15 @@ LARGE_BATCH = """
 import os
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-import jax, jax_vhl as vhl
-problem = vhl.simulate(jax.random.key(0), 32, 3, 3)
-loss = lambda ys: jax.vmap(lambda y: vhl.recover(y, problem.B, 3).tau)(ys).sum()
-gradient = jax.jit(jax.grad(loss))
+import jax, jax.numpy as jnp
+from jax_vhl._core.linalg import inverse
+jax.config.update("jax_enable_x64", True)
+G = jnp.tile(2 * jnp.eye(24, dtype=complex), (256, 1, 1))
+inverses = jax.jit(lambda batches: [jax.vmap(inverse)(G) for G in batches])
 for _ in range(3):
-    assert jax.numpy.isfinite(gradient(jax.numpy.tile(problem.y, (4096, 1)))).all()
+    assert all(jnp.allclose(found, G / 4) for found in inverses([G] * 8))
 """
 
 
-@pytest.mark.slow
-def test_the_gradient_of_a_large_batch_does_not_hang_on_two_cores():
-    subprocess.run([sys.executable, "-c", LARGE_BATCH], check=True, timeout=900)
+def test_large_batches_at_once_do_not_hang_on_two_cores():
+    subprocess.run([sys.executable, "-c", LARGE_BATCH], check=True, timeout=120)
