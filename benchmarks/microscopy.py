@@ -67,9 +67,15 @@ def crowded() -> None:
         pairs = [(spots.position, true) for spots, (_, true) in zip(found, drawn, strict=True)]
         lost = [len(matches(*pair)[0]) < 2 / 3 * len(pair[1]) for pair in pairs]
         wrong = sum(spots.ok for spots, is_lost in zip(found, lost, strict=True) if is_lost)
-        trusted = np.concatenate([spots.trusted for spots in found]).mean()
+        trusted = np.concatenate([spots.trusted for spots in found])
         results = collections.Counter(vhl.result_name(spots.result) for spots in found)
-        show(density, *challenge_score(pairs, 128), f"{trusted:.0%}", wrong, dict(results))
+        show(
+            density,
+            *challenge_score(pairs, 128),
+            f"{trusted.sum()} of {len(trusted)}",
+            wrong,
+            dict(results),
+        )
 
 
 def microtubules() -> None:

@@ -192,7 +192,7 @@ def find_echoes(
         trace: evenly spaced samples. NaN marks a gap.
         spacing: the time between samples, in any unit.
         pulse: a reference on the same spacing, whose first sample is at time 0. None learns the
-            pulse from the trace: it starts as a typical strong echo, and is fitted to them all.
+            pulse from the trace: it starts as a strong echo that has a twin, and is fitted to all.
         gate: the earliest and the latest time to use; None is open.
         band: the lowest and the highest frequency to keep, in cycles per unit of `spacing`.
             None keeps all, and lets the pulse's spectrum weigh them.
