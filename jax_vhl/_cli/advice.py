@@ -20,11 +20,12 @@ def _place(data: Measurement, tau: np.ndarray) -> str:
     return f"τ = {np.round(tau, 5)}"
 
 
-def _about_sources(data: Measurement, estimate: Estimate) -> list[str]:
+def _about_sources(data: Measurement, estimate: Estimate, counted: bool) -> list[str]:
     notes, rows = [], found_rows(estimate)
     if estimate.missed:
         place = _place(data, np.asarray(estimate.missed_tau))
-        notes.append(f"A clear source is left out, near {place}. Raise --rank, or omit it.")
+        remedy = "Give a --rank above the count." if counted else "Raise --rank, or omit it."
+        notes.append(f"A clear source is left out, near {place}. {remedy}")
     if isinstance(data.B, Family) and estimate.at_bound is not None:
         for k, which in np.argwhere(np.asarray(estimate.at_bound)[rows]):
             notes.append(f"Source {k + 1}'s {data.B.names[which]} width ended on its bound.")
@@ -80,6 +81,7 @@ def _about_residual(data: Measurement, estimate: Estimate) -> list[str]:
     return notes
 
 
-def advice(data: Measurement, estimate: Estimate, whole: bool = True) -> list[str]:
+def advice(data: Measurement, estimate: Estimate, whole: bool, counted: bool) -> list[str]:
     """A fit of less than the `whole` spectrum leaves the other lines in the residual."""
-    return _about_sources(data, estimate) + (_about_residual(data, estimate) if whole else [])
+    notes = _about_sources(data, estimate, counted)
+    return notes + (_about_residual(data, estimate) if whole else [])

@@ -189,7 +189,7 @@ def run_recover(arguments: argparse.Namespace) -> int:
         data = load(arguments.file, **{name: getattr(arguments, name) for name in names})
     _check_size(data, arguments)
     estimate, notes = _solve(data, arguments)
-    notes += advice(data, estimate, whole=not arguments.region)
+    notes += advice(data, estimate, whole=not arguments.region, counted=arguments.rank is None)
     data = dataclasses.replace(data, notes=(*data.notes, *notes))
 
     if arguments.json:
