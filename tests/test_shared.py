@@ -74,6 +74,21 @@ def test_a_common_broadening_is_learnt_and_a_region_is_fitted_alone(run):
 
 
 @pytest.mark.slow
+def test_a_lone_multiplet_does_not_vanish_into_the_function():
+    rng, j, names = np.random.default_rng(1), np.arange(512), []
+    for broadening in (0, 0, 8, 16, 16, 16, 16):
+        tau = (
+            100 + np.array(list(np.ndindex(2, 2, 2))) @ rng.uniform([34, 14, 6], [45, 18, 8])
+        ) / 512
+        shape = np.exp(-19 * j / 512 - (broadening * j / 512) ** 2 * (1 + 0.25j) / 4)
+        y = shape * ref.signal(tau, rng.uniform(0.8, 1.2, (1, 8)), (512,))[0]
+        e = vhl.recover(y + 0.003 * ref.complex_normal(rng, 512), j**0, damped=True, shared=True)
+        names.append(vhl.result_name(e.result))
+        assert not e.ok or e.rank == 8 and ref.location_error(e.tau, tau) < 1 / 512
+    assert names[:3] == ["converged"] * 3 and "splitting_absorbed" in names
+
+
+@pytest.mark.slow
 def test_in_two_dimensions_with_channels_a_mask_and_a_background():
     rng, shape, tau = (
         np.random.default_rng(0),

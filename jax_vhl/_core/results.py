@@ -120,6 +120,11 @@ class Result(eqx.Enumeration):
         "The schedule is regular, so it cannot tell each line from its aliases. Sample at "
         "irregular places, as a Poisson-gap schedule does."
     )
+    splitting_absorbed = _member(
+        "The shared function is far from flat, and no source stands alone to show its shape. It "
+        "may have taken the place of a multiplet's splitting. Fit without it, or include a "
+        "source that stands alone."
+    )
 
 
 OK_NAMES = ("converged", "converged_absolute", "stationary")

@@ -53,13 +53,14 @@ def _stationary(
         return Step(jnp.where(free, step.theta, 0), jnp.where(live, step.coefficients, 0), shared)
 
     def half_cost(parts: Parts, data: Any) -> Array:
-        residual = data[0].residual(moved(parts, *data))
+        problem, sources = data[0], moved(parts, *data)
+        residual, penalty = problem.residual(sources), problem.penalty(sources)
         costs = abs2(residual).reshape(len(residual), -1).sum(1)
         if not by_channel:
-            return costs.sum() / 2
+            return penalty * costs.sum() / 2
         # With a level of its own for each channel, this is the likelihood that was maximised.
         costs += channel_floor(jnp.ones_like(costs[0]), len(costs))
-        return lax.stop_gradient(costs.mean()) * jnp.log(costs).sum() / 2
+        return lax.stop_gradient(costs.mean()) * jnp.log(penalty * costs).sum() / 2
 
     slope = jax.grad(half_cost)
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from .._core.linalg import abs2, scale
 from .._core.results import Result
@@ -16,6 +16,10 @@ from .samples import Inputs, Samples, prepare
 if TYPE_CHECKING:
     from .fit.refinement import Fitter
     from .strategy import Strategy
+
+# The prior's standard deviation for each term of a smooth shared function. Left free, that function
+# would pass for a whole multiplet.
+TERM_SIZE = 0.1
 
 
 class Problem(NamedTuple):
@@ -32,6 +36,17 @@ class Problem(NamedTuple):
     def signal(self) -> Float[Array, ""]:
         """The energy that there is to explain."""
         return abs2(self.samples.without_background(self.samples.y)).sum()
+
+    @property
+    def stiffness(self) -> ArrayLike:
+        """The fit minimises log(cost), plus this times the shared unknowns' sum of squares."""
+        return 1 / (2 * TERM_SIZE**2 * self.observed) if self.model.is_shared_smooth else 0.0
+
+    def penalty(self, sources: Sources) -> ArrayLike:
+        """The factor by which that prior raises the cost."""
+        if sources.shared is None:
+            return 1.0
+        return jnp.exp(self.stiffness * (sources.shared.values**2).sum())
 
     def given(self, sources: Sources) -> "Problem":
         """With the atoms that these sources' shared function gives."""

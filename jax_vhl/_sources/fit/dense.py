@@ -49,16 +49,16 @@ class Dense(Fitter):
         correction = gram.solve(rhs)
         coefficients = guess + correction.reshape(guess.shape)
         saved = (correction.conj() * rhs).real - ridge * abs2(guess).reshape(c, -1)
-        cost = abs2(residual).sum() - saved.sum()
+        cost = jnp.abs(abs2(residual).sum() - saved.sum())
         with_atoms = products[1:, :, :, 0].reshape(-1, correction.shape[1])
         pulls = pulls[:, 1:] - matmul(correction, with_atoms.T).reshape(c, -1, *guess.shape[1:])
         local = curvature(products, gram, coefficients, None if bends is None else (pulls, bends))
         descent = Step((pulls * coefficients.conj()[:, None]).real.sum((0, 3)).T, 0 * guess)
         sources = sources._replace(coefficients=coefficients)
         if shared is not None:
-            local, pull = with_shared(problem, sources, tables, local, residual, correction)
+            local, pull = with_shared(problem, sources, tables, local, residual, correction, cost)
             descent = descent._replace(shared=pull)
-        cost = jnp.where(jnp.isnan(cost), jnp.inf, jnp.abs(cost))
+        cost = jnp.where(jnp.isnan(cost), jnp.inf, cost)
         return Fit(sources, cost, problem.atoms.width(theta, tables), Local(local, descent))
 
     def propose(

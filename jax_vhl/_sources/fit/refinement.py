@@ -126,7 +126,8 @@ def refine(problem: Problem, start: Fit, effort: Effort) -> tuple[Fit, Float[Arr
         )
         # Near the minimum the cost is flat to rounding, while the gradient still shows the way.
         noise = 8 * eps * jnp.sqrt(fit.cost) + 64 * eps * fit.cost
-        better = (trial.cost <= fit.cost + noise) | (state.steps == 0)
+        relief = problem.penalty(fit.sources) / problem.penalty(trial.sources)
+        better = (trial.cost <= relief * fit.cost + noise) | (state.steps == 0)
         fit = select(better, trial, fit)
         eased = jnp.where(state.damping > 1e-6, state.damping / 5, 0)
         damping = jnp.where(better, eased, 8 * state.damping + 1e-2)

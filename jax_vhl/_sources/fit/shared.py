@@ -17,6 +17,7 @@ def with_shared(
     local: Curvature,
     residual: Array,
     correction: Complex[Array, "c rs"],
+    cost: Float[Array, ""],
 ) -> tuple[Curvature, Float[Array, " m"]]:
     """The wider curvature, and −½∇cost along the shared unknowns, which come last.
 
@@ -44,6 +45,8 @@ def with_shared(
     own += jnp.eye(len(free), dtype=free.dtype) - free
     descent = matmul(mixing.conj().T, products[:q, q]).real
     descent -= (with_atoms.conj() * correction[..., None]).real.sum((0, 1))
+    prior = cost * problem.stiffness * free
+    own, descent = own + prior, descent - matmul(prior, sources.shared.values)
 
     cross = complex_matmul(local.gram.whitener, with_atoms.swapaxes(0, 1).reshape(r * s, -1))
     cross, kinds = cross.reshape(r * s, c, -1).swapaxes(0, 1), len(local.cross)

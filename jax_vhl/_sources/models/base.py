@@ -219,6 +219,11 @@ class Model(eqx.Module):
         return False
 
     @property
+    def is_shared_smooth(self) -> bool:
+        """Whether the shared unknowns are a departure from flat, which a prior keeps small."""
+        return False
+
+    @property
     def misfit_reach(self) -> Float[ArrayLike, ""]:
         """The scale, in widths, on which an error in a source's shape falls away."""
         return 1.0

@@ -59,6 +59,10 @@ class SharedSubspace(Subspace):
     def holds_shared_first(self) -> bool:
         return self.Q is None
 
+    @property
+    def is_shared_smooth(self) -> bool:
+        return self.Q is None
+
     def misfit_share(self, distance: Array, size: Array) -> Array:
         """Even a weak line within another would take the place of the shared function."""
         return super().misfit_share(distance, jnp.ones_like(size))

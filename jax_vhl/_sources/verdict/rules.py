@@ -4,13 +4,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._core.linalg import is_double
+from ..._core.linalg import is_double, norm
 from ..._core.results import Result, first_that_holds, is_ok
 from ..fit.information import Information, singular_limit
+from ..fit.refinement import Fit
 from ..noise.thresholds import allowed_cost, resolvable
 from ..problem import Problem
+from ..search.evidence import separation
 from ..search.pursuit import Found
-from ..search.rule import is_complete, is_too_crowded
+from ..search.rule import ALONE, is_complete, is_too_crowded
 from .crowds import hides_a_crowd
 from .diagnostics import Diagnostics
 
@@ -22,6 +24,9 @@ ROUNDING_LIMIT = 1e-3
 TOUCHING = 0.02
 # With under this share of the samples to spare, wrong sources can leave a noise-like residual.
 CROWDED_SHARE = 1 / 3
+# A smooth shared function that departs this far from flat, in RMS, could hold a splitting. A lone
+# source with this share of the strongest one's energy shows that it does not.
+SPLITTING, WITNESS = 0.2, 0.01
 
 Case = tuple[Bool[ArrayLike, "*#r"], Result]
 """A reason for doubt, and for which sources it holds."""
@@ -46,6 +51,16 @@ def source_cases(
         (~pinned & (distance < 0.5), Result.merged_sources),
         (~pinned, Result.shift_absorbed),
     ]
+
+
+def _may_hold_a_splitting(problem: Problem, fit: Fit, energy: Float[Array, " r"]) -> ArrayLike:
+    (theta, _, active, shared), width = fit.sources, fit.width[:, : problem.model.dims]
+    if shared is None or not problem.model.is_shared_smooth:
+        return False
+    is_near = separation(problem, theta, theta) <= ALONE * jnp.maximum(width[:, None], width)
+    is_alone = active & ((is_near.all(-1) & active).sum(1) == 1)
+    is_strong = energy >= WITNESS * jnp.where(active, energy, 0).max()
+    return (norm(shared.values) > SPLITTING) & ~(is_alone & is_strong).any()
 
 
 def conclude(cases: list[Case], of_count: list[Case], active: Array) -> tuple[Result, Result]:
@@ -111,6 +126,7 @@ def verdict(
         (rivalled & (rivals.distance < 0.75), Result.shift_absorbed),
         (rivalled, Result.ambiguous),
         *problem.atoms.objections(fit.sources, variance[:, 0]),
+        (_may_hold_a_splitting(problem, fit, fisher.energy), Result.splitting_absorbed),
         (imprecise, Result.low_precision),
         (~found.converged & ~(is_still & counted), Result.max_steps),
         ((freedom < CROWDED_SHARE * problem.observed) & ~explained, Result.unconfirmed),
