@@ -87,3 +87,14 @@ def test_aspirins_multiplets_have_the_molecules_protons(run, measured):
     assert 24 <= len(ppm) <= 70 and answer["residual"] < 0.05
     assert abs(ppm[np.argmax(np.abs(d) * is_narrow * (ppm < 3))] - 2.29) < 0.01
     assert_is_a_picture("a.png")
+
+
+@pytest.mark.slow
+def test_slots_keep_growing_while_a_crowd_is_being_resolved():
+    """The first 160 lines explain too little for the residual to look like noise."""
+    rng, n, count = np.random.default_rng(0), 4096, 700
+    tau = (np.arange(count) + rng.uniform(0, 0.5, count)) / count
+    y = lines(tau, np.exp(2j * np.pi * rng.random(count)), n, noise=0.3)
+    e = vhl.recover(y, np.ones(n))
+    assert e.ok and e.rank == count
+    assert np.abs((np.asarray(e.tau) - tau[:, None] + 0.5) % 1 - 0.5).min(1).max() < 0.05 / n

@@ -24,7 +24,7 @@ from .noise.floor import Floor
 from .noise.reweighting import Reweighting
 from .problem import bind
 from .samples import Inputs
-from .search.counting import Count, count_sources
+from .search.counting import CONFIRMED_SHARE, Count, count_sources
 from .stage import (
     CONTEST,
     COUNTED,
@@ -196,7 +196,8 @@ class Job:
             if not wanted:
                 return found
             last, slots = slots, size.more_slots(slots, wanted)
-            slots = None if floor.crowded and last >= MOST_SLOTS_IN_VAIN else slots
+            is_vain = floor.crowded and found.confirmed < CONFIRMED_SHARE * last
+            slots = None if is_vain and last >= MOST_SLOTS_IN_VAIN else slots
         # No more room is to be had, so what these slots hold is pruned.
         found = _count(last - 1, strategy, *self.padded, sources, floor, draw)
         return found._replace(result=Result.too_many_sources)

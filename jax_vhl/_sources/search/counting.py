@@ -33,6 +33,8 @@ MOST_CYCLES, MOST_TURNS = 3, 120
 NEIGHBOURLY = 2.0
 # Of the misfit that a source may have, this share remains once a shared function is fitted.
 FREED_MISFIT = 0.1
+# A crowd is being resolved, and deserves more slots, if this share of its sources pass the rule.
+CONFIRMED_SHARE = 0.8
 ROUGH_TOLERANCE, ROUGH_STEPS = 1e-2, 6
 
 
@@ -41,6 +43,7 @@ class Count(NamedTuple):
     floor: Floor
     rank: Int[Array, ""]
     wanted: Int[Array, ""]  # the slots that would give more sources; 0 if these suffice
+    confirmed: Int[Array, ""]  # the most sources that passed the rule at once while growing
     cost: Float[Array, ""]
     result: Result
 
@@ -115,7 +118,8 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         is_progress = (passing > state.best_count) | (fit.cost < PROGRESS * state.best_cost)
         idle = jnp.where(is_progress & (state.phase == GROW), 0, state.idle + 1)
         # A crowd that is only partly fitted no longer shows, but its sources do not count yet.
-        is_unfinished = (state.phase == EXPLORE) & state.floor.crowded & (passing < 0.8 * count)
+        is_unfinished = (state.phase == EXPLORE) & state.floor.crowded
+        is_unfinished &= passing < CONFIRMED_SHARE * count
         floor = floor._replace(crowded=floor.crowded | is_unfinished)
         is_inexact = fit.cost > problem.samples.exact**2
         clear = peaks.stands(rule.LENIENT, rule.PEAK_SHARE) & is_inexact
@@ -199,6 +203,5 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         otherwise=Result.converged,
     )
     sources = sources._replace(active=sources.active & (jnp.arange(slots) < most))
-    return Count(
-        sources, state.floor, jnp.minimum(count, most), state.wanted, state.fit.cost, result
-    )
+    rank = jnp.minimum(count, most)
+    return Count(sources, state.floor, rank, state.wanted, state.best_count, state.fit.cost, result)
