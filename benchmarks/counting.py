@@ -140,10 +140,11 @@ def first_count(damped: bool) -> float:
 
 
 def compilation() -> None:
-    """the first counted call in a new process, at n = 256"""
+    """the first counted call in a new process, at n = 256; the least of three"""
     show("damped", "seconds", "over 0.2.0's")
     for damped in (False, True):
-        now, then = (in_new_process(first_count, damped, released=old) for old in (False, True))
+        times = [in_new_process(first_count, damped, released=old) for old in (False, True) * 3]
+        now, then = min(times[::2]), min(times[1::2])
         show(damped, now, now / then)
 
 

@@ -4,6 +4,7 @@ On concrete arrays its loops run in Python, so that only the stages that a probl
 compiled. Under a trace the same loops become JAX's.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -299,6 +300,8 @@ class Job:
             slots = size.slots(most, strategy)
             if request.max_rank is None and strategy.explores and not size.is_large:
                 slots = compiled_slots(max(most, FIRST_SLOTS)) + 1
+            if request.max_rank is None and counted.is_final:
+                strategy = dataclasses.replace(strategy, searches=False)
             return self.finish(
                 strategy, slots, counted.sources, stage=np.int32(COUNTED), **start
             ), counted.result

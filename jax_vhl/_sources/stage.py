@@ -15,7 +15,7 @@ from .noise.thresholds import allowed_cost, resolvable
 from .problem import Problem, bind
 from .samples import Inputs
 from .search.moves import probes_per_source
-from .search.pursuit import Plan, search
+from .search.pursuit import Plan, search, settle
 from .search.rivals import Rivals
 from .strategy import Strategy
 from .verdict.diagnostics import diagnose
@@ -98,7 +98,8 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
         problem.begun(start.sources, jnp.asarray(start.draw)),
     )
     is_wanted = jnp.arange(len(first.active)) < plan.rank
-    found = search(problem, (first, start.second), start.rivals, plan)
+    route = search if strategy.searches else settle
+    found = route(problem, (first, start.second), start.rivals, plan)
     found = found._replace(drift=jnp.where(plan.refine, found.drift, 0))
     fit, freedom = found.fit, problem.freedom(found.fit.sources)
     fisher = problem.fitter.information(problem, fit)

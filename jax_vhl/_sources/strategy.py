@@ -44,6 +44,7 @@ class Strategy:
     least_spare: int  # an exchange adds this many sources,
     spare: float  # and this share of the rank
     explores: bool  # whether exchanges drop sources at random, and the lift gives a second start
+    searches: bool = True  # False leaves the search out of the program, which then compiles sooner
 
 
 def dense(model: Model) -> Strategy:

@@ -44,6 +44,7 @@ class Count(NamedTuple):
     rank: Int[Array, ""]
     wanted: Int[Array, ""]  # the slots that would give more sources; 0 if these suffice
     confirmed: Int[Array, ""]  # the most sources that passed the rule at once while growing
+    is_final: Bool[Array, ""]  # whether the input is valid, and its basis admits no rival solution
     cost: Float[Array, ""]
     result: Result
 
@@ -203,5 +204,8 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         otherwise=Result.converged,
     )
     sources = sources._replace(active=sources.active & (jnp.arange(slots) < most))
-    rank = jnp.minimum(count, most)
-    return Count(sources, state.floor, rank, state.wanted, state.best_count, state.fit.cost, result)
+    rank, traits = jnp.minimum(count, most), problem.atoms.traits()
+    has_rivals = jnp.logical_or(traits.mimics_shift, traits.aliases)
+    is_final = (problem.result == Result.converged) & ~has_rivals
+    growth = state.wanted, state.best_count
+    return Count(sources, state.floor, rank, *growth, is_final, state.fit.cost, result)

@@ -168,6 +168,14 @@ def search(problem: Problem, starts: tuple[Sources, Sources], rival: Array, plan
     return lax.while_loop(goes_on, play, _State(found, zero, zero, zero)).found
 
 
+def settle(problem: Problem, starts: tuple[Sources, Sources], rival: Array, plan: Plan) -> Found:
+    """What `search` comes to if the first start has the rank, and nothing else is planned."""
+    slots, fitter = len(starts[0].theta), problem.fitter
+    effort = fitter.final_effort(problem, slots)
+    fit, drift = refine(problem, fitter.blank(problem, starts[0]), effort)
+    return Found(fit, drift, no_rivals(slots, problem.model.dims, rival))
+
+
 def _near(problem: Problem, fit: Fit, other: Fit) -> Int[Array, " r"]:
     """How many of another fit's sources lie near each of this one's."""
     apart = (
