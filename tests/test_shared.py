@@ -89,6 +89,17 @@ def test_a_lone_multiplet_does_not_vanish_into_the_function():
 
 
 @pytest.mark.slow
+def test_the_noise_after_a_decay_casts_no_doubt_on_its_multiplet(run, measured):
+    status, output, _ = run(
+        "recover --damped --shared --region 1295Hz:1335Hz --json",
+        measured / "andrographolide_fid.npz",
+    )
+    found = sorted(line["location"] + 2000.52 for line in json.loads(output)["sources"])
+    assert status == 0
+    assert_allclose(found, [3307.3, 3309.0, 3314.1, 3315.8, 3320.9, 3322.7], atol=0.3)  # NMR-EsPy's
+
+
+@pytest.mark.slow
 def test_in_two_dimensions_with_channels_a_mask_and_a_background():
     rng, shape, tau = (
         np.random.default_rng(0),

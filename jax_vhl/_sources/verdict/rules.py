@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._core.linalg import is_double, norm
+from ..._core.linalg import abs2, is_double
 from ..._core.results import Result, first_that_holds, is_ok
 from ..fit.information import Information, singular_limit
 from ..fit.refinement import Fit
@@ -24,9 +24,10 @@ ROUNDING_LIMIT = 1e-3
 TOUCHING = 0.02
 # With under this share of the samples to spare, wrong sources can leave a noise-like residual.
 CROWDED_SHARE = 1 / 3
-# A smooth shared function that departs this far from flat, in RMS, could hold a splitting. A lone
-# source with this share of the strongest one's energy shows that it does not.
-SPLITTING, WITNESS = 0.2, 0.01
+# A smooth shared function could hold a splitting if it departs from flat, in RMS, by more than a
+# count allows for a wrong shape. A lone source with this share of the strongest one's energy shows
+# that it does not.
+SPLITTING, WITNESS = 0.1, 0.01
 
 Case = tuple[Bool[ArrayLike, "*#r"], Result]
 """A reason for doubt, and for which sources it holds."""
@@ -60,7 +61,11 @@ def _may_hold_a_splitting(problem: Problem, fit: Fit, energy: Float[Array, " r"]
     is_near = separation(problem, theta, theta) <= ALONE * jnp.maximum(width[:, None], width)
     is_alone = active & ((is_near.all(-1) & active).sum(1) == 1)
     is_strong = energy >= WITNESS * jnp.where(active, energy, 0).max()
-    return (norm(shared.values) > SPLITTING) & ~(is_alone & is_strong).any()
+    # The mean is weighted by the fitted signal, since g is arbitrary where only noise is left.
+    y = problem.samples.without_background(problem.samples.y)
+    power, g = abs2(y - problem.residual(fit.sources)), problem.atoms.gauged(shared)[0]
+    departs = (power * abs2(g - 1)).sum() > SPLITTING**2 * power.sum()
+    return departs & ~(is_alone & is_strong).any()
 
 
 def conclude(cases: list[Case], of_count: list[Case], active: Array) -> tuple[Result, Result]:
