@@ -60,18 +60,22 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def _options(small: bool, scatters: bool) -> dict[str, Any] | None:
+def _options(small: bool, scatters: bool, glue: bool) -> dict[str, Any] | None:
     """Those that this jaxlib has."""
     if jax.default_backend() != "cpu":
         return None
     options = (_SCATTERING_OPTIONS if scatters else _CPU_OPTIONS) | (
         {"xla_cpu_multi_thread_eigen": False} if small else {}
     )
+    options |= {"xla_backend_optimization_level": 1} if glue else {}
     return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
-def program(*static: int, scatters: bool = False) -> Callable[[F], F]:
-    """Like `jax.jit`. Only an outermost program may carry options, and they affect it alone."""
+def program(*static: int, scatters: bool = False, glue: bool = False) -> Callable[[F], F]:
+    """Like `jax.jit`. Only an outermost program may carry options, and they affect it alone.
+
+    A `glue` program leaves its work to the kernel, so it is optimised less and compiles sooner.
+    """
 
     def decorate(function: F) -> F:
         nested = jax.jit(function, static_argnums=static)
@@ -79,7 +83,7 @@ def program(*static: int, scatters: bool = False) -> Callable[[F], F]:
         @functools.cache
         def outermost(small: bool) -> Callable[..., Any]:
             return jax.jit(
-                function, static_argnums=static, compiler_options=_options(small, scatters)
+                function, static_argnums=static, compiler_options=_options(small, scatters, glue)
             )
 
         @functools.wraps(function)

@@ -29,7 +29,9 @@ def _gather(tree: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def _chunk_program(cell: Cell, method: Method, mesh: Mesh, x64: bool) -> Callable[..., Any] | None:
+def _chunk_program(
+    cell: Cell, method: Method, mesh: Mesh, fused: bool, x64: bool
+) -> Callable[..., Any] | None:
     """The sharded program for a cell's shapes, or None if the method cannot be traced."""
 
     def run_shard(trials: Array, key_data: Array, separation: Array, snr_db: Array) -> Any:
@@ -44,7 +46,7 @@ def _chunk_program(cell: Cell, method: Method, mesh: Mesh, x64: bool) -> Callabl
         return lax.map(run_trial, trials, batch_size=batch)
 
     split, whole = PartitionSpec("trials"), PartitionSpec()
-    sharded = program()(
+    sharded = program(glue=fused and len(cell.n) == 1)(
         jax.shard_map(
             run_shard,
             mesh=mesh,
@@ -61,11 +63,14 @@ def _chunk_program(cell: Cell, method: Method, mesh: Mesh, x64: bool) -> Callabl
     return sharded
 
 
-def launch(cell: Cell, method: Method, seed: int, trials: range, size: int, mesh: Mesh) -> Pending:
+def launch(
+    cell: Cell, method: Method, seed: int, trials: range, size: int, mesh: Mesh, fused: bool
+) -> Pending:
     """Start `trials`, padded to `size`, a multiple of the number of devices."""
     settings = cell.key_data(seed), cell.separation, cell.snr_db
-    shapes_only = cell._replace(separation=0.0, snr_db=0.0)
-    run_chunk = _chunk_program(shapes_only, method, mesh, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    shapes_only = cell._replace(separation=0.0, snr_db=np.inf if cell.snr_db == np.inf else 0.0)
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    run_chunk = _chunk_program(shapes_only, method, mesh, fused, x64)
     if run_chunk is None:
         return functools.partial(_run_on_host, cell, method, trials, settings)
     padded = np.resize(np.array(trials, np.int32), size)

@@ -96,14 +96,11 @@ def simulate(
         )
         if Q.shape[:-1] != grid:
             raise ValueError(f"shared must have shape {(*grid, 'q')} for this n, not {Q.shape}.")
-        return _with_shared(
-            jax.random.fold_in(other, 1), exact, Q, np.inf if snr_db is None else snr_db
-        )
+        return _with_shared(jax.random.fold_in(other, 1), exact, Q, snr_db)
     shape, s = check_shape(n), 1 if isinstance(basis, Family) else check_count(s, "s")
     separation = 0.0 if separation is None else separation
     if snr_db is not None and not is_traced(snr_db) and not snr_db > -np.inf:  # type: ignore[operator]
         raise ValueError(f"snr_db must be a number of decibels or None, not {snr_db}.")
-    snr_db = np.inf if snr_db is None else snr_db
     if isinstance(rank, list | tuple):
         if not (rank and isinstance(basis, str) and channels is None):
             raise ValueError("A list of ranks needs an entry, a random basis, and one channel.")
@@ -159,6 +156,8 @@ def _random_basis(key: PRNGKeyArray, kind: str, shape: Shape, s: int) -> Array:
 
 
 def _with_noise(key: PRNGKeyArray, clean: Array, snr_db: Any) -> tuple[Array, Array]:
+    if snr_db is None:
+        return clean, jnp.zeros((), clean.real.dtype)
     noise_std = norm(clean) / clean.size**0.5 * 10 ** (-snr_db / 20)
     return clean + noise_std * jax.random.normal(key, clean.shape, complex), noise_std
 

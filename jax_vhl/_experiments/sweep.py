@@ -27,7 +27,7 @@ from .identity import describe, details
 from .journal import COLUMNS, ROW, Journal
 from .runner import Pending, launch
 from .simulate import RANDOM_BASES, check_separation
-from .trials import SUCCESS, Cell, Method, callable_method, named_method
+from .trials import SUCCESS, Cell, Method, callable_method, is_fused, named_method
 
 Solver = str | Callable[..., Any]
 CHUNKS_IN_FLIGHT = 4
@@ -122,18 +122,17 @@ def sweep(
             bar.update(int(new.sum()))
 
         for cell in order:
+            method, fused = methods[cell.solver], is_fused(solvers[cell.solver])
             for first in range(0, trials, size):
                 chunk = range(first, min(first + size, trials))
                 rows = rows_of[cell][first : first + size]
                 if (rows["result"] == "").any():
-                    # Devices run on into the next chunks while the slowest finishes this one.
-                    in_flight.append(
-                        (rows, launch(cell, methods[cell.solver], seed, chunk, size, mesh))
-                    )
+                    # Devices run on while the slowest finishes, or the next cell compiles.
+                    in_flight.append((rows, launch(cell, method, seed, chunk, size, mesh, fused)))
                     if len(in_flight) >= CHUNKS_IN_FLIGHT:
                         land()
-            while in_flight:
-                land()
+        while in_flight:
+            land()
     return table.view(np.recarray)
 
 

@@ -98,6 +98,12 @@ def callable_method(solver: Any) -> Method:
     return lambda problem, rank: solver(problem.y, problem.B)
 
 
+def is_fused(solver: Any) -> bool:
+    """Whether a solver, or the one of this name, asks for a kernel that is built."""
+    is_named = isinstance(solver, str) and solver in ("pgd", "scaled-cg")
+    return bool(if_built()) and (is_named or getattr(solver, "gradient", None) == "fused")
+
+
 def _needs_third_argument(function: Callable[..., Any]) -> bool:
     try:
         inspect.signature(function).bind("y", "B")
@@ -110,7 +116,9 @@ def draw(
     cell: Cell, key_data: ArrayLike, trial: ArrayLike, separation: ArrayLike, snr_db: ArrayLike
 ) -> Problem:
     key = trial_key(key_data, trial)
-    return simulate(key, cell.n, cell.s, cell.rank, separation, cell.basis, snr_db)
+    # Drawing noise is slow to compile, so exact cells leave it out.
+    level = None if cell.snr_db == np.inf else snr_db
+    return simulate(key, cell.n, cell.s, cell.rank, separation, cell.basis, level)
 
 
 def outcome(problem: Problem, answer: Any) -> tuple[Array, Result]:
