@@ -90,6 +90,18 @@ def test_aspirins_multiplets_have_the_molecules_protons(run, measured):
 
 
 @pytest.mark.slow
+def test_a_busy_trace_with_a_band_limited_residual_is_refused():
+    # In this draw a count finds 18 of the 45, and leaves a gap that looks quiet.
+    rng = np.random.Generator(np.random.PCG64(0).advance(105331))
+    times = 8 + np.sort(rng.random(45)) * 78 + 1.5 * np.arange(45)
+    sizes = rng.uniform(0.3, 1, 45) * np.exp(2j * np.pi * rng.random(45))
+    trace = np.exp(-(((np.arange(160)[:, None] - times) / 1.2) ** 2) / 2) @ sizes
+    trace += 0.01 * rng.normal(size=(260, 2))[100:] @ [1, 1j] / 2**0.5
+    found = vhl.find_echoes(trace, pulse=np.exp(-((np.arange(-8, 9) / 1.2) ** 2) / 2) + 0j)
+    assert not found.ok or len(found.time) >= 30
+
+
+@pytest.mark.slow
 def test_slots_keep_growing_while_a_crowd_is_being_resolved():
     """The first 160 lines explain too little for the residual to look like noise."""
     rng, n, count = np.random.default_rng(0), 4096, 700

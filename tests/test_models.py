@@ -97,6 +97,15 @@ def test_derivatives_reach_what_a_family_closes_over():
     assert_allclose(widths(window)[1] @ step, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_the_noise_of_many_channels_is_not_taken_for_a_crowd():
+    for seed in range(3):
+        p = vhl.simulate(jax.random.key(seed), 64, 2, 4, 2, "gaussian", -3, channels=64)
+        for rank in (4, None):
+            e = vhl.recover(p.y, p.B, rank, channels=True)
+            assert e.ok and e.rank == 4 and ref.location_error(e.tau, p.tau) < 0.5 / 64
+
+
 def test_channels_share_tau_and_weigh_themselves(tmp_path):
     B, levels = ref.complex_normal(rng, 64, 2), np.array([0.05, 0.05, 3.0])
     each = [ref.planted(k, [0.2, 0.6], B, noise=level) for k, level in enumerate(levels)]

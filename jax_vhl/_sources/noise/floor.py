@@ -144,8 +144,10 @@ def smoothly_coloured(
             means = matmul(weights / weights.sum(1), means).T
         return jnp.expand_dims(means, within)
 
-    # Each power is a mean of this many exponential variables.
-    order = products.shape[1]
+    # Each power is a mean of this many exponential variables. Each fitted source leaves a notch in
+    # every channel, which their mean does not smooth away, so the trimming counts on two at most.
+    terms = products.shape[1]
+    order = terms // len(residual) * min(len(residual), 2)
     cut = float(gammaincinv(order, ndtr(TRIM)))
     kept_mean = float(gammainc(order + 1, cut) / gammainc(order, cut))
     logarithm = jnp.log(tapered + tiny(tapered)) + float(math.log(order) - digamma(order))
@@ -193,7 +195,8 @@ def smoothly_coloured(
     # Lines too close to stand out still make the spectrum spikier than that of noise.
     ratio, bins = plain / (windowed(plain, WIDE) + tiny(plain)), samples.observed / model.s
     spikiness = (ratio**2).mean() / (ratio.mean() ** 2 + tiny(ratio)) - 1
-    crowded = spikiness * order > 1 + 10 / jnp.sqrt(bins) + 40 / bins
+    notches = (problem.observed / freedom - 1) * (1 - 1 / samples.channels)
+    crowded = (spikiness - notches) * terms > 1 + 10 / jnp.sqrt(bins) + 40 / bins
     # Sources that do not count yet may have flattened a hump of the noise.
     even = flat * overfit(NARROW).squeeze(within)
     return Floor(jnp.where(is_coloured, coloured, even), flat, crowded)

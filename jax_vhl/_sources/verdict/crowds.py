@@ -29,8 +29,9 @@ MISFIT_MULTIPLE = 4.0
 # could be such a residual's own tallest peak up to so many times the detection level.
 BAND_LIMITED, TALLEST = 0.5, 3.0
 
-# Echoes in this share of a trace's resolution cells can fit most of any band-limited signal.
-PACKED = 0.6
+# Echoes in this share of a trace's resolution cells can fit most of any band-limited signal. From
+# the second share on, a band-limited residual is more likely further echoes than noise.
+PACKED, BUSY = 0.6, 0.25
 
 
 def _is_predictable(residual: Complex[Array, " n"], seen: Array, sources: Array) -> Bool[Array, ""]:
@@ -76,8 +77,9 @@ def _fills_the_trace(problem: Problem, fit: Fit, energy: Array, left: Diagnostic
     widest = jnp.maximum(inner, (problem.samples.observed - (last - first)) / 2)
     tallest = TALLEST * peak_level(problem) * fit.cost * cell / problem.samples.observed
     is_full = widest < STRETCH_CELLS * cell
-    is_hidden = is_full | (jnp.where(active, energy, 0).max() < tallest)
-    is_packed = is_full & (active.sum() * cell > PACKED * problem.samples.observed)
+    covered = active.sum() * cell / problem.samples.observed
+    is_hidden = is_full | (covered > BUSY) | (jnp.where(active, energy, 0).max() < tallest)
+    is_packed = is_full & (covered > PACKED)
     return is_packed & (left.colour > 0) | is_hidden & (left.colour > BAND_LIMITED)
 
 
