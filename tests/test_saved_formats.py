@@ -12,7 +12,7 @@ import jax_vhl as vhl
 
 pytestmark = pytest.mark.quick
 
-VERSION_1, VERSION_2 = (Path(__file__).parent / f"saved_v{k}" for k in (1, 2))
+VERSION_1, VERSION_2, VERSION_3 = (Path(__file__).parent / f"saved_v{k}" for k in (1, 2, 3))
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
@@ -62,3 +62,20 @@ def test_results_of_version_2(suffix):
     assert_allclose(record["d"], [[2, 1j, 0], [1, -1, 0]], atol=1e-9)
     assert_allclose(record["background"], [[0.5], [0.5]])
     assert_allclose(vhl.load_result(VERSION_2 / f"family.{suffix}")["parameters"], [[0.5, 1]])
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
+def test_results_of_version_3(suffix):
+    record = vhl.load_result(VERSION_3 / f"shared.{suffix}")
+    assert record["ok"] and record["trusted"].all()
+    assert record["results"].tolist() == ["converged"] * 2
+    assert_allclose(record["ppm"], [1.5, 7.75])
+    if suffix != "csv":
+        assert_allclose(record["shared"] / record["shared"][0], 1 + np.arange(16) / 32)
+
+
+def test_a_completion_of_version_1():
+    with np.load(VERSION_3 / "completion.npz") as record:
+        assert record["jax_vhl_completion_format"] == 1 and record["observed"].sum() == 16
+    filled = vhl.load(VERSION_3 / "completion.npz").y
+    assert_allclose(filled, np.exp(0.4j * np.pi * np.arange(24)), atol=0.05)
