@@ -69,6 +69,12 @@ def seconds(function: Callable[..., Any], *arguments: Any, repeats: int = 1) -> 
     return float(np.median(times))
 
 
+def in_turns(first: Callable[[], float], second: Callable[[], float], rounds: int) -> float:
+    """The median ratio of two times, taken so that a drift in the machine's speed touches both."""
+    first(), second()
+    return float(np.median([first() / second() for _ in range(rounds)]))
+
+
 def show(*cells: Any) -> None:
     """One row of a Markdown table."""
     text = (f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in cells)

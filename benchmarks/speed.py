@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from baseline import scaled_gd
-from common import error, in_new_process, peak_gib, problems, run_sections, seconds, show
+from common import error, in_new_process, in_turns, peak_gib, problems, run_sections, seconds, show
 from matplotlib.figure import Figure
 
 import jax_vhl as vhl
@@ -109,12 +109,6 @@ def variants() -> None:
     _show_times("complex64, to 1e-3", _median_times(methods, single, 1e-3))
 
 
-def _ratio(first: Callable[[], float], second: Callable[[], float], rounds: int) -> float:
-    """Taken in turns, so that a drift in the machine's speed touches both."""
-    first(), second()
-    return float(np.median([first() / second() for _ in range(rounds)]))
-
-
 def _step_over_ffts(n: int) -> float:
     p, steps = jax.device_put(problems(1, n)[0]), 12
     solvers = [vhl.PGD(4, rtol=0, gtol=0, max_steps=count) for count in (steps + 2, 2)]
@@ -125,7 +119,7 @@ def _step_over_ffts(n: int) -> float:
 
     # L and its gradient; R and its gradient; X and its weighted misfit.
     blocks = [jnp.ones((rows, n), complex) for rows in (16, 16, 4, 4, 4, 4)]
-    return _ratio(
+    return in_turns(
         lambda: seconds(solvers[0], p.y, p.B) - seconds(solvers[1], p.y, p.B),
         functools.partial(seconds, transforms, blocks),
         15 if n <= 4096 else 3,
@@ -141,7 +135,7 @@ def step() -> None:
         data = jax.device_put((M, p.y, p.B))
         both = (jax.jit(f) for f in (vhl.gradient, vhl.closed_form_gradient))
         timers = (functools.partial(seconds, f, *data, repeats=3) for f in both)
-        show(n, _step_over_ffts(n), _ratio(*timers, 30 if n <= 4096 else 7))
+        show(n, _step_over_ffts(n), in_turns(*timers, 30 if n <= 4096 else 7))
 
 
 def batches() -> None:
@@ -149,7 +143,7 @@ def batches() -> None:
     drawn, solver = jax.device_put(problems(256, 64)), vhl.PGD(4, rtol=1e-6)
     single = jax.jit(lambda y, B: solver(y, B).X)
     stacked = jnp.stack([p.y for p in drawn]), jnp.stack([p.B for p in drawn])
-    ratio = _ratio(
+    ratio = in_turns(
         lambda: sum(seconds(single, p.y, p.B) for p in drawn),
         functools.partial(seconds, batch := jax.jit(jax.vmap(single)), *stacked),
         3,
@@ -163,7 +157,7 @@ def batches() -> None:
             return jnp.sum(jnp.abs(solve(y, B).X) ** 2)
 
         both = jax.jit(jax.grad(loss, (0, 1))), jax.jit(loss)
-        ratio = _ratio(*(functools.partial(seconds, f, p.y, p.B, repeats=3) for f in both), 15)
+        ratio = in_turns(*(functools.partial(seconds, f, p.y, p.B, repeats=3) for f in both), 15)
         print(f"grad through {name} takes {ratio:.2f} times the forward solve.")
 
 

@@ -51,6 +51,18 @@ def own_promotion(function: F) -> F:
     return cast(F, call)
 
 
+def as_now(function: F) -> F:
+    """For a function that is traced later: under the precision and the mesh that hold now."""
+    is_double = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(is_double), jax.sharding.use_abstract_mesh(mesh):
+            return function(*args)
+
+    return cast(F, own_promotion(call))
+
+
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
     try:

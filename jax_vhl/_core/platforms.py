@@ -12,7 +12,7 @@ import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from .compilation import own_promotion
+from .compilation import as_now
 
 T = TypeVar("T")
 
@@ -52,15 +52,10 @@ def by_platform(
     """
     arrays, layout = jax.tree.flatten(args)
     traced, shapes = jax.make_jaxpr(on_cpu, return_shape=True)(*args)
-    is_double, mesh = (
-        jax.dtypes.canonicalize_dtype(float).itemsize == 8,
-        jax.sharding.get_abstract_mesh(),
-    )
 
-    @own_promotion
+    @as_now
     def later(*arrays: Any) -> list[Any]:
-        with jax.enable_x64(is_double), jax.sharding.use_abstract_mesh(mesh):
-            return jax.tree.leaves(elsewhere(*jax.tree.unflatten(layout, arrays)))
+        return jax.tree.leaves(elsewhere(*jax.tree.unflatten(layout, arrays)))
 
     outputs = _choice.bind(*arrays, on_cpu=traced, elsewhere=later, exports=exports)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -47,6 +47,9 @@ struct Matrix {
 
 inline double abs2(Complex z) { return z.real() * z.real() + z.imag() * z.imag(); }
 
+// An entry of G + Gᴴ.
+inline Complex both_ways(const Matrix& G, Index a, Index b) { return G(a, b) + std::conj(G(b, a)); }
+
 // Re tr(AᴴB).
 inline double inner(const Matrix& A, const Matrix& B) {
   double sum = 0;

@@ -9,7 +9,7 @@ namespace vhl {
 
 // What is fixed when a program is compiled.
 struct Options {
-  std::int64_t rank, max_steps;
+  std::int64_t axes, rank, max_steps;
   double data_weight;
   double balance;  // the weight of ‖LᴴL − RᴴR‖² in f
   bool is_scaled_cg, conjugate, project, hankel, whiten, has_step, has_mu, has_sigma;

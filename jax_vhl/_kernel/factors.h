@@ -7,13 +7,38 @@
 
 namespace vhl {
 
+// Samples lie row after row, and 1-D data are one row. A factor is laid out with the same stride,
+// and zeros between its rows. No sum of two column indices then reaches the stride, so the 1-D
+// convolution is the 2-D one.
 struct Shape {
-  Index n, s, r;
-  Index n1() const { return std::max<Index>(n / 2, 1); }
-  Index n2() const { return n + 1 - n1(); }
+  Shape(Index grid_height, Index grid_width, Index basis_size, Index rank)
+      : height(grid_height), width(grid_width), n(height * width), s(basis_size), r(rank) {}
+
   // Each column has s rows of L, and then one of V.
   Index rows() const { return r * (s + 1); }
-  Index samples(Index l) const { return l < s ? n1() : n2(); }
+  // The paper's n1 or n2, along an axis of that size.
+  Index block(Index l, Index size) const {
+    const Index half = std::max<Index>(size / 2, 1);
+    return l < s ? half : size + 1 - half;
+  }
+  Index entries(Index l) const { return block(l, height) * block(l, width); }
+  // From the first entry to the last, with the zeros between.
+  Index samples(Index l) const { return (block(l, height) - 1) * width + block(l, width); }
+  Index M_size() const { return (s * entries(0) + entries(s)) * r; }
+  bool has_gaps() const { return samples(s) > entries(s); }
+
+  // Calls visit(sample, entry) for the entries of a row among the samples from first to last.
+  template <class Visit>
+  VHL_INLINE void each_entry(Index l, Index first, Index last, const Visit& visit) const {
+    const Index run = block(l, width);
+    last = std::min(last, samples(l));
+    for (Index a = first / width; a * width < last; a++) {
+      const Index end = std::min(a * width + run, last), gaps = a * (width - run);
+      for (Index j = std::max(a * width, first); j < end; j++) visit(j, j - gaps);
+    }
+  }
+
+  Index height, width, n, s, r;
 };
 
 // A matrix for each factor, such as LᴴL and RᴴR.
@@ -57,8 +82,8 @@ class Factors {
  public:
   explicit Factors(Shape of)
       : shape(of),
-        L_length_(vectors<T>(of.n1())),
-        V_length_(vectors<T>(of.n2())),
+        L_length_(vectors<T>(of.samples(0))),
+        V_length_(vectors<T>(of.samples(of.s))),
         L_stride_(L_length_ + (is_tiled() ? 3 : 0)),
         columns_(of.r, of.s * L_stride_ + V_length_) {}
 
@@ -69,6 +94,10 @@ class Factors {
   Index row_step() const { return L_stride_; }
   Index column_step() const { return columns_.stride; }
   Tile within(Index l, Tile tile) const { return {tile.first, std::min(tile.last, length(l))}; }
+
+  void clear(Tile tile) {
+    each_run(tile, [&](Index at, Index count) { std::fill_n(columns_[0] + at, count, V{}); });
+  }
 
   // This becomes a + t·b, within the tile.
   void set(Tile tile, const Factors& a, double t, const Factors& b) {

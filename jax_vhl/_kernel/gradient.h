@@ -38,15 +38,16 @@ class Lift {
         X(of.s, length),
         W(of.s, transform->size),
         work(passes.team.size(), transform->size),
-        weighting_(weights) {}
+        weighting_(weights),
+        counts_(1, length),
+        support_(of.has_gaps() ? 2 : 0, vectors<T>(of.samples(of.s))) {
+    fill_counts();
+    if (shape.has_gaps()) fill_support();
+  }
 
   // How often each sample of vector j appears in the lift. Past the end it is 1.
-  VHL_INLINE Real<T> counts(Index j) const {
-    const Index first = j * kLanes<T>;
-    const Real<T> rising = T(first + 1) + lane_numbers<T>();
-    const Real<T> falling = T(shape.n - first) - lane_numbers<T>();
-    return larger(smaller(smaller(rising, falling), splat(T(shape.n1()))), splat(T(1)));
-  }
+  VHL_INLINE Real<T> counts(Index j) const { return counts_[0][j].re; }
+  VHL_INLINE Real<T> inverse_counts(Index j) const { return counts_[0][j].im; }
 
   VHL_INLINE Real<T> weights(Real<T> counts) const {
     return (weighting_.is_hankel ? counts : splat(T(1))) * T(weighting_.factor);
@@ -61,10 +62,18 @@ class Lift {
 
   Index row(Index k, Index l) const { return l * shape.r + k; }
 
+  // Calls task(column, row, worker) for each row of the factors.
+  template <class Task>
+  void each_row(const Task& task) {
+    tiles.team.run(shape.rows(), [&](Index i, int worker) {
+      const Index l = int(i) / int(shape.r);
+      task(i - l * shape.r, l, worker);
+    });
+  }
+
   void transform_rows(const Factors<T>& M, Rows<T>& out) {
-    tiles.team.run(shape.rows(), [&](Index i, int) {
-      const Index l = int(i) / int(shape.r), k = i - l * shape.r;
-      transform->forward(M.row(k, l), M.length(l), out[i]);
+    each_row([&](Index k, Index l, int) {
+      transform->forward(M.row(k, l), M.length(l), out[row(k, l)]);
     });
   }
 
@@ -77,7 +86,15 @@ class Lift {
   void average(const Products<T>& spectrum, V* out, int worker) const {
     transform->inverse(spectrum, work[worker], out, shape.n);
     const T share = T(1 / transform->gain());
-    for (Index j = 0; j < length; j++) out[j] = out[j] * (share / counts(j));
+    for (Index j = 0; j < length; j++) out[j] = out[j] * (share * inverse_counts(j));
+  }
+
+  // The change of row l of X along a direction with these spectra.
+  void vary(const Rows<T>& moving, Index l, V* out, int worker) const {
+    const Products<T> other_half = convolution(spectra, moving, l);
+    Products<T> linear = convolution(moving, spectra, l);
+    linear.plus = &other_half;
+    average(linear, out, worker);
   }
 
   // X = H†(L·Rᴴ).
@@ -96,7 +113,7 @@ class Lift {
       prepare(tile);
       Real<T> misfit{}, inner{}, data{}, pull{}, lifted{};
       for (Index j = tile.first; j < tile.last; j++) {
-        const Real<T> c = counts(j), w = weights(c), ratio = w / c;
+        const Real<T> c = counts(j), w = weights(c), ratio = w * inverse_counts(j);
         const V e = measure(X, j) - y[j], weighted = e * (ratio * share);
         Real<T> size{};
         for (Index l = 0; l < shape.s; l++) {
@@ -119,18 +136,26 @@ class Lift {
   }
 
   // The spectra of a row of H(W)·R, and of conj(H(W)ᴴ·L), for column k.
-  Products<T> correlation(Index k, Index l) const {
-    if (l < shape.s) return {W[l], 0, spectra[row(k, shape.s)], 0, 1, true};
-    return {W[0], W.stride, spectra[row(k, 0)], shape.r * spectra.stride, shape.s, true};
+  Products<T> correlation(const Rows<T>& of_W, const Rows<T>& of_M, Index k, Index l) const {
+    if (l < shape.s) return {of_W[l], 0, of_M[row(k, shape.s)], 0, 1, true};
+    return {of_W[0], of_W.stride, of_M[row(k, 0)], shape.r * of_M.stride, shape.s, true};
   }
+  Products<T> correlation(Index k, Index l) const { return correlation(W, spectra, k, l); }
 
   // The part of the gradient that passes through the lift. The rest mixes M's own columns.
   void pull(Factors<T>& gradient) {
     transform_W();
-    tiles.team.run(shape.rows(), [&](Index i, int worker) {
-      const Index l = int(i) / int(shape.r), k = i - l * shape.r;
-      transform->inverse(correlation(k, l), work[worker], gradient.row(k, l), shape.samples(l));
+    each_row([&](Index k, Index l, int worker) {
+      to_factor(correlation(k, l), l, gradient.row(k, l), worker);
     });
+  }
+
+  // Row l of a factor, from its spectrum.
+  void to_factor(const Products<T>& spectrum, Index l, V* out, int worker) const {
+    transform->inverse(spectrum, work[worker], out, shape.samples(l));
+    if (!shape.has_gaps()) return;
+    const V* is_entry = support_[l == shape.s];
+    for (Index j = 0; j < vectors<T>(shape.samples(l)); j++) out[j] = out[j] * is_entry[j].re;
   }
 
   const Shape shape;
@@ -142,7 +167,41 @@ class Lift {
   Rows<T> spectra, X, W, work;
 
  private:
+  void fill_counts() {
+    const auto along = [&](Index i, Index size) {
+      return std::min({i + 1, size - i, shape.block(0, size)});
+    };
+    tiles.each(length, [&](Tile tile) {
+      Index a = tile.first * kLanes<T> / shape.width, b = tile.first * kLanes<T> % shape.width;
+      for (Index j = tile.first; j < tile.last; j++) {
+        Real<T> c;
+        if (b + kLanes<T> < shape.width) {
+          const Real<T> rising = T(b + 1) + lane_numbers<T>();
+          const Real<T> falling = T(shape.width - b) - lane_numbers<T>();
+          c = smaller(smaller(rising, falling), splat(T(shape.block(0, shape.width))));
+          c *= T(along(a, shape.height)), b += kLanes<T>;
+        } else {
+          for (int i = 0; i < kLanes<T>; i++) {
+            c[i] = a < shape.height ? T(along(a, shape.height) * along(b, shape.width)) : 1;
+            if (++b == shape.width) a++, b = 0;
+          }
+        }
+        counts_[0][j] = {c, 1 / c};
+      }
+    });
+  }
+
+  void fill_support() {
+    for (const Index l : {Index(0), shape.s}) {
+      V* is_entry = support_[l == shape.s];
+      std::fill_n(is_entry, vectors<T>(shape.samples(l)), V{});
+      shape.each_entry(l, 0, shape.n, [&](Index j, Index) { set_sample<T>(is_entry, j, 1); });
+    }
+  }
+
   const Weighting weighting_;
+  Rows<T> counts_;   // with their inverses as imaginary parts
+  Rows<T> support_;  // of L and of V, if there are zeros between their rows
 };
 
 // f, using ‖(I − HH†)(LRᴴ)‖² = tr(LᴴL·RᴴR) − ‖D·X‖².

@@ -76,10 +76,7 @@ class ScaledCg {
 
     lift_.transform_rows(direction_, moving_);
     lift_.tiles.team.run(shape_.s, [&](Index l, int worker) {
-      const Products<T> other_half = lift_.convolution(lift_.spectra, moving_, l);
-      Products<T> linear = lift_.convolution(moving_, lift_.spectra, l);
-      linear.plus = &other_half;
-      lift_.average(linear, X1_[l], worker);
+      lift_.vary(moving_, l, X1_[l], worker);
       lift_.average(lift_.convolution(moving_, moving_, l), X2_[l], worker);
     });
     const double t = options_.has_step ? step_size_ : best_step(slope);
@@ -106,10 +103,6 @@ class ScaledCg {
   }
 
  private:
-  static Complex both_ways(const Matrix& G, Index a, Index b) {
-    return G(a, b) + std::conj(G(b, a));
-  }
-
   // Moves M by t, and finds the gradient, its preconditioned form, and Polak and Ribière's β.
   void arrive(bool is_first, double t) {
     std::swap(gradient_, old_gradient_);

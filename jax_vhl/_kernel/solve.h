@@ -35,7 +35,7 @@ class Solver {
   Outcome run() {
     Rows<T> samples = read_samples(shape_, trial_.y, trial_.B, trial_.mask, tiles_);
     const Units units = to_working_units(shape_, samples, options_.whiten, tiles_);
-    if (trial_.init && !std::all_of(trial_.init, trial_.init + M_size(), is_finite)) {
+    if (trial_.init && !std::all_of(trial_.init, trial_.init + shape_.M_size(), is_finite)) {
       return failure(Result::kNonfiniteInput);
     }
     if (units.result != Result::kConverged) return failure(units.result);
@@ -63,7 +63,7 @@ class Solver {
     const Index observed =
         trial_.mask ? std::count(trial_.mask, trial_.mask + shape_.n, true) : shape_.n;
     const Result result = rules_.of(at_, kEpsilon<T>);
-    const bool is_underdetermined = 2 * observed <= shape_.r * (2 * shape_.s + 1);
+    const bool is_underdetermined = 2 * observed <= shape_.r * (2 * shape_.s + options_.axes);
     return {at_.steps, rules_.residual(at_.fit),
             is_ok(result) && is_underdetermined ? Result::kTooFewSamples : result};
   }
@@ -72,12 +72,11 @@ class Solver {
   static bool is_finite(std::complex<T> z) {
     return std::isfinite(z.real()) && std::isfinite(z.imag());
   }
-  Index M_size() const { return (shape_.s * shape_.n1() + shape_.n2()) * shape_.r; }
   Weighting weighting() const { return {options_.hankel, options_.data_weight}; }
 
   Outcome failure(Result why) const {
     std::fill_n(trial_.X, shape_.s * shape_.n, T(0));
-    std::fill_n(trial_.M, M_size(), T(0));
+    std::fill_n(trial_.M, shape_.M_size(), T(0));
     return {at_.steps, 1, why};
   }
 
@@ -134,7 +133,7 @@ class Solver {
   const Options& options_;
   const Trial<T>& trial_;
   Tiles tiles_;
-  Rules rules_{};
+  Rules rules_{shape_, {}, 1, 1};
   Progress at_;
 };
 

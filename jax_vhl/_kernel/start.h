@@ -35,10 +35,9 @@ class SpectralStart {
         M_(M),
         shape_(lift.shape),
         // With many samples for each unknown the sources stand clear, and fewer steps do.
-        steps_(
-            std::min(shape_.n2(), (shape_.n >= 100 * shape_.r * shape_.s ? 1 : 2) * shape_.r + 4)),
+        steps_(std::min(shape_.entries(shape_.s), (shape_.n >= 100 * shape_.r * shape_.s ? 1 : 2) * shape_.r + 4)),
         Q_(steps_ + 1, M.length()),
-        chirp_(chirp(shape_.n2())) {}
+        chirp_(chirp(shape_.entries(shape_.s))) {}
 
   Start run() {
     const double size = back_project();
@@ -103,8 +102,7 @@ class SpectralStart {
   }
 
   void times_R(Index k, Index l, int worker) {
-    lift_.transform->inverse(lift_.correlation(k, l), lift_.work[worker], M_.row(k, l),
-                             shape_.n1());
+    lift_.to_factor(lift_.correlation(k, l), l, M_.row(k, l), worker);
   }
 
   // out = conj(HᴴH)·v. Column 0 of M holds what lies between.
@@ -114,7 +112,7 @@ class SpectralStart {
       times_R(0, l, worker);
       lift_.transform->forward(M_.row(0, l), M_.length(l), lift_.spectra[lift_.row(0, l)]);
     });
-    lift_.transform->inverse(lift_.correlation(0, shape_.s), lift_.work[0], out, shape_.n2());
+    lift_.to_factor(lift_.correlation(0, shape_.s), shape_.s, out, 0);
   }
 
   // Takes from row k its parts along the earlier rows, and returns that along the last of them.
@@ -138,10 +136,11 @@ class SpectralStart {
   }
 
   void add_chirp(Vector<T>* v, Index shift, double size) const {
-    for (Index j = 0, n = shape_.n2(); j < n; j++) {
-      const Complex value = size * chirp_[j < shift ? j - shift + n : j - shift];
+    const Index n = shape_.entries(shape_.s);
+    shape_.each_entry(shape_.s, 0, shape_.n, [&](Index j, Index entry) {
+      const Complex value = size * chirp_[entry < shift ? entry - shift + n : entry - shift];
       set_sample(v, j, sample(v, j) + std::complex<T>(value));
-    }
+    });
   }
 
   Lift<T>& lift_;
@@ -156,7 +155,7 @@ class SpectralStart {
 template <class T>
 Start warm_start(const std::complex<T>* given, const Units& units, Factors<T>& M, Tiles& tiles) {
   const Shape shape = M.shape;
-  read_factors(given, M);
+  read_factors(given, M, tiles);
   // L and R are brought to one size, so that neither Gram matrix overflows.
   double sizes[2] = {0, 0};
   for (Index k = 0; k < shape.r; k++) {

@@ -107,4 +107,33 @@ class Team {
   std::shared_ptr<Board> board_;
 };
 
+// From this many entries in a solve's spectra, it pays to share the solve between threads.
+constexpr Index kSharedFrom = 1 << 14;
+constexpr Index kMostHelpers = 3;
+
+// Calls task(trial, team) for each trial. Threads share the trials, or else one long solve. Returns
+// false if memory ran out.
+template <class Task>
+bool share_trials(Index trials, Index entries, Index threads, const Schedule& schedule,
+                  const Task& task) {
+  std::atomic<bool> is_out_of_memory{false};
+  const auto guarded = [&](const auto& work) {
+    try {
+      if (!is_out_of_memory) work();
+    } catch (const std::exception&) {  // Only allocations throw.
+      is_out_of_memory = true;
+    }
+  };
+  const Index spare = std::max<Index>(threads - 1, 0);
+  const int helpers = entries >= kSharedFrom && trials == 1 ? int(std::min(spare, kMostHelpers)) : 0;
+  const auto one = [&](Index trial, int) {
+    guarded([&] {
+      Team team(helpers, schedule);
+      task(trial, team);
+    });
+  };
+  guarded([&] { Team(int(std::clamp<Index>(trials - 1, 0, spare)), schedule).run(trials, one, true); });
+  return !is_out_of_memory;
+}
+
 }  // namespace vhl

@@ -23,9 +23,14 @@ struct Products {
   const Products* plus = nullptr;  // a further sum to add
 
   void write(Vector<T>* out, Index first, Index count) const {
-    conjugate ? accumulate<true, false>(out, first, count)
-              : accumulate<false, false>(out, first, count);
-    if (plus) plus->template accumulate<false, true>(out, first, count);
+    apply<false>(out, first, count);
+    if (plus) plus->template apply<true>(out, first, count);
+  }
+
+  template <bool Adds>
+  void apply(Vector<T>* out, Index first, Index count) const {
+    conjugate ? accumulate<true, Adds>(out, first, count)
+              : accumulate<false, Adds>(out, first, count);
   }
 
   template <bool Conjugate, bool Adds>

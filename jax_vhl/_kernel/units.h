@@ -28,24 +28,24 @@ template <class T, class Visit>
 VHL_INLINE void each_entry(const Factors<T>& M, Tile tile, const Visit& visit) {
   const Shape shape = M.shape;
   for (Index l = 0; l <= shape.s; l++) {
-    const Index last = std::min(tile.last * kLanes<T>, shape.samples(l));
-    const Index first = l < shape.s ? l : shape.s * shape.n1(), step = l < shape.s ? shape.s : 1;
+    const Index first = l < shape.s ? l : shape.s * shape.entries(0);
+    const Index step = l < shape.s ? shape.s : 1;
     for (Index k = 0; k < shape.r; k++) {
       Vector<T>* row = M.row(k, l);
-      for (Index i = tile.first * kLanes<T>; i < last; i++) {
-        visit(row, i, (first + i * step) * shape.r + k, l == shape.s);
-      }
+      shape.each_entry(l, tile.first * kLanes<T>, tile.last * kLanes<T>, [&](Index i, Index entry) {
+        visit(row, i, (first + entry * step) * shape.r + k, l == shape.s);
+      });
     }
   }
 }
 
 template <class T>
-void read_factors(const std::complex<T>* from, Factors<T>& M) {
-  for (Index k = 0; k < M.shape.r; k++) {
-    for (Index l = 0; l <= M.shape.s; l++) M.row(k, l)[M.length(l) - 1] = Vector<T>{};
-  }
-  each_entry(M, {0, M.length()}, [&](Vector<T>* row, Index i, Index at, bool is_R) {
-    set_sample(row, i, is_R ? std::conj(from[at]) : from[at]);
+void read_factors(const std::complex<T>* from, Factors<T>& M, Tiles& tiles) {
+  tiles.each(M.length(), [&](Tile tile) {
+    M.clear(tile);
+    each_entry(M, tile, [&](Vector<T>* row, Index i, Index at, bool is_R) {
+      set_sample(row, i, is_R ? std::conj(from[at]) : from[at]);
+    });
   });
 }
 
@@ -163,6 +163,27 @@ Units to_working_units(Shape shape, Rows<T>& rows, bool whitens, Tiles& tiles) {
   return units;
 }
 
+// An (s, n) array into s rows.
+template <class T>
+void read_rows(Shape shape, const std::complex<T>* from, Rows<T>& to, Tiles& tiles) {
+  tiles.each(vectors<T>(shape.n), [&](Tile tile) {
+    for (Index l = 0; l < shape.s; l++) {
+      for (Index j = tile.first * kLanes<T>; j < tile.last * kLanes<T>; j++) {
+        set_sample(to[l], j, j < shape.n ? from[l * shape.n + j] : T(0));
+      }
+    }
+  });
+}
+
+template <class T>
+void write_rows(Shape shape, const Rows<T>& from, Tile tile, std::complex<T>* to) {
+  for (Index l = 0; l < shape.s; l++) {
+    for (Index j = tile.first * kLanes<T>; j < std::min(tile.last * kLanes<T>, shape.n); j++) {
+      to[l * shape.n + j] = sample(from[l], j);
+    }
+  }
+}
+
 // X in the user's units. `unit` is the working size that counts as 1.
 template <class T>
 void write_X(Shape shape, const Rows<T>& X, const Units& units, double unit, Rows<T>& spare,
@@ -172,11 +193,7 @@ void write_X(Shape shape, const Rows<T>& X, const Units& units, double unit, Row
   tiles.each(vectors<T>(shape.n), [&](Tile tile) {
     mixer.template apply<false>(X[0] + tile.first, X.stride, spare[0] + tile.first, spare.stride,
                                 tile.count());
-    for (Index l = 0; l < shape.s; l++) {
-      for (Index j = tile.first * kLanes<T>; j < std::min(tile.last * kLanes<T>, shape.n); j++) {
-        to[l * shape.n + j] = sample(spare[l], j);
-      }
-    }
+    write_rows(shape, spare, tile, to);
   });
 }
 

@@ -1,7 +1,6 @@
 """The one loop behind the lifted solvers: checks, stopping rules, history and derivatives."""
 
 import abc
-import functools
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -23,12 +22,11 @@ from .._core.checks import (
 )
 from .._core.linalg import abs2, epsilon, is_double, norm, scale
 from .._core.results import Result, first_that_holds, is_ok
-from .._core.transforms import with_derivative_of
 from .._lifted.objective import LiftedProblem, Point
 from .._operators.lift import Factors
 from .._operators.measurement import Whitened, whiten
 from . import fused
-from .implicit import readout, readout_from_matrix
+from .implicit import Settings, differentiable
 from .setup import Weighting, default_data_weight, lifted_problem, start, user_matrix
 from .solution import History, Solution
 
@@ -141,24 +139,15 @@ def _solve(
 ) -> Solution:
     dtype = complex_dtype(y, B)
     y, B = y.astype(dtype), B.astype(dtype)
-    settings = solver._weights(B.shape[-1], y.size), solver.whiten
-    found: tuple[Any, ...]
-    if solver._for_kernel() and fused.is_available() and y.ndim == 1 and not solver.history:
-        solution = trial_by_trial(_run_alone, solver, y, B, mask, init, kernel=_run_kernel)
-        read, found = functools.partial(readout_from_matrix, *settings), (solution.M, mask)
-    else:
-        solution, *iterate = trial_by_trial(_run, solver, y, B, mask, init, truth)
-        read, found = functools.partial(readout, *settings), (*iterate, mask)
-    values = solution.X, solution.M, solution.residual
-    X, M, residual = with_derivative_of(read, values, solution.ok, (y, B), found)
-    return Solution(X, M, solution.steps, residual, solution.result, solution.history)
+    is_fused = bool(solver._for_kernel()) and not solver.history and fused.is_available()
+    kernel = _run_kernel if is_fused else None
+    solution = trial_by_trial(_run, solver, y, B, mask, init, truth, kernel=kernel)
+    settings = Settings(solver._weights(B.shape[-1], y.size), solver.whiten, is_fused)
+    tolerance = jnp.maximum(*solver._tolerances(is_double(y)))
+    return differentiable(solution, settings, tolerance, y, B, mask)
 
 
-def _run_alone(solver: LiftedSolver, y: Array, B: Array, mask: Any, init: Any) -> Solution:
-    return _run(solver, y, B, mask, init, None)[0]
-
-
-def _run_kernel(solver: LiftedSolver, y: Array, B: Array, mask: Any, init: Any) -> Solution:
+def _run_kernel(solver: LiftedSolver, y: Array, B: Array, mask: Any, init: Any, _: Any) -> Solution:
     weighting, (rtol, gtol) = solver._weights(B.shape[-1], y.size), solver._tolerances(is_double(y))
     settings = {name: getattr(solver, name) for name in ("rank", "max_steps", "whiten", "atol")}
     settings |= {"rtol": rtol, "gtol": gtol, "data_weight": weighting.factor}
@@ -264,7 +253,7 @@ def _run(
     mask: Array | None,
     init: Array | None,
     truth: Array | None,
-) -> tuple[Solution, Factors, Array]:
+) -> Solution:
     data = whiten(y, B, mask, solver.whiten)
     steps, iterate, history, result, unit = descend(solver, data, init, truth)
     point = iterate.point
@@ -274,4 +263,4 @@ def _run(
     X = jnp.where(usable, data.user_units(scale(point.X, unit)), 0)
     M = jnp.where(usable, user_matrix(point.factors, data, unit), 0)
     residual = jnp.where(usable, _residual(point, unit), 1)
-    return Solution(X, M, steps, residual, result, history), point.factors, unit
+    return Solution(X, M, steps, residual, result, history)

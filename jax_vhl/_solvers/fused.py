@@ -1,6 +1,7 @@
 """The lifted solvers' way into the C++ kernel."""
 
 import functools
+import math
 import warnings
 from typing import Any
 
@@ -36,27 +37,36 @@ SWITCHES = ("is_scaled_cg", "conjugate", "project", "hankel", "whiten")
 @functools.cache
 def _warn_once() -> None:
     warnings.warn(
-        'gradient="fused" needs the C++ kernel, which was not built or does not load, so the '
-        "closed form runs in JAX. Install a C++17 compiler, and then jax-vhl again.",
+        'gradient="fused" takes the closed form in JAX, since the C++ kernel cannot be used: '
+        + _kernel.why_unusable(),
         RuntimeWarning,
         stacklevel=2,
     )
 
 
 def is_available() -> bool:
-    if _kernel.kernel() is None:
+    if not if_built():
         _warn_once()
-    return _kernel.kernel() is not None
+    return bool(if_built())
 
 
 def if_built() -> dict[str, Any]:
     """The argument with which our own commands choose the kernel."""
-    return {"gradient": "fused"} if _kernel.kernel() else {}
+    is_usable = any(map(_kernel.is_usable, _kernel.INSTRUCTION_SETS)) and _kernel.kernel()
+    return {"gradient": "fused"} if is_usable else {}
 
 
-def _options(rank: int, **given: Any) -> dict[str, Any]:
+def _call(entry: str, outputs: Any) -> Any:
+    name = _kernel.kernel()
+    if name is None or not _kernel.is_usable(name):
+        raise RuntimeError(f"The C++ kernel cannot be used: {_kernel.why_unusable()}")
+    return jax.ffi.ffi_call(f"jax_vhl_{entry}_{name}", outputs, vmap_method="broadcast_all")
+
+
+def _options(axes: int, rank: int, **given: Any) -> dict[str, Any]:
     switches = (*SWITCHES, "has_step", "has_mu", "has_sigma")
     return {
+        "axes": np.int64(axes),
         "rank": np.int64(rank),
         "max_steps": np.int64(min(given.get("max_steps", 0), 2**31 - 1)),
         **{name: np.float64(given.get(name, 0)) for name in ("data_weight", "balance")},
@@ -66,50 +76,61 @@ def _options(rank: int, **given: Any) -> dict[str, Any]:
 
 def solve(
     settings: dict[str, Any],
-    y: Complex[Array, " n"],
-    B: Complex[Array, "n s"],
+    y: Complex[Array, "*grid"],
+    B: Complex[Array, "*grid s"],
     mask: Array | None,
     init: Array | None,
 ) -> Solution:
     """`settings` holds the kernel's options, and its numbers or None."""
-    (n, s), real, shaped = B.shape, y.real.dtype, jax.ShapeDtypeStruct
-    (n1,), (n2,) = block_shapes((n,))
+    s, real, shaped = B.shape[-1], y.real.dtype, jax.ShapeDtypeStruct
+    n1, n2 = map(math.prod, block_shapes(y.shape))
     given = [settings.get(name) for name in NUMBERS]
     has = {
         f"has_{name.split('_')[0]}": x is not None for name, x in zip(NUMBERS, given, strict=True)
     }
     outputs = (
-        shaped((s, n), y.dtype),
+        shaped((s, *y.shape), y.dtype),
         shaped((s * n1 + n2, settings["rank"]), y.dtype),
         shaped((), np.int32),
         shaped((), real),
         shaped((), np.int32),
     )
-    call = jax.ffi.ffi_call(
-        f"jax_vhl_solve_{_kernel.kernel()}", outputs, vmap_method="broadcast_all"
-    )
-    X, M, steps, residual, code = call(
+    X, M, steps, residual, code = _call("solve", outputs)(
         y,
         B,
         jnp.zeros(0, bool) if mask is None else mask,
         jnp.zeros(0, y.dtype) if init is None else init.astype(y.dtype),
         jnp.stack([jnp.asarray(-1 if x is None else x, real) for x in given]),
-        **_options(**settings, **has),
+        **_options(y.ndim, **settings, **has),
     )
     result = jax.tree.map(lambda *codes: jnp.asarray(np.array(codes))[code], *RESULTS)
     return Solution(X, M, steps, residual, result, None)
 
 
+def comply(
+    force: Complex[Array, "s *grid"],
+    y: Complex[Array, "*grid"],
+    B: Complex[Array, "*grid s"],
+    change: Complex[Array, "s s"],
+    M: Complex[Array, "rows r"],
+    tolerance: Float[Array, ""],
+    **settings: Any,
+) -> Complex[Array, "s *grid"]:
+    """K·force at M, for y and B in working units. `change` takes M's blocks into those units."""
+    call = _call("comply", jax.ShapeDtypeStruct(force.shape, force.dtype))
+    return call(force, y, B, change, M, tolerance, **_options(y.ndim, M.shape[1], **settings))
+
+
 def value_and_gradient(
     M: Complex[Array, "rows r"],
-    y: Complex[Array, " n"],
-    B: Complex[Array, "n s"],
+    y: Complex[Array, "*grid"],
+    B: Complex[Array, "*grid s"],
     hankel: bool = False,
     repeats: tuple[int, int] = (0, 0),
 ) -> tuple[Float[Array, ""], Complex[Array, "rows r"]]:
     """The kernel's f(M) and ∇f, for tests. Benchmarks repeat the gradient, or its transforms."""
     outputs = jax.ShapeDtypeStruct((), M.real.dtype), jax.ShapeDtypeStruct(M.shape, M.dtype)
-    options = _options(M.shape[1], hankel=hankel, data_weight=1, balance=BALANCE)
-    call = jax.ffi.ffi_call(f"jax_vhl_differentiate_{_kernel.kernel()}", outputs)
+    options = _options(y.ndim, M.shape[1], hankel=hankel, data_weight=1, balance=BALANCE)
+    call = _call("differentiate", outputs)
     value, gradient = call(M, y, B, np.array(repeats, np.int32), **options)
     return value, gradient

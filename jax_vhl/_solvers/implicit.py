@@ -1,11 +1,21 @@
-"""Derivatives of a lifted solution with respect to y and B, from its stationarity."""
+"""Derivatives of a lifted solution with respect to y and B, from its stationarity.
 
+In working units y and B enter f only through X. So dX = −K·d(∇_X of the data term), where the
+compliance K = J·H⁻¹·Jᵀ says how X gives way to a force on it. All else goes sample by sample.
+"""
+
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Complex, Float
 
+from .._core.batching import trial_by_trial
+from .._core.deferred import deferred, symmetric_map
 from .._core.linalg import (
     conjugate_gradients,
     epsilon,
@@ -18,14 +28,32 @@ from .._core.linalg import (
     to_real,
     with_jitter,
 )
-from .._core.transforms import implicit_root
+from .._core.transforms import implicit_root, with_derivative_of
 from .._core.varying import unchecked
 from .._lifted.objective import LiftedProblem, closed_form_point
 from .._operators.lift import Factors, unlift
-from .._operators.measurement import measure, peak, whiten
+from .._operators.measurement import Whitened, measure, measure_adjoint, peak, whiten
+from . import fused
 from .setup import Weighting, lifted_problem, start, user_matrix
+from .solution import Solution
 
 MAX_CG_STEPS = 2000
+# K is solved to the forward tolerance, within these limits for single and for double precision.
+FINEST, COARSEST = (1e-5, 1e-10), 1e-3
+
+
+class Settings(NamedTuple):
+    weighting: Weighting
+    whiten: bool
+    is_fused: bool
+
+
+class Rest(NamedTuple):
+    """Where a solve came to rest. Only the data vary; all else follows from them."""
+
+    data: Whitened
+    M: Complex[Array, "rows r"]  # in the user's units
+    tolerance: Float[Array, ""]
 
 
 def _gradient(factors: Factors, problem: LiftedProblem) -> Factors:
@@ -33,7 +61,7 @@ def _gradient(factors: Factors, problem: LiftedProblem) -> Factors:
     return closed_form_point(factors, problem, balance=0.0).grad
 
 
-def _solve_hessian(factors: Factors, problem: LiftedProblem, rhs: Factors) -> Factors:
+def _solve_hessian(factors: Factors, problem: LiftedProblem, rhs: Factors, tolerance: Any) -> Factors:
     """Apply the inverse of the true Hessian, in the gauge LᴴdL = 0, by conjugate gradients.
 
     (L·P, R·P⁻ᴴ) has the same product for any P, so the Hessian is singular along those
@@ -56,7 +84,7 @@ def _solve_hessian(factors: Factors, problem: LiftedProblem, rhs: Factors) -> Fa
             matvec,
             b,
             lambda v: to_real(to_complex(v).times(inverse_R, inverse_L)),
-            1e-10 if is_double(problem.y) else 1e-5,
+            tolerance,
             MAX_CG_STEPS,
         )
 
@@ -68,36 +96,94 @@ def _solve_hessian(factors: Factors, problem: LiftedProblem, rhs: Factors) -> Fa
     )
 
 
-def readout(
-    weighting: Weighting,
-    orthogonalise: bool,
-    y: Array,
-    B: Array,
-    found: tuple[Factors, Array, Array | None],
-) -> tuple[Array, Array, Array]:
-    """X, M and the residual as differentiable functions of (y, B), near the factors found."""
-    factors, unit, mask = found
-    data = whiten(y, B, mask, orthogonalise)
-    problem = lifted_problem(data, weighting, unit)
-    factors = implicit_root(_gradient, _solve_hessian, factors, problem)
-    X = scale(unlift(factors), unit)
-    residual = norm(measure(X, data.basis) - data.y)
-    return data.user_units(X), user_matrix(factors, data, unit), residual
+def _factors(weighting: Weighting, rest: Rest) -> tuple[Factors, LiftedProblem, Array]:
+    """The factors in working units, as a function of the data; their problem; and their unit."""
+
+    def working(rest: Rest) -> tuple[Factors, Array]:
+        return start(rest.data, rest.M.shape[1], rest.M)[::2]
+
+    factors, unit = unchecked(working, lax.stop_gradient(rest))
+    problem = lifted_problem(rest.data, weighting, unit)
+    solve = functools.partial(_solve_hessian, tolerance=FINEST[is_double(unit)])
+    return implicit_root(_gradient, solve, factors, problem), problem, unit
 
 
-def readout_from_matrix(
-    weighting: Weighting, orthogonalise: bool, y: Array, B: Array, found: tuple[Array, Array | None]
-) -> tuple[Array, Array, Array]:
-    """As `readout`, near an M in the user's units, and in that M's gauge."""
-    M, mask = found
+def _comply(weighting: Weighting, force: Array, rest: Rest) -> Complex[Array, "s *grid"]:
+    factors, problem, _ = _factors(weighting, rest)
+    # JAX's transposes work on conjugates.
+    pulled = jax.tree.map(jnp.conj, jax.vjp(unlift, factors)[1](force.conj())[0])
+    move = _solve_hessian(factors, problem, pulled, lax.stop_gradient(rest.tolerance))
+    return jax.jvp(unlift, (factors,), (move,))[1]
 
-    def working(arrays: tuple[Array, Array, Array, Array | None]) -> tuple[Factors, Array]:
-        return start(whiten(*arrays[1:], orthogonalise), M.shape[1], arrays[0])[::2]
 
-    factors, unit = unchecked(working, lax.stop_gradient((M, y, B, mask)))
-    X, own, residual = readout(weighting, orthogonalise, y, B, (factors, unit, mask))
+def _comply_in_kernel(weighting: Weighting, force: Array, rest: Rest) -> Complex[Array, "s *grid"]:
+    data = rest.data
+    problem = lifted_problem(data, weighting, jnp.ones_like(data.y_norm))
+    return fused.comply(
+        force,
+        problem.y,
+        jnp.moveaxis(problem.basis, 0, -1),
+        scale(data.from_user, 1 / data.y_norm),
+        rest.M,
+        rest.tolerance,
+        hankel=weighting.kind == "hankel",
+        data_weight=weighting.factor,
+        max_steps=MAX_CG_STEPS,
+    )
+
+
+def _read_X(settings: Settings, y: Array, B: Array, found: tuple[Any, ...]) -> tuple[Array, Array]:
+    """X and the residual, as differentiable functions of (y, B)."""
+    X, mask, *constants = found
+    data = whiten(y, B, mask, settings.whiten)
+
+    def force(X: Array, rest: Rest) -> Array:
+        data = rest.data
+        weights = data.y.size * settings.weighting.weights(data.y.shape, data.y_norm.dtype)
+        return measure_adjoint(scale(measure(X, data.basis) - data.y, weights), data.basis)
+
+    in_jax = functools.partial(_comply, settings.weighting)
+    kernel = functools.partial(_comply_in_kernel, settings.weighting) if settings.is_fused else None
+    fast = functools.partial(trial_by_trial, in_jax, kernel=kernel)
+    X = implicit_root(
+        force,
+        lambda _, rest, change: symmetric_map(fast, in_jax, change, rest),
+        lax.stop_gradient(data.working_units(X)),
+        Rest(data, *constants),
+    )
+    return data.user_units(X), norm(measure(X, data.basis) - data.y)
+
+
+def _read_M(settings: Settings, y: Array, B: Array, found: tuple[Any, ...]) -> Array:
+    """M as a differentiable function of (y, B), in the gauge of the one that was found."""
+    _, mask, M, tolerance = found
+    data = whiten(y, B, mask, settings.whiten)
+    factors, _, unit = _factors(settings.weighting, Rest(data, M, tolerance))
+    own, size = user_matrix(factors, data, unit), peak(M)
     # Two balanced factorings of one matrix differ by a unitary turn of their columns.
-    size = peak(M)
     ours, theirs = (lax.stop_gradient(scale(each, 1 / size)) for each in (own, M))
     turn = matmul(inverse(matmul(ours.conj().T, ours)), matmul(ours.conj().T, theirs))
-    return X, matmul(own, turn), residual
+    return matmul(own, turn)
+
+
+def differentiable(
+    solution: Solution,
+    settings: Settings,
+    tolerance: ArrayLike,
+    y: Complex[Array, "*grid"],
+    B: Complex[Array, "*grid s"],
+    mask: Array | None,
+) -> Solution:
+    """The solution, with its derivatives. `tolerance` is the one to which it was solved."""
+
+    def read(y: Array, B: Array, found: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+        M = deferred(functools.partial(_read_M, settings), found[2], y, B, found)
+        return *_read_X(settings, y, B, found), M
+
+    def fields(solution: Solution) -> tuple[Array, Array, Array]:
+        return solution.X, solution.residual, solution.M
+
+    tolerance = jnp.clip(lax.stop_gradient(tolerance), FINEST[is_double(y)], COARSEST)
+    found = solution.X, mask, solution.M, tolerance.astype(y.real.dtype)
+    values = with_derivative_of(read, fields(solution), solution.ok, (y, B), found)
+    return eqx.tree_at(fields, solution, values)

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
+from .._core.checks import Shape
 from .._core.linalg import scale
 from .._core.varying import unchecked
 from .._lifted.objective import LiftedProblem
@@ -22,6 +24,10 @@ class Weighting(NamedTuple):
     kind: str
     factor: float
 
+    def weights(self, shape: Shape, dtype: DTypeLike) -> Float[Array, "*grid"]:
+        counts = jnp.ones(shape, dtype) if self.kind == "uniform" else hankel_weights(shape, dtype)
+        return counts * self.factor
+
 
 def default_data_weight(rank: int, s: int, n: int) -> float:
     """A heavier data term removes the local minima of crowded problems, and slows roomy ones."""
@@ -30,12 +36,8 @@ def default_data_weight(rank: int, s: int, n: int) -> float:
 
 def lifted_problem(data: Whitened, weighting: Weighting, unit: Array) -> LiftedProblem:
     """The problem with BᴴB = n·I, as the theory wants, whose X is the whitened X over `unit`."""
-    root, shape = data.y.size**0.5, data.y.shape
-    uniform = weighting.kind == "uniform"
-    weights = jnp.ones(shape, unit.dtype) if uniform else hankel_weights(shape, unit.dtype)
-    return LiftedProblem(
-        scale(data.y, root / unit), scale(data.basis, root), weights * weighting.factor
-    )
+    root, weights = data.y.size**0.5, weighting.weights(data.y.shape, unit.dtype)
+    return LiftedProblem(scale(data.y, root / unit), scale(data.basis, root), weights)
 
 
 def start(
