@@ -18,7 +18,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
+	$(BIN)/clang-format --dry-run --Werror --style=file:jax_vhl/_kernel/.clang-format $(KERNEL) tests/*.cc
 
 docs: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --config-file docs/site/mkdocs.yml
@@ -38,7 +38,7 @@ check-install: $(VENV)/.dev
 check-versions: $(VENV)/.dev
 	bash .ci/check-versions $(abspath $(BIN))
 
-BENCHMARKS = speed scale recovery accuracy counting crowds shared trust models instruments \
+BENCHMARKS = speed training scale recovery accuracy counting crowds shared trust models instruments \
 	microscopy completion pictures
 benchmarks: $(VENV)/.dev
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -38,7 +38,10 @@ def gradients() -> None:
         for method in (vhl.PGD, vhl.ScaledCG):
             solver = method(4, gradient="fused")
             slope, solve = jax.jit(jax.grad(_loss(solver))), jax.jit(jax.vmap(solver))
-            timers = functools.partial(seconds, slope, B, y), functools.partial(seconds, solve, y, B)
+            timers = (
+                functools.partial(seconds, slope, B, y),
+                functools.partial(seconds, solve, y, B),
+            )
             ratios.append(in_turns(*timers, 7))
         show(n, trials, *ratios)
 

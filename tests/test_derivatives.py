@@ -50,6 +50,7 @@ def test_forward_derivatives_match_central_differences(function, tolerance, step
 
 
 SOLVE = {"pgd": vhl.PGD(2), "cg": vhl.ScaledCG(2), "recover": lambda y, B: vhl.recover(y, B, 2)}
+SOLVE["fused"] = vhl.ScaledCG(2, gradient="fused" if vhl.kernel() else "closed-form")
 
 
 def score(solve, y, B):
@@ -57,7 +58,7 @@ def score(solve, y, B):
     return jnp.where(answer.ok, jnp.sum(jnp.sin(answer.X.real + 2 * answer.X.imag)), 0)
 
 
-@pytest.mark.parametrize("name", ["cg", "recover"])
+@pytest.mark.parametrize("name", ["cg", "fused", "recover"])
 def test_reverse_mode_over_a_batch_with_failures_and_a_shared_basis(name):
     ys = np.array([NOISY.y, np.full(40, np.nan), np.zeros(40), EXACT.y])
     scores = jax.vmap(functools.partial(score, SOLVE[name]), (0, None))
@@ -81,6 +82,30 @@ def test_vmap_of_grad_in_single_precision(name):
     step = 1e-3 * ref.complex_normal(rng, 40)
     ahead, behind = (score(SOLVE[name], NOISY.y + h, B) for h in (step, -step))
     assert_allclose((slopes[0] * step).real.sum(), (ahead - behind) / 2, rtol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["recover", pytest.param("demix", marks=pytest.mark.slow)])
+def test_a_doubted_fit_has_derivatives_on_request(name):
+    """The second source is noise, so the verdict is `weak_source`."""
+    rng = np.random.default_rng(3)
+    y, (dB, other) = ref.planted(0, [0.2], B, noise=0.3).y, ref.complex_normal(rng, 2, 40, 2)
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, has_aux=True)
+    def misfit(B, y):
+        rule = {"differentiate": "converged"}
+        found = (
+            vhl.recover(y, B, 2, **rule)
+            if name == "recover"
+            else vhl.demix(y, [B, other], [1, 1], **rule)[0]
+        )
+        return found.residual + found.tau.sum(), found.ok
+
+    (_, ok), slope = misfit(B, y)
+    ahead, behind = (misfit(B + h * dB, y)[0][0] for h in (1e-4, -1e-4))
+    assert not ok
+    assert_allclose((slope * dB).real.sum(), (ahead - behind) / 2e-4, rtol=1e-3)
+    assert not misfit(B, np.nan * y)[1].any() and not misfit(B[:, [0, 0]], y)[1].any()
 
 
 def test_memory_does_not_grow_with_the_step_count():

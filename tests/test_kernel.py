@@ -1,5 +1,6 @@
 """The C++ kernel against autodiff, and against the solvers in JAX."""
 
+import functools
 import itertools
 import os
 import subprocess
@@ -41,16 +42,18 @@ def each_instruction_set(request, monkeypatch):
 @pytest.fixture(scope="module")
 def by_autodiff():
     """Lengths about each size of vector, block and tile, and then random ones."""
-    shapes = [(2, 1, 1), (33, 3, 5), (128, 1, 2), (4100, 2, 4)]
+    shapes = [(2, 1, 1), (33, 3, 5), (128, 1, 2), (4100, 2, 4), ((7, 10), 2, 3), ((66, 37), 1, 2)]
     shapes += [(int(rng.integers(9, 2**k)), *map(int, rng.integers(1, 6, 2))) for k in (6, 9, 11)]
+    shapes += [((9, 2), 2, 2)]
     cases = []
     for (n, s, r), hankel in zip(shapes, itertools.cycle([False, True])):
+        grid = n if isinstance(n, tuple) else (n,)
         data = (
-            ref.random_factors(rng, (n,), s, r),
-            ref.complex_normal(rng, n),
-            ref.complex_normal(rng, n, s),
+            ref.random_factors(rng, grid, s, r),
+            ref.complex_normal(rng, *grid),
+            ref.complex_normal(rng, *grid, s),
         )
-        weights = np.minimum(np.minimum(np.arange(1, n + 1), n - np.arange(n)), n // 2) ** hankel
+        weights = np.asarray(vhl.hankel_weights(grid)) ** hankel
         value, slope = jax.jit(jax.value_and_grad(vhl.objective))(*data, weights)
         cases.append((data, hankel, value, np.conj(slope)))
     return cases
@@ -106,6 +109,72 @@ def test_it_takes_the_steps_that_jax_takes(method, settings, is_warm):
     assert_allclose(ours.residual, theirs.residual, rtol=1e-9)
 
 
+@pytest.mark.parametrize("method", [vhl.PGD, vhl.ScaledCG])
+def test_two_dimensions_take_the_steps_that_jax_takes(method):
+    p = vhl.simulate(jax.random.key(0), (9, 14), 2, 3, snr_db=20)
+    solvers = [method(3, gradient=g, step_size=0.1, max_steps=5) for g in ("fused", "closed-form")]
+    ours, theirs = (solver(p.y, p.B) for solver in solvers)
+    assert "while" not in jax.jit(solvers[0]).lower(p.y, p.B).as_text()
+    assert_allclose(ours.X, theirs.X, atol=1e-8)
+    assert_allclose(np.abs(ours.M), np.abs(theirs.M), atol=1e-7)
+
+
+@pytest.mark.sanitized
+@pytest.mark.parametrize(
+    ("method", "shape", "dtype", "settings"),
+    [
+        (vhl.PGD, (N,), "c16", {}),
+        (vhl.PGD, (N,), "c16", {"weighting": "uniform", "whiten": False}),
+        (vhl.ScaledCG, (11, 14), "c16", {}),
+        (vhl.ScaledCG, (4000,), "c8", {}),
+    ],
+)
+def test_derivatives_match_central_differences(method, shape, dtype, settings):
+    rng = np.random.default_rng(1)
+    basis, dB = ref.complex_normal(rng, 2, *shape, 2)
+    y = ref.planted(0, np.outer([0.2, 0.7], np.ones(len(shape))).squeeze(), basis, noise=0.1).y
+    dy, *target = ref.complex_normal(rng, 3, *shape)
+    mask = rng.random(shape) > 0.1
+
+    def X(y, B, **tight):
+        return method(2, gradient="fused", **settings, **tight)(y, B, mask=mask).X
+
+    tight = {"rtol": 1e-12, "gtol": 1e-11, "max_steps": 50_000}
+    ahead, behind = (X(y + h * dy, basis + h * dB, **tight) for h in (1e-5, -1e-5))
+    expected = (ahead - behind) / 2e-5
+    y, basis, dy, dB, target = (np.asarray(a, dtype) for a in (y, basis, dy, dB, target))
+    solve, tolerance = (X, 2e-3) if dtype == "c8" else (functools.partial(X, **tight), 2e-5)
+    push = jax.jit(lambda *point: jax.jvp(solve, point, (dy, dB))[1])
+    pull = jax.jit(jax.grad(lambda y, B: (solve(y, B) * target).real.sum(), (0, 1)))
+    assert "while" not in pull.lower(y, basis).as_text()
+    tangent, (by_y, by_B) = push(y, basis), pull(y, basis)
+    assert tangent.dtype == dtype and ref.relative_error(tangent, expected) < tolerance
+    slope = (by_y * dy).real.sum() + (by_B * dB).real.sum()
+    assert abs(slope - (expected * target).real.sum()) < 5 * tolerance * np.linalg.norm(expected)
+
+
+def test_the_factors_have_a_derivative_in_both_modes():
+    y, dy = P.y + 0.1 * ref.complex_normal(rng, N), ref.complex_normal(rng, N)
+
+    def product(y):
+        M = vhl.PGD(2, gradient="fused", gtol=1e-11)(y, B).M
+        return (M[:9] @ M[-9:].conj().T).real.sum()
+
+    expected = (product(y + 1e-5 * dy) - product(y - 1e-5 * dy)) / 2e-5
+    assert_allclose(jax.jvp(product, (y,), (dy,))[1], expected, rtol=1e-4)
+    assert_allclose((jax.jit(jax.grad(product))(y) * dy).real.sum(), expected, rtol=1e-4)
+
+
+@pytest.mark.sanitized
+@pytest.mark.parametrize("wrong", ["force", "y", "change", "M", "tolerance"])
+def test_a_buffer_of_the_wrong_shape_is_refused(wrong):
+    arrays = {"force": P.X, "y": P.y, "B": B, "change": np.eye(2) + 0j, "tolerance": np.ones(())}
+    arrays["M"] = ref.random_factors(rng, (N,), 2, 2)
+    arrays[wrong] = np.ones(2) if wrong == "tolerance" else arrays[wrong][1:]
+    with pytest.raises(Exception, match=f"{wrong} has the wrong shape"):
+        jax.block_until_ready(fused.comply(**arrays))
+
+
 @pytest.mark.sanitized
 def test_every_result():
     def result(y=P.y, basis=B, mask=None, init=None, **settings):
@@ -155,6 +224,28 @@ def test_with_no_kernel_it_warns_once_and_falls_back(monkeypatch):
         found = vhl.ScaledCG(2, gradient="fused", max_steps=99)(P.y, B)
         assert not fused.is_available()
     assert len(heard) == 1 and found.ok and fused.if_built() == {}
+
+
+def test_the_warning_gives_the_cause(monkeypatch, tmp_path):
+    (tmp_path / "libportable.so").write_text("not a library, though long enough to be one" * 9)
+    monkeypatch.setattr(_kernel, "FOLDER", tmp_path)
+    monkeypatch.setattr(_kernel, "_failures", {})
+    assert not _kernel._load.__wrapped__("portable")
+    assert "does not load" in _kernel.why_unusable() and "libportable" in _kernel.why_unusable()
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert "compiler" not in _kernel.why_unusable()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_process_may_fork_after_asking_for_the_kernel():
+    script = """if True:
+        import multiprocessing, numpy, jax_vhl
+        def solve(n):
+            return bool(jax_vhl.PGD(1, gradient="fused")(numpy.ones(n), numpy.ones(n)).ok)
+        assert jax_vhl.kernel()
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            assert pool.apply_async(solve, [16]).get(60)"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_tolerances_share_a_program(caplog):

@@ -144,7 +144,9 @@ def test_exports_for_accelerators_from_inside_shard_map(name):
         ys = jax.ShapeDtypeStruct(YS.shape, np.complex64, sharding=NamedSharding(mesh, TRIALS))
         exported = jax.export.export(jax.jit(sharded), platforms=["cuda", "tpu"])(ys)
     assert exported.out_avals[0].shape[0] == 4
-    assert not re.search(r"lapack|jax_vhl_solve|xf64|complex<f64>", exported.mlir_module())
+    assert not re.search(
+        r"lapack|jax_vhl_solve|jax_vhl_comply|xf64|complex<f64>", exported.mlir_module()
+    )
 
 
 @entries

@@ -90,7 +90,9 @@ batching.fancy_primitive_batchers[_call] = _batch
 def deferred(function: Callable[..., Array], like: Array, *args: Any) -> Array:
     """`function(*args)`, which has the type of `like`. It may not close over a traced value."""
     arrays, layout = jax.tree.flatten(args)
-    return _bind(lambda _, *arrays: function(*layout.unflatten(arrays)), None, like, *arrays)
+    return _bind(
+        lambda _, *arrays: function(*jax.tree.unflatten(layout, arrays)), None, like, *arrays
+    )
 
 
 def symmetric_map(
@@ -106,6 +108,6 @@ def symmetric_map(
     arrays, layout = jax.tree.flatten(point)
 
     def flat(function: Callable[[Array, Any], Array]) -> Callable[..., Array]:
-        return lambda vector, *arrays: function(vector, layout.unflatten(arrays))
+        return lambda vector, *arrays: function(vector, jax.tree.unflatten(layout, arrays))
 
     return _bind(flat(reference), flat(fast), vector, *arrays)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
 from .compilation import own_promotion
 from .lapack import cho_solve, cholesky
@@ -162,11 +162,11 @@ def conjugate_gradients(
     precondition: Callable[[Any], Any],
     tolerance: float,
     most: int,
-) -> Any:
+) -> tuple[Any, Bool[Array, ""]]:
     """Solve on pytrees, for an operator that need be linear over the reals only.
 
     Unlike JAX's own, it stops by the preconditioned residual, which units do not change, and
-    traces the operator once.
+    traces the operator once. The flag says that it converged, and met only positive curvature.
     """
     # Cotangents come in the user's units, and their squares may leave the float range.
     size = sum(jnp.abs(leaf).max() for leaf in jax.tree.leaves(rhs))
@@ -176,18 +176,19 @@ def conjugate_gradients(
     first, zero = inner(rhs, direction), jax.tree.map(jnp.zeros_like, direction)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, x, left, direction, squared = carry
+        count, x, left, direction, squared, is_positive = carry
         pushed = apply(direction)
         length = squared / inner(direction, pushed)
         left = add_scaled(left, -length, pushed)
         scaled = precondition(left)
         following = inner(left, scaled)
         x = add_scaled(x, length, direction)
-        return count + 1, x, left, add_scaled(scaled, following / squared, direction), following
+        direction = add_scaled(scaled, following / squared, direction)
+        return count + 1, x, left, direction, following, is_positive & (length > 0)
 
-    x = lax.while_loop(
+    _, x, _, _, last, is_positive = lax.while_loop(
         lambda carry: (carry[0] < most) & (carry[4] > tolerance**2 * first),
         step,
-        varying_like((jnp.int32(0), zero, rhs, direction, first), direction),
-    )[1]
-    return jax.tree.map(lambda leaf: leaf * size, x)
+        varying_like((jnp.int32(0), zero, rhs, direction, first, jnp.array(True)), direction),
+    )
+    return jax.tree.map(lambda leaf: leaf * size, x), is_positive & (last <= tolerance**2 * first)

@@ -71,6 +71,8 @@ class Handover {
     goal_ = signal * std::pow(std::max(kMargin * goal, 4 * kEpsilon<float>), 2);
   }
 
+  bool is_reached(const Fit& fit) const { return fit.inner <= goal_; }
+
   // Near the floor, rounding shrinks the steps. So progress is a halving of the slope.
   bool is_due(const Progress& at) {
     idle_ = at.slope < best_ / 2 ? 0 : idle_ + 1;

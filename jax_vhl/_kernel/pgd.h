@@ -33,13 +33,15 @@ class Pgd {
 
   // The step shrinks until f falls enough. The next search starts from Barzilai and Borwein's
   // short step, which mostly passes at once.
-  void advance() {
+  template <class IsLast>
+  void advance(const IsLast& is_last) {
     std::swap(M_, old_M_), std::swap(gradient_, old_gradient_);
     const double old_value = value_, old_squared = squared_;
     const double noise = 1e3 * kEpsilon<T> * double(M_.shape.r);
     for (int tries = 0; tries < kMostBacktracks; tries++) {
       const double step = options_.has_step ? step_size_ : at_.next_step;
       visit([&](Tile tile) { M_.set(tile, old_M_, -step, old_gradient_); });
+      if (is_last()) return;
       const double overlap = differentiate(old_gradient_);
       // Unless it was clipped, the move is −step·∇f, and its products are known already.
       const Move move =

@@ -60,7 +60,8 @@ class ScaledCg {
   void begin() { arrive(true, 0); }
 
   // Along the direction, X is a quadratic in the step t, and f is a quartic.
-  void advance() {
+  template <class IsLast>
+  void advance(const IsLast& is_last) {
     const Index r = shape_.r, block = 4 * r * r;
     const double* sums = lift_.tiles.sum(M_.length(), 2 + 2 * block, [&](Tile tile, double* out) {
       direction_.set(tile, scaled_, beta_, beta_ > 0 ? direction_ : scaled_);
@@ -93,6 +94,9 @@ class ScaledCg {
         }
       }
     });
+    if (is_last()) {
+      return lift_.tiles.each(M_.length(), [&](Tile tile) { M_.set(tile, M_, t, direction_); });
+    }
     for (Matrix Pair::* factor : {&Pair::L, &Pair::R}) {
       const Matrix &G = grams_[0].*factor, &G1 = grams_[1].*factor, &G2 = grams_[2].*factor;
       (grams_[0].*factor).fill([&](Index a, Index b) {

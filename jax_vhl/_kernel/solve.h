@@ -55,7 +55,7 @@ class Solver {
     }
     scale(lift.y, T(1 / rules_.unit), lift.length);
     const auto is_over = [&] { return rules_.of(at_, kEpsilon<T>) != Result::kMaxSteps; };
-    descend(lift, M, is_over);
+    descend(lift, M, is_over, [&] { return is_ok(rules_.of_fit(at_.fit)); });
     if (!std::isfinite(at_.slope + at_.fit.misfit)) return failure(Result::kDiverged);
 
     write_X(shape_, lift.X, units, rules_.unit, lift.W, trial_.X, tiles_);
@@ -92,15 +92,16 @@ class Solver {
     at_.bound *= options_.has_sigma ? trial_.numbers.sigma / user_sigma : kSigmaMargin;
   }
 
-  template <class U, class IsOver>
-  void descend(Lift<U>& lift, Factors<U>& M, const IsOver& is_over) {
+  // `is_last` says that the residual alone ends the descent, which saves the last gradient.
+  template <class U, class IsOver, class IsLast>
+  void descend(Lift<U>& lift, Factors<U>& M, const IsOver& is_over, const IsLast& is_last) {
     const auto loop = [&](auto&& method) {
       method.evaluate();
       at_.slope = 0;
       // If the residual already says to stop, the gradient is not needed.
       if (rules_.of_fit(at_.fit) != Result::kMaxSteps) return;
       for (method.begin(); at_.steps < options_.max_steps && !is_over(); at_.steps++) {
-        method.advance();
+        method.advance(is_last);
       }
     };
     if (options_.is_scaled_cg) {
@@ -122,7 +123,9 @@ class Solver {
     Real<float> signal{};
     for (Index j = 0; j < lift.length; j++) signal += lift.counts(j) * lift.y[j].abs2();
     Handover handover(rules_, total<float>(signal));
-    descend(lift, rough, [&] { return handover.is_due(at_); });
+    descend(
+        lift, rough, [&] { return handover.is_due(at_); },
+        [&] { return handover.is_reached(at_.fit); });
     tiles_.team.run(shape_.rows(), [&](Index i, int) {
       const Index k = i % shape_.r, l = i / shape_.r;
       convert(rough.row(k, l), M.row(k, l), shape_.samples(l));

@@ -35,7 +35,8 @@ class SpectralStart {
         M_(M),
         shape_(lift.shape),
         // With many samples for each unknown the sources stand clear, and fewer steps do.
-        steps_(std::min(shape_.entries(shape_.s), (shape_.n >= 100 * shape_.r * shape_.s ? 1 : 2) * shape_.r + 4)),
+        steps_(std::min(shape_.entries(shape_.s),
+                        (shape_.n >= 100 * shape_.r * shape_.s ? 1 : 2) * shape_.r + 4)),
         Q_(steps_ + 1, M.length()),
         chirp_(chirp(shape_.entries(shape_.s))) {}
 

@@ -125,14 +125,16 @@ bool share_trials(Index trials, Index entries, Index threads, const Schedule& sc
     }
   };
   const Index spare = std::max<Index>(threads - 1, 0);
-  const int helpers = entries >= kSharedFrom && trials == 1 ? int(std::min(spare, kMostHelpers)) : 0;
+  const int helpers =
+      entries >= kSharedFrom && trials == 1 ? int(std::min(spare, kMostHelpers)) : 0;
   const auto one = [&](Index trial, int) {
     guarded([&] {
       Team team(helpers, schedule);
       task(trial, team);
     });
   };
-  guarded([&] { Team(int(std::clamp<Index>(trials - 1, 0, spare)), schedule).run(trials, one, true); });
+  guarded(
+      [&] { Team(int(std::clamp<Index>(trials - 1, 0, spare)), schedule).run(trials, one, true); });
   return !is_out_of_memory;
 }
 

@@ -9,7 +9,8 @@
 
 namespace vhl {
 
-constexpr Index kTile = 32;
+// In vectors. Long rows take longer tiles, which the memory streams better.
+constexpr Index kTile = 32, kLongestTile = 128;
 
 // A range of vectors.
 struct Tile {
@@ -26,9 +27,10 @@ class Tiles {
   template <class Task>
   void each(Index length, const Task& task) {
     const Index count = tiles(length), batch = std::max<Index>(count / 16, 1);
+    const Index size = tile_size(length);
     team.run((count + batch - 1) / batch, [&](Index k, int) {
       for (Index i = k * batch; i < std::min((k + 1) * batch, count); i++) {
-        task(Tile{i * kTile, i + 1 < count ? (i + 1) * kTile : length});
+        task(Tile{i * size, i + 1 < count ? (i + 1) * size : length});
       }
     });
   }
@@ -39,7 +41,7 @@ class Tiles {
     const Index stride = (sums + 7) / 8 * 8, count = tiles(length);
     if (Index(partial_.size()) < stride * count) partial_.resize(stride * count);
     each(length, [&](Tile tile) {
-      double* own = partial_.data() + tile.first / kTile * stride;
+      double* own = partial_.data() + tile.first / tile_size(length) * stride;
       std::fill(own, own + sums, 0.0);
       task(tile, own);
     });
@@ -53,7 +55,10 @@ class Tiles {
 
  private:
   // The last takes the remainder too.
-  static Index tiles(Index length) { return std::max<Index>(length / kTile, 1); }
+  static Index tiles(Index length) { return std::max<Index>(length / tile_size(length), 1); }
+  static Index tile_size(Index length) {
+    return std::clamp<Index>(length / 16, kTile, kLongestTile);
+  }
 
   std::vector<double> partial_;
 };

@@ -60,7 +60,7 @@ class Transform {
   using V = Vector<T>;
   static constexpr int W = kLanes<T>;
   // So many vectors stay in the first level of cache.
-  static constexpr Index kBlock = 8192 / sizeof(V);
+  static constexpr Index kBlock = 16384 / sizeof(V);
 
  public:
   // Each thread keeps its last tables, unless they are huge.

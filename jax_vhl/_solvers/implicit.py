@@ -61,7 +61,9 @@ def _gradient(factors: Factors, problem: LiftedProblem) -> Factors:
     return closed_form_point(factors, problem, balance=0.0).grad
 
 
-def _solve_hessian(factors: Factors, problem: LiftedProblem, rhs: Factors, tolerance: Any) -> Factors:
+def _solve_hessian(
+    factors: Factors, problem: LiftedProblem, rhs: Factors, tolerance: Any
+) -> Factors:
     """Apply the inverse of the true Hessian, in the gauge LᴴdL = 0, by conjugate gradients.
 
     (L·P, R·P⁻ᴴ) has the same product for any P, so the Hessian is singular along those
@@ -86,7 +88,7 @@ def _solve_hessian(factors: Factors, problem: LiftedProblem, rhs: Factors, toler
             lambda v: to_real(to_complex(v).times(inverse_R, inverse_L)),
             tolerance,
             MAX_CG_STEPS,
-        )
+        )[0]
 
     # The Hessian is linear over the reals only, so the solver gets real and imaginary parts.
     return to_complex(

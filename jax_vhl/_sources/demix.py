@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._core.batching import entry_point
-from .._core.checks import as_array, check_data, check_rank, complex_dtype
+from .._core.checks import as_array, check_choice, check_data, check_rank, complex_dtype
 from .._core.compilation import is_tracing, program
 from .._core.linalg import mix
 from .._core.results import Result, results_at
 from .._operators.exponentials import steering
 from .arguments import cast, effort_of, inputs_of
+from .derivatives import RULES
 from .driver import Request, run
 from .estimate import Estimate, present
 from .models.family import Family
@@ -48,6 +49,7 @@ def demix(
     noise_std: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     effort: ArrayLike = 1,
+    differentiate: str = "ok",
 ) -> list[Estimate]:
     """Separate y = Σ_u (user u's sources under its own basis), and give an estimate for each.
 
@@ -58,8 +60,9 @@ def demix(
         y: the samples, of shape (n,) or (n_a, n_b).
         bases: one for each user, as `recover`'s B. They may differ in size.
         ranks: each user's number of sources. None, for one or for all, counts them.
-        noise_std, mask, effort: as for `recover`.
+        noise_std, mask, effort, differentiate: as for `recover`.
     """
+    check_choice(differentiate, "differentiate", RULES)
     y, model = demixed_model(y, bases)
     inputs, effort = inputs_of(y, model.shape, mask, noise_std), effort_of(effort, y)
     ranks = [None] * len(bases) if ranks is None else ranks
@@ -79,7 +82,8 @@ def demix(
     wanted = tuple(rank or count for rank, count in zip(given, counts, strict=True))
     if wanted != counts:
         model = Users(model.bases, np.array(wanted, np.int32))
-        summary, flags = run(model, inputs, Request(sum(wanted)), effort)[0][:2]
+        request = Request(sum(wanted), differentiate=differentiate)
+        summary, flags = run(model, inputs, request, effort)[0][:2]
     return _by_user(wanted, model, summary, flags)
 
 

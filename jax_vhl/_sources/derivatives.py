@@ -1,14 +1,17 @@
 """Derivatives of a finished fit, from the condition that its gradient vanishes."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._core.linalg import abs2, conjugate_gradients, is_double, matmul
+from .._core.batching import trial_by_trial
+from .._core.linalg import abs2, conjugate_gradients, epsilon, is_double, matmul
 from .._core.results import is_ok
 from .._core.transforms import implicit_root, with_derivative_of
 from .._core.varying import varying_like
@@ -23,6 +26,8 @@ from .verdict.diagnostics import diagnose
 from .verdict.summary import Summary, summarise
 
 MOST_ITERATIONS = 300
+# Where derivatives flow: where the verdict is ok, or at any strict minimum that the fit reached.
+RULES = ("ok", "converged")
 Parts = tuple[Array, Array, Array, Array | None]
 """A `Step` in real numbers: parameters, real parts, imaginary parts, and shared unknowns."""
 
@@ -35,25 +40,33 @@ def _join(parts: Parts) -> Step:
     return Step(parts[0], lax.complex(parts[1], parts[2]), parts[3])
 
 
-def _stationary(
-    problem: Problem, sources: Sources, free: Bool[Array, "r p"], by_channel: bool
-) -> Sources:
-    """`sources`, as the function of the problem that keeps them optimal."""
+class Data(NamedTuple):
+    problem: Problem
+    sources: Sources
+    free: Bool[Array, "r p"]
 
-    def moved(parts: Parts, problem: Problem, sources: Sources, free: Array) -> Sources:
-        step = _join(parts)
-        return stepped(problem, sources, allowed(step, problem, sources, free))
 
-    def allowed(step: Step, problem: Problem, sources: Sources, free: Array) -> Step:
-        shared, live = step.shared, sources.active[:, None]
-        if sources.shared is not None and shared is not None:
-            shared = matmul(
-                lax.stop_gradient(problem.atoms.shared_directions(sources.shared)), shared
-            )
-        return Step(jnp.where(free, step.theta, 0), jnp.where(live, step.coefficients, 0), shared)
+def _allowed(step: Step, data: Data) -> Step:
+    problem, sources, free = data
+    shared, live = step.shared, sources.active[:, None]
+    if sources.shared is not None and shared is not None:
+        shared = matmul(lax.stop_gradient(problem.atoms.shared_directions(sources.shared)), shared)
+    return Step(jnp.where(free, step.theta, 0), jnp.where(live, step.coefficients, 0), shared)
 
-    def half_cost(parts: Parts, data: Any) -> Array:
-        problem, sources = data[0], moved(parts, *data)
+
+def _moved(parts: Parts, data: Data) -> Sources:
+    return stepped(data.problem, data.sources, _allowed(_join(parts), data))
+
+
+def _no_step(data: Data) -> Parts:
+    theta, coefficients, _, shared = lax.stop_gradient(data.sources)
+    values = None if shared is None else 0 * shared.values
+    return _split(Step(0 * theta[:, : data.problem.model.p], 0 * coefficients, values))
+
+
+def _slope(by_channel: bool, parts: Parts, data: Data) -> Parts:
+    def half_cost(parts: Parts) -> Array:
+        problem, sources = data.problem, _moved(parts, data)
         residual, penalty = problem.residual(sources), problem.penalty(sources)
         costs = abs2(residual).reshape(len(residual), -1).sum(1)
         if not by_channel:
@@ -62,24 +75,46 @@ def _stationary(
         costs += channel_floor(jnp.ones_like(costs[0]), len(costs))
         return lax.stop_gradient(costs.mean()) * jnp.log(penalty * costs).sum() / 2
 
-    slope = jax.grad(half_cost)
+    return jax.grad(half_cost)(parts)
+
+
+def _solve_hessian(
+    by_channel: bool, parts: Parts, data: Data, rhs: Parts, tolerance: float
+) -> tuple[Parts, Bool[Array, ""]]:
+    problem, sources, free = data
+    fit = problem.fitter.evaluate(problem, sources, problem.atoms.at(sources.theta), 0.0)
+    inverse = problem.fitter.precondition(problem, fit, free)
+    return conjugate_gradients(
+        jax.linearize(lambda at: _slope(by_channel, at, data), parts)[1],
+        _split(_allowed(_join(rhs), data)),
+        lambda v: _split(inverse(_join(v))),
+        tolerance,
+        MOST_ITERATIONS,
+    )
+
+
+def _is_definite(by_channel: bool, data: Data) -> Bool[Array, ""]:
+    """On their way to a generic vector, conjugate gradients meet any negative curvature."""
+    zero = _no_step(data)
+    generic = jax.tree.map(lambda a: a + _scattered(a), zero)
+    return _solve_hessian(by_channel, zero, data, generic, epsilon(zero[0]) ** 0.5)[1]
+
+
+def _scattered(like: Array) -> Array:
+    return jnp.asarray(np.random.default_rng(0).normal(size=like.shape), like.dtype)
+
+
+def _stationary(by_channel: bool, data: Data) -> Sources:
+    """The sources, as the function of the problem that keeps them optimal."""
+    slope = functools.partial(_slope, by_channel)
 
     @jax.jit
-    def hessian(parts: Parts, data: Any, direction: Parts) -> Parts:
+    def hessian(parts: Parts, data: Data, direction: Parts) -> Parts:
         return jax.jvp(lambda at: slope(at, data), (parts,), (direction,))[1]
 
     @jax.jit
-    def inverse_hessian(parts: Parts, data: Any, rhs: Parts) -> Parts:
-        problem, sources, free = data
-        fit = problem.fitter.evaluate(problem, sources, problem.atoms.at(sources.theta), 0.0)
-        inverse = problem.fitter.precondition(problem, fit, free)
-        return conjugate_gradients(
-            jax.linearize(lambda at: slope(at, data), parts)[1],
-            _split(allowed(_join(rhs), *data)),
-            lambda v: _split(inverse(_join(v))),
-            1e-10 if is_double(sources.theta) else 1e-5,
-            MOST_ITERATIONS,
-        )
+    def inverse_hessian(parts: Parts, data: Data, rhs: Parts) -> Parts:
+        return _solve_hessian(by_channel, parts, data, rhs, 1e-10 if is_double(rhs[0]) else 1e-5)[0]
 
     def solve(*arguments: Any) -> Parts:
         # Under `shard_map`, a linear solve fails on any value that the devices share, even a
@@ -93,10 +128,7 @@ def _stationary(
             symmetric=True,
         )
 
-    shared = None if sources.shared is None else 0 * sources.shared.values
-    zero = _split(Step(0 * sources.theta[:, : problem.model.p], 0 * sources.coefficients, shared))
-    parts = implicit_root(slope, solve, lax.stop_gradient(zero), (problem, sources, free))
-    return moved(parts, problem, sources, free)
+    return _moved(implicit_root(slope, solve, _no_step(data), data), data)
 
 
 def differentiable(
@@ -105,19 +137,26 @@ def differentiable(
     inputs: Inputs,
     strategy: Strategy,
     by_channel: bool,
+    rule: str,
     located: tuple[Callable[[Theta, Any], Theta], Any] | None = None,
 ) -> Summary:
     """The outcome's summary, with its derivatives with respect to the model and the inputs.
 
-    `located` is a function and its argument, which give theta where it was not refined.
+    `rule` is one of `RULES`. `located` is a function and its argument, which give theta where it
+    was not refined.
     """
 
-    def readout(model: Model, inputs: Inputs, given: Any, found: Any) -> Summary:
-        (sources, rivals, floor), problem = found, bind(model, inputs, strategy)
+    def data_of(model: Model, inputs: Inputs, sources: Sources) -> Data:
+        problem = bind(model, inputs, strategy)
         free = sources.active[:, None] & ~jnp.logical_or(*problem.at_bounds(sources.theta))
+        return Data(problem, sources, free & (located is None))
+
+    def readout(model: Model, inputs: Inputs, given: Any, found: Any) -> Summary:
+        sources, rivals, floor = found
         if located is not None:
-            sources, free = sources._replace(theta=located[0](sources.theta, given)), free & False
-        sources = _stationary(problem, sources, free, by_channel)
+            sources = sources._replace(theta=located[0](sources.theta, given))
+        data = data_of(model, inputs, sources)
+        problem, sources = data.problem, _stationary(by_channel, data)
         fit = problem.fitter.evaluate(problem, sources, problem.atoms.at(sources.theta), 0.0)
         # These coefficients are optimal already, and their derivative is the cheaper one.
         fit = fit._replace(sources=sources)
@@ -127,4 +166,9 @@ def differentiable(
 
     varying = model, inputs, None if located is None else located[1]
     found = outcome.sources, outcome.rivals, outcome.floor
-    return with_derivative_of(readout, outcome.summary, is_ok(outcome.flags.result), varying, found)
+    flows = is_ok(outcome.flags.result)
+    if rule == "converged":
+        at = model, inputs, outcome.sources
+        is_definite = trial_by_trial(lambda *at: _is_definite(by_channel, data_of(*at)), *at)
+        flows |= outcome.flags.is_stationary & is_definite
+    return with_derivative_of(readout, outcome.summary, flows, varying, found)

@@ -64,6 +64,7 @@ class Request(NamedTuple):
     max_rank: int | None = None
     refine: bool = True
     reweighting: Reweighting | None = None
+    differentiate: str = "ok"
 
     def strategy(self, size: Size, counted: int = 1) -> Strategy:
         return size.strategy((self.rank or self.max_rank or counted) * self.refine)
@@ -380,5 +381,7 @@ def _traced(
     last = inputs._replace(mask=mask, channel_noise=levels if by_channel else inputs.channel_noise)
     strategy = request.strategy(Job(model, inputs).size)
     located = None if locate is None else (locate, subspace)
-    summary = differentiable(outcome, model, last, strategy, by_channel, located)
+    summary = differentiable(
+        outcome, model, last, strategy, by_channel, request.differentiate, located
+    )
     return outcome._replace(summary=summary), last

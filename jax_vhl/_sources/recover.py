@@ -16,6 +16,7 @@ from .._core.compilation import is_tracing
 from .._core.results import Result
 from .._solvers.solution import Solution
 from .arguments import check_ranks, effort_of, inputs_of, model_of, sharing
+from .derivatives import RULES
 from .driver import Guess, Request, run
 from .estimate import Estimate, present
 from .locators import LOCATORS, as_one_channel, esprit, locate, music_as_function, signal_subspace
@@ -44,11 +45,12 @@ def recover(
     channels: bool = False,
     dynamic_range: ArrayLike | None = None,
     shared: ArrayLike | bool | None = None,
+    differentiate: str = "ok",
 ) -> Estimate:
     """Find the sources in y[j] = Σ_k d_k·exp(−2πi·τ_k·j)·(B·h_k)[j]. Check `.ok` before use.
 
     Given `rank` or `max_rank`, it jits, vmaps and differentiates. Those two, `damped`, `refine`,
-    `locator`, `robust` and `channels` are static.
+    `locator`, `robust`, `channels` and `differentiate` are static.
 
     Args:
         y: the samples, of shape (n,) or (n_a, n_b).
@@ -74,12 +76,15 @@ def recover(
             strongest's. None is 60.
         shared: makes all sources share one unknown factor g. An array Q, with y's shape and a last
             axis of any length, means g = Q·c. True means that g is smooth, and static.
+        differentiate: "ok" gives derivatives of zero unless the verdict is ok. "converged" gives
+            them wherever the fit converged and its Hessian is definite, as training needs.
     """
     channels, robust = bool(channels), bool(robust)
     y, model = model_of(y, B, damped, channels)
     model = sharing(model, shared)
     inputs = inputs_of(y, model.shape, mask, noise_std, background, dynamic_range)
     (rank, max_rank), effort = check_ranks(model, rank, max_rank), effort_of(effort, y)
+    check_choice(differentiate, "differentiate", RULES)
     if locator is not None:
         check_choice(locator, "locator", LOCATORS)
     if solver is None and (locator is not None or not refine):
@@ -101,7 +106,7 @@ def recover(
 
     by_channel = channels and noise_std is None
     reweighting = Reweighting(robust, by_channel) if robust or by_channel else None
-    request = Request(rank, max_rank, bool(refine), reweighting)
+    request = Request(rank, max_rank, bool(refine), reweighting, differentiate)
     (summary, flags, *_), last = run(model, inputs, request, effort, guess, located)
     outliers = None
     if robust:

@@ -7,8 +7,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.compilation import program
 from .._core.linalg import huge
-from .._core.results import Result, results_at
+from .._core.results import Result, is_ok, results_at
 from .._operators.fourier import wrap
+from .fit.information import is_singular
 from .models.base import Model, Shared, Sources
 from .noise.floor import Floor
 from .noise.thresholds import allowed_cost, resolvable
@@ -49,6 +50,7 @@ class Flags(NamedTuple):
     missed: Bool[Array, ""]
     missed_tau: Float[Array, " dims"]
     result: Result
+    is_stationary: Bool[Array, ""]  # whether the fit converged, with independent unknowns
 
 
 class Outcome(NamedTuple):
@@ -115,6 +117,10 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
         missed,
         jnp.where(missed, wrap(left.left_out_tau), 0),
         result,
+        usable
+        & jnp.where(plan.refine, found.converged, is_ok(start.result))
+        & (freedom > 0)
+        & ~(is_singular(fisher, fit.sources.active) & live).any(),
     )
 
     is_clear = ((fisher.worth > 2 * left.threshold) | ~fit.sources.active).all()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._core.lapack import cho_solve, cholesky
 from ..._core.linalg import abs2, complex_matmul, epsilon, inverse, matmul, real_form
@@ -31,6 +31,12 @@ class Information(NamedTuple):
 def singular_limit(like: Array) -> float:
     """The variance inflation past which a Jacobian counts as rank-deficient."""
     return min(1e-3 / epsilon(like), 1e12)
+
+
+def is_singular(fisher: Information, active: Bool[Array, " r"]) -> Bool[Array, " r"]:
+    """Whether a source's atoms depend on the others'. NaN counts as yes."""
+    limit, total = singular_limit(fisher.inflation), jnp.where(active, fisher.inflation, 0).sum()
+    return ~(fisher.inflation * active.sum() < limit) & ~(total < limit)
 
 
 def distances(problem: Problem, sources: Sources, width: Array) -> Float[Array, "r r"]:

@@ -91,7 +91,7 @@ class Iterative(Fitter):
         shift = damping * jnp.diagonal(blocks, axis1=1, axis2=2)
         # A source that the data hardly hold would spoil the step for its neighbours.
         shift = shift.at[:, :p].add(fit.cost / problem.observed / fit.width**2)
-        step = conjugate_gradients(
+        step, _ = conjugate_gradients(
             lambda v: _unpack(_pack(pull(push(v))) + shift * _pack(v), p),
             descent,
             self._inverse(blocks, shift, free_parameters(problem, fit.sources, descent.theta)),

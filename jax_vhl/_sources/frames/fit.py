@@ -221,7 +221,9 @@ def improve(frame: Frame, scene: Scene, at: Linearised) -> tuple[Scene, Float[Ar
         return solved, v[1] / (stiffness + ridge)
 
     rhs = jnp.where(is_free, descent, 0), of_background
-    step, shift = conjugate_gradients(hessian, rhs, precondition, STEP_TOLERANCE, MOST_ITERATIONS)
+    (step, shift), _ = conjugate_gradients(
+        hessian, rhs, precondition, STEP_TOLERANCE, MOST_ITERATIONS
+    )
     limit = jnp.concatenate(
         [
             np.array([np.inf, LONGEST_MOVE, LONGEST_MOVE], np.float32),

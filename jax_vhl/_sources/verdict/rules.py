@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._core.linalg import abs2, is_double
 from ..._core.results import Result, first_that_holds, is_ok
-from ..fit.information import Information, singular_limit
+from ..fit.information import Information, is_singular, singular_limit
 from ..fit.refinement import Fit
 from ..noise.thresholds import allowed_cost, resolvable
 from ..problem import Problem
@@ -93,8 +93,7 @@ def verdict(
         resolvable(problem, left.bar_variance)[:, None],
     )
     inflation = jnp.where(active, fisher.inflation, 0).sum()
-    singular = ~(fisher.inflation * active.sum() < singular_limit(theta))
-    singular &= ~(inflation < singular_limit(theta))
+    singular = is_singular(fisher, active)
     pinned = (variance * fisher.variance < (fit.width / 2) ** 2) & (
         fisher.variance * fisher.sensitivity < singular_limit(theta)
     )
