@@ -44,7 +44,7 @@ def by_autodiff():
     """Lengths about each size of vector, block and tile, and then random ones."""
     shapes = [(2, 1, 1), (33, 3, 5), (128, 1, 2), (4100, 2, 4), ((7, 10), 2, 3), ((66, 37), 1, 2)]
     shapes += [(int(rng.integers(9, 2**k)), *map(int, rng.integers(1, 6, 2))) for k in (6, 9, 11)]
-    shapes += [((9, 2), 2, 2)]
+    shapes += [((9, 2), 2, 2), (150, 1, 2), (380, 2, 1), (6000, 1, 1)]
     cases = []
     for (n, s, r), hankel in zip(shapes, itertools.cycle([False, True])):
         grid = n if isinstance(n, tuple) else (n,)

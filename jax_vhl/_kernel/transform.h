@@ -1,7 +1,8 @@
-// Fourier transforms for convolutions, of a length that is a power of two.
+// Fourier transforms for convolutions, of a length that is 3, 4 or 5 times a power of two.
 //
 // Spectra are only ever multiplied together, so their order does not matter and is never restored.
-// The forward transform decimates in frequency, by fours. The inverse is its adjoint, unscaled.
+// The forward transform decimates in frequency: by that factor, and then by fours. The inverse is
+// its adjoint, unscaled.
 #pragma once
 
 #include <memory>
@@ -65,19 +66,35 @@ class Transform {
  public:
   // Each thread keeps its last tables, unless they are huge.
   static std::shared_ptr<const Transform> covering(Index samples) {
-    Index size = 4;
+    Index size = 4, shorter = std::numeric_limits<Index>::max();
     while (size * W < samples) size *= 2;
+    // The stages within vectors take four at a time.
+    for (const Index eighths : {6, 5}) {
+      if (size >= 32 && size / 8 * eighths * W >= samples) shorter = size / 8 * eighths;
+    }
+    size = std::min(size, shorter);
     thread_local std::shared_ptr<const Transform> last;
     if (size * W > 1 << 18) return std::make_shared<Transform>(size);
     if (!last || last->size != size) last = std::make_shared<Transform>(size);
     return last;
   }
 
-  explicit Transform(Index vectors) : size(vectors), twiddles_(1, 3 * vectors / 2) {
+  explicit Transform(Index vectors)
+      : size(vectors),
+        radix_(size % 3 == 0   ? 3
+               : size % 5 == 0 ? 5
+                               : 4),
+        twiddles_(1, 3 * vectors / 2),
+        first_(1, radix_ == 4 ? 0 : vectors) {
     const auto root = [](Index j, Index n) {
       return std::complex<T>(std::polar(1.0, -2 * kPi * double(j) / double(n)));
     };
-    for (Index q = size / 4; q >= 1; q /= 4) {
+    for (Index j = 0; radix_ != 4 && j < size / radix_ * W; j++) {
+      for (int power = 1; power < radix_; power++) {
+        set_sample(first_[0] + radix_ * (j / W) + power, j % W, root(power * j, size * W));
+      }
+    }
+    for (Index q = size / (radix_ == 4 ? 4 : 4 * radix_); q >= 1; q /= 4) {
       for (Index j = 0; j < q * W; j++) {
         for (int power = 1; power <= 3; power++) {
           set_sample(twiddles_[0] + 3 * (q + j / W) + power - 1, j % W, root(power * j, 4 * q * W));
@@ -91,6 +108,8 @@ class Transform {
 
   // The spectrum of `length` vectors followed by zeros. `in` may be `out`.
   __attribute__((noinline)) void forward(const V* in, Index length, V* out) const {
+    if (radix_ != 4)
+      return radix_ == 3 ? forward_by<3>(in, length, out) : forward_by<5>(in, length, out);
     const Index q = size / 4, whole = std::clamp<Index>(length - 2 * q, 0, q);
     const V* w = twiddles_[0] + 3 * q;
     const auto at = [=](Index j) { return j < length ? in[j] : V{}; };
@@ -108,6 +127,8 @@ class Transform {
   // The first samples of the inverse of a spectrum, which is formed block by block in `work`.
   __attribute__((noinline)) void inverse(const Products<T>& spectrum, V* work, V* out,
                                          Index samples) const {
+    if (radix_ == 3) return inverse_by<3>(spectrum, work, out, samples);
+    if (radix_ == 5) return inverse_by<5>(spectrum, work, out, samples);
     const Index q = size / 4, length = vectors<T>(samples);
     const Index whole = std::clamp<Index>(length - 2 * q, 0, q);
     const V* w = twiddles_[0] + 3 * q;
@@ -134,6 +155,58 @@ class Transform {
 
  private:
   static constexpr int level(int half) { return half > 1 ? 1 + level(half / 2) : 0; }
+
+  // A transform of three or five, in place. `turn` is −1 forwards and 1 back.
+  VHL_INLINE static void butterfly(V (&x)[3], T turn) {
+    const V sum = x[1] + x[2], middle = x[0] - sum * T(0.5);
+    const V side = (x[1] - x[2]).times_i() * (turn * T(std::sin(2 * kPi / 3)));
+    x[0] = x[0] + sum, x[1] = middle + side, x[2] = middle - side;
+  }
+
+  VHL_INLINE static void butterfly(V (&x)[5], T turn) {
+    const T c1 = T(std::cos(2 * kPi / 5)), s1 = turn * T(std::sin(2 * kPi / 5));
+    const T c2 = T(std::cos(4 * kPi / 5)), s2 = turn * T(std::sin(4 * kPi / 5));
+    const V a = x[1] + x[4], b = x[2] + x[3];
+    const V u = (x[1] - x[4]).times_i(), v = (x[2] - x[3]).times_i();
+    const V near = x[0] + a * c1 + b * c2, far = x[0] + a * c2 + b * c1;
+    const V by_near = u * s1 + v * s2, by_far = u * s2 - v * s1;
+    x[0] = x[0] + a + b, x[1] = near + by_near, x[4] = near - by_near;
+    x[2] = far + by_far, x[3] = far - by_far;
+  }
+
+  template <int Radix>
+  void forward_by(const V* in, Index length, V* out) const {
+    const Index q = size / Radix;
+    const V* w = first_[0];
+    for (Index j = 0; j < q; j++) {
+      V x[Radix];
+#pragma GCC unroll 5
+      for (int k = 0; k < Radix; k++) x[k] = j + k * q < length ? in[j + k * q] : V{};
+      butterfly(x, -1);
+#pragma GCC unroll 5
+      for (int k = 0; k < Radix; k++) out[j + k * q] = k ? x[k] * w[Radix * j + k] : x[k];
+    }
+    forward_blocks(out, size, q);
+  }
+
+  template <int Radix>
+  void inverse_by(const Products<T>& spectrum, V* work, V* out, Index samples) const {
+    const Index q = size / Radix, length = vectors<T>(samples);
+    const V* w = first_[0];
+    inverse_blocks(spectrum, work, 0, size, q);
+    for (Index j = 0; j < q; j++) {
+      V x[Radix];
+#pragma GCC unroll 5
+      for (int k = 0; k < Radix; k++)
+        x[k] = k ? work[j + k * q] * w[Radix * j + k].conj() : work[j];
+      butterfly(x, 1);
+#pragma GCC unroll 5
+      for (int k = 0; k < Radix; k++) {
+        if (j + k * q < length) out[j + k * q] = x[k];
+      }
+    }
+    trim(out, samples);
+  }
 
   // A butterfly of four, from the sums and differences of its inputs 0 and 2, and 1 and 3.
   VHL_INLINE static void spread(V even, V less, V odd, V cross, const V* w, V* out, Index q) {
@@ -270,7 +343,9 @@ class Transform {
     for (Index q = least; 4 * q <= length; q *= 4) stage<false>(x, count, q);
   }
 
+  const int radix_;        // of the first stage
   Rows<T> twiddles_;       // from 3·q on, w, w² and w³ for each butterfly of the stage of 4·q
+  Rows<T> first_;          // the powers of w for a first stage of three or five
   V short_[level(W) + 1];  // for the stages of two, by the length of their halves
 };
 
