@@ -1,6 +1,7 @@
 """Blind super-resolution of point sources in JAX. Start with `recover`."""
 
 from . import bases, families, imaging, operators, plots
+from ._applications.lines.find import Lines, find_lines
 from ._completion.complete import Completion, complete
 from ._core.results import Result, result_name
 from ._experiments.journal import load_sweep
@@ -39,6 +40,7 @@ __all__ = [
     "Estimate",
     "Family",
     "History",
+    "Lines",
     "Measurement",
     "Problem",
     "Result",
@@ -56,6 +58,7 @@ __all__ = [
     "factorize",
     "families",
     "find_echoes",
+    "find_lines",
     "find_spots",
     "gradient",
     "hankel_weights",

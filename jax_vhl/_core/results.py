@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -125,6 +126,21 @@ class Result(eqx.Enumeration):
         "may have taken the place of a multiplet's splitting. Fit without it, or include a "
         "source that stands alone."
     )
+    scattered_phase = _member(
+        "The lines do not share one phase and delay, so their areas do not add up. The decay may "
+        "be an echo, or hold folded lines or spurs. recover with damped gives each its own phase."
+    )
+    negative_line = _member(
+        "A line points down, and areas were held positive. Ask for signed ones."
+    )
+    clipped = _member(
+        "The receiver was overloaded: the largest samples are cut off at a limit, which distorts "
+        "every line. Measure again at a lower gain."
+    )
+    swamped = _member(
+        "One line, such as the solvent's, is so strong that its misfit rivals all the others. "
+        "Suppress it, or improve the shim."
+    )
 
 
 OK_NAMES = ("converged", "converged_absolute", "stationary")
@@ -148,6 +164,11 @@ def results_at(results: Maybe, index: Any) -> Maybe:
 
 def repeated(result: Result, count: int) -> Result:
     return jax.tree.map(lambda code: np.full(count, code), result)
+
+
+def stacked(results: Sequence[Result]) -> Result:
+    codes = np.array([each._value for each in results], np.int32)
+    return jax.tree.map(lambda _: codes, Result.converged)
 
 
 def reported(result: Result, of_all: Result | None, of_shown: Result | None) -> Result:

@@ -1,0 +1,1 @@
+"""The echoes in a trace."""

@@ -1,0 +1,1 @@
+"""The lines of an NMR decay, their integrals and their multiplets."""

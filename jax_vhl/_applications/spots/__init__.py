@@ -1,0 +1,1 @@
+"""The spots in a camera frame."""
