@@ -21,7 +21,7 @@ import jax_vhl as vhl
 jax.config.update("jax_enable_x64", True)
 
 SUCCESS = 1e-3
-RELEASE = "447d1b3"
+RELEASE = "5ce4fd6"
 
 
 def problems(count: int, *shape: Any, seed: int = 0, **settings: Any) -> list[vhl.Problem]:
@@ -86,7 +86,7 @@ def in_new_process(
 ) -> Any:
     """Call a function of the running script with nothing compiled, on so many cores.
 
-    With `released` it runs on version 0.2.0, which is taken from this repository's history.
+    With `released` it runs on version 0.3.0, which is taken from this repository's history.
     """
     here = os.path.dirname(os.path.abspath(__file__))
     module = os.path.splitext(os.path.basename(function.__code__.co_filename))[0]

@@ -11,7 +11,7 @@ from microscopy import bead_stack, diffracted
 from scipy.ndimage import gaussian_filter
 
 import jax_vhl as vhl
-from jax_vhl._instruments.region import recover_region
+from jax_vhl._cli.region import recover_region
 
 
 def applications() -> None:

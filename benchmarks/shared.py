@@ -19,7 +19,7 @@ from common import (
 from crowds import PUBLISHED, multiplet_spectrum, published_lines
 
 import jax_vhl as vhl
-from jax_vhl._instruments.region import recover_region
+from jax_vhl._cli.region import recover_region
 
 FLAT = np.ones((64, 1))
 

@@ -1,7 +1,9 @@
 """Blind super-resolution of point sources in JAX. Start with `recover`."""
 
 from . import bases, families, imaging, operators, plots
+from ._applications.echoes.find import Echoes, find_echoes
 from ._applications.lines.find import Lines, find_lines
+from ._applications.spots.find import Spots, find_spots
 from ._completion.complete import Completion, complete
 from ._core.results import Result, result_name
 from ._experiments.journal import load_sweep
@@ -10,8 +12,6 @@ from ._experiments.sweep import sweep
 from ._files.loading.load import load
 from ._files.measurement import Measurement
 from ._files.saved import load_result, save_result
-from ._instruments.echoes import Echoes, find_echoes
-from ._instruments.spots import Spots, find_spots
 from ._kernel import kernel
 from ._lifted.objective import closed_form_gradient, gradient, objective
 from ._lifted.projection import project

@@ -12,7 +12,7 @@ import jax
 
 from .. import __version__
 from .._core.text import printable
-from . import completion, echoes, experiments, recovery, spots
+from . import completion, echoes, experiments, lines, recovery, spots
 from .cache import kept_compilations
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -28,6 +28,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jax-vhl {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     recovery.add_commands(commands)
+    lines.add_command(commands)
     echoes.add_command(commands)
     spots.add_command(commands)
     completion.add_command(commands)

@@ -84,4 +84,11 @@ def _about_residual(data: Measurement, estimate: Estimate) -> list[str]:
 def advice(data: Measurement, estimate: Estimate, whole: bool, counted: bool) -> list[str]:
     """A fit of less than the `whole` spectrum leaves the other lines in the residual."""
     notes = _about_sources(data, estimate, counted)
+    if data.carrier and data.start > 0:
+        notes.append(
+            f"Amplitudes are those of the first sample, {with_prefix(data.start, 's', 3)} after "
+            "the pulse, by when a broad line has lost more than a narrow one."
+        )
+    if data.carrier and not data.channels:
+        notes.append("For the integrals and multiplets of an NMR spectrum, use jax-vhl lines.")
     return notes + (_about_residual(data, estimate) if whole else [])

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._completion.complete import Completion, complete
+from .._completion.plane import Plane, magnitude_spectrum, on_grid, read_schedule
 from .._core.atomic import atomic_write
 from .._core.display import verdict_in_words
 from .._core.results import result_name
@@ -18,7 +19,6 @@ from .._files.limits import check_entries
 from .._files.loading.variables import read_samples_variable
 from .._files.saved import to_json
 from .._files.tables.decoding import read_text
-from .._instruments.nmr import Plane, magnitude_spectrum, on_grid, read_schedule
 from . import options, report
 from .progress import progress
 
@@ -60,7 +60,7 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[np.ndarray, 
         return (y if schedule is None else _gridded(y, schedule, 0, arguments.length, notes)), None
     experiment = read_experiment(path)
     if experiment.indirect is None:
-        raise ValueError(f"{path} is a 1-D experiment. jax-vhl recover finds its lines.")
+        raise ValueError(f"{path} is a 1-D experiment. jax-vhl lines finds its lines.")
     if arguments.noise_std is not None:
         raise ValueError("--noise-std is for an array. A 2-D experiment shows its noise.")
     if schedule is None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import plots
+from .._applications.echoes.find import Echoes, find_echoes
 from .._core.atomic import atomic_write
 from .._core.display import aligned, verdict_column, verdict_in_words
 from .._core.results import OK_NAMES, names_of, result_name
@@ -20,7 +21,6 @@ from .._files.loading.units import band_edges
 from .._files.measurement import Measurement
 from .._files.prefixes import si_prefix
 from .._files.saved import to_json
-from .._instruments.echoes import Echoes, find_echoes
 from .._sources.estimate import error_columns
 from . import options, report
 from .progress import progress

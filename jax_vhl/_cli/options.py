@@ -8,6 +8,8 @@ from typing import Any
 
 from .._core.atomic import atomic_write
 from .._files.loading.load import AXES, CHANNELS
+from .._files.loading.units import band_edges, quantity
+from .._files.measurement import Measurement
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 READING = (
@@ -49,8 +51,8 @@ def decibels(text: str) -> float:
         raise argparse.ArgumentTypeError(f"must be decibels, such as 40dB, not {text!r}") from None
 
 
-def add_range(add: Callable[..., Any]) -> None:
-    about = "count nothing this far below the strongest source; default: 60dB"
+def add_range(add: Callable[..., Any], default: str = "60dB") -> None:
+    about = f"count nothing this far below the strongest source; default: {default}"
     add("--range", type=decibels, dest="dynamic_range", metavar="DB", help=about)
 
 
@@ -59,6 +61,30 @@ def span(text: str) -> tuple[str | None, str | None]:
     if not colon:
         raise argparse.ArgumentTypeError("must be LOW:HIGH, such as 1GHz:5GHz, :5GHz or 5us:")
     return low or None, high or None
+
+
+def in_hertz(
+    region: tuple[str | None, str | None], data: Measurement, flag: str
+) -> tuple[float, float]:
+    """An edge with no unit has the other's."""
+    if None in region:
+        raise ValueError(f"{flag} needs both edges, such as 6ppm:9ppm or 100Hz:300Hz.")
+    words = [str(edge).strip() for edge in region]
+    if not any(word.lower().endswith("ppm") for word in words):
+        low, high = sorted(band_edges((words[0], words[1]), "frequency", flag))
+        return low, high
+    if data.carrier is None:
+        raise ValueError(f"{flag} in ppm needs the carrier. Give --carrier, or use Hz.")
+    shifts = [quantity(word.lower().removesuffix("ppm"), flag) for word in words]
+    if any(unit for _, unit in shifts):
+        raise ValueError(f"Give both edges of {flag} in ppm, or both in Hz.")
+    low, high = sorted((shift - data.centre_ppm) * data.carrier / 1e6 for shift, _ in shifts)
+    return low, high
+
+
+def add_spectrometer(add: Callable[..., Any]) -> None:
+    add("--carrier", metavar="FREQUENCY", help="a spectrometer's, for shifts in ppm")
+    add("--filter-delay", type=float, metavar="SAMPLES", help="overrides a spectrometer's own")
 
 
 def add_reading(command: argparse.ArgumentParser) -> Callable[..., Any]:

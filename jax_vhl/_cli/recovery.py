@@ -18,10 +18,8 @@ from .._experiments.simulate import simulate
 from .._files.limits import check_memory
 from .._files.loading.basis import USAGE
 from .._files.loading.load import load
-from .._files.loading.units import band_edges, quantity
 from .._files.measurement import Measurement, basis_array
 from .._files.saved import OUTPUT_SUFFIXES, save_result
-from .._instruments.region import recover_region
 from .._kernel import kernel
 from .._solvers.fused import if_built
 from .._solvers.pgd import PGD
@@ -33,6 +31,7 @@ from .._sources.strategy import FIRST_SLOTS, Size
 from . import options, report
 from .advice import advice
 from .progress import progress
+from .region import recover_region
 
 SOLVERS = {"auto": None, "pgd": PGD, "scaled-cg": ScaledCG}
 
@@ -75,7 +74,7 @@ def add_commands(commands: Any) -> None:
     add("--stride", type=int, default=1, metavar="K", help="keep one sample in K")
     add("--keep-padding", action="store_true", help="keep padding and dead samples at the ends")
     add("--earliest", metavar="DELAY", help="the least delay to report, as in --earliest=-1ns")
-    add("--carrier", metavar="FREQUENCY", help="a spectrometer's, for shifts in ppm")
+    options.add_spectrometer(add)
     add = options.add_reading(command)
     add("--basis-var", metavar="NAME", help="the variable that holds the basis")
     options.add_output(command, "draw the fit and the sources", "save as .npz, .mat, .json or .csv")
@@ -120,23 +119,6 @@ def _check_size(data: Measurement, arguments: argparse.Namespace) -> None:
     check_memory(*shape, iterative=iterative)
 
 
-def _in_hertz(region: tuple[str | None, str | None], data: Measurement) -> tuple[float, float]:
-    """An edge with no unit has the other's."""
-    if None in region:
-        raise ValueError("--region needs both edges, such as 6ppm:9ppm or 100Hz:300Hz.")
-    words = [str(edge).strip() for edge in region]
-    if not any(word.lower().endswith("ppm") for word in words):
-        low, high = sorted(band_edges((words[0], words[1]), "frequency", "--region"))
-        return low, high
-    if data.carrier is None:
-        raise ValueError("--region in ppm needs the carrier. Give --carrier, or the region in Hz.")
-    shifts = [quantity(word.lower().removesuffix("ppm"), "--region") for word in words]
-    if any(unit for _, unit in shifts):
-        raise ValueError("Give both edges of --region in ppm, or both in Hz.")
-    low, high = sorted((shift - data.centre_ppm) * data.carrier / 1e6 for shift, _ in shifts)
-    return low, high
-
-
 def _solve(data: Measurement, arguments: argparse.Namespace) -> tuple[Estimate, list[str]]:
     noise, notes = arguments.noise_std, []
     if isinstance(noise, Path):
@@ -155,7 +137,7 @@ def _solve(data: Measurement, arguments: argparse.Namespace) -> tuple[Estimate, 
     if arguments.region:
         if arguments.solver != "auto":
             raise ValueError("--region uses the default route, so leave out --solver.")
-        hertz = _in_hertz(arguments.region, data)
+        hertz = options.in_hertz(arguments.region, data, "--region")
         with progress("Compiling and counting"):
             estimate = recover_region(
                 data, hertz, rank=arguments.rank or arguments.max_rank, **settings

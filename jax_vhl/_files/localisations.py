@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._instruments.spots import Spots
+from .._applications.spots.find import Spots
 from .._sources.models.family import Family
 
 Table = dict[str, np.ndarray]

@@ -1,10 +1,10 @@
-"""Saving an estimate as .npz, .mat, .json or .csv, and loading it again."""
+"""Saving an answer as .npz, .mat, .json or .csv, and loading it again."""
 
 import csv
 import json
 import os
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
@@ -15,9 +15,14 @@ from .._sources.estimate import Estimate
 from .formats.containers import list_variables
 from .formats.failures import parsing
 from .measurement import NO_UNITS, Measurement, basis_array
+from .saved_lines import lines_record, lines_table, read_lines_table
 from .tables.decoding import read_text
 
-FORMAT_VERSION = 3
+if TYPE_CHECKING:
+    from .._applications.lines.find import Lines
+
+# Version 4 adds lines. An estimate is still written as version 3, which older releases read.
+FORMAT_VERSION, ESTIMATE_VERSION = 4, 3
 VERSION_KEY = "jax_vhl_format"
 OUTPUT_SUFFIXES = (".npz", ".mat", ".json", ".csv")
 
@@ -35,6 +40,9 @@ _SCALARS: dict[str, type] = {
     "missed": bool,
     "carrier": float,
     "centre_ppm": float,
+    "kind": str,
+    "phase": float,
+    "delay": float,
 }
 _PER_AXIS = ("location", "location_std", "tau", "tau_std", "decay", "decay_std")
 _PER_PARAMETER = ("parameters", "parameters_std", "at_bound")
@@ -51,6 +59,7 @@ _FIELDS = (
     "found",
     "trusted",
 )
+_WORDS = ("results", "patterns")
 _AXIS_NAMES = {"frequency": "frequency_hz", "time": "time_s"}
 
 Record = dict[str, Any]
@@ -79,7 +88,7 @@ def _record(estimate: Estimate, measurement: Measurement | None) -> Record:
         raise ValueError("This is a batch of estimates. Save them one at a time.")
     units = measurement or NO_UNITS
     record: Record = {
-        VERSION_KEY: FORMAT_VERSION,
+        VERSION_KEY: ESTIMATE_VERSION,
         "ok": bool(estimate.ok),
         "result": result_name(estimate.result),
         "residual": float(estimate.residual),
@@ -209,9 +218,11 @@ def _read_csv(path: Path) -> Record:
 
 
 def save_result(
-    path: str | os.PathLike[str], estimate: Estimate, measurement: Measurement | None = None
+    path: str | os.PathLike[str],
+    estimate: "Estimate | Lines",
+    measurement: Measurement | None = None,
 ) -> None:
-    """Write an estimate, whole or not at all, in the format that the path's ending names.
+    """Write an estimate or lines, whole or not at all, in the format that the path's ending names.
 
     With `measurement`, locations are physical, and the data are saved too, so that `load` can
     read the file. A CSV has a row for each channel and source, and leaves out whatever has a value
@@ -219,11 +230,15 @@ def save_result(
     """
     path = Path(path)
     check_output(path)
-    record, suffix = _record(estimate, measurement), path.suffix.lower()
+    suffix = path.suffix.lower()
+    if isinstance(estimate, Estimate):
+        record = _record(estimate, measurement)
+    else:
+        record = {VERSION_KEY: FORMAT_VERSION} | lines_record(estimate, measurement)
     # MATLAB makes every array a matrix, and neither it nor JSON keeps an empty one's shape.
     shapes = {"shapes": json.dumps({name: np.shape(value) for name, value in record.items()})}
-    if "results" in record and suffix in (".mat", ".json"):
-        record["results"] = ",".join(record["results"])  # One text, which both keep as it is.
+    if suffix in (".mat", ".json"):  # One text, which both keep as it is.
+        record |= {name: ",".join(record[name]) for name in _WORDS if name in record}
     with atomic_write(path) as file:
         if suffix == ".npz":
             np.savez(file, **record)
@@ -233,6 +248,8 @@ def save_result(
             scipy.io.savemat(file, record | shapes, oned_as="column")
         elif suffix == ".json":
             file.write(json.dumps({k: to_json(v) for k, v in (record | shapes).items()}).encode())
+        elif "kind" in record:
+            file.write(lines_table(record))
         else:
             _write_csv(file, record)
 
@@ -249,20 +266,20 @@ def _shapes_of_version_1(record: Record) -> dict[str, Any]:
 def _restored(record: Record, version: int) -> Record:
     shapes = json.loads(record.pop("shapes").item()) if "shapes" in record else {}
     shapes = _shapes_of_version_1(record) if version == 1 else shapes
-    if shapes and "results" in record:
-        record["results"] = np.array(
-            "".join(record["results"].ravel()).replace(",", " ").split(), str
-        )
+    for name in filter(record.__contains__, _WORDS * bool(shapes)):
+        record[name] = np.array("".join(record[name].ravel()).replace(",", " ").split(), str)
     for name in record.keys() - _SCALARS.keys():
         values = record[name].reshape(shapes.get(name, record[name].shape))
         if name.endswith("_std"):  # JSON has no infinity.
             values = np.where(np.isnan(values), np.inf, values)
         record[name] = values.astype(bool) if name in _FLAGS else values
+    if "multiplet" in record:
+        record["multiplet"] = record["multiplet"].astype(int)
     return record
 
 
 def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """What `save_result` or `jax-vhl recover --out` wrote, as NumPy arrays and scalars by name."""
+    """What `save_result` or `--out` wrote, as NumPy arrays and scalars by name."""
     path = Path(path)
     check_output(path)
     is_table = path.suffix.lower() == ".csv"
@@ -278,7 +295,7 @@ def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     check_version(version, path)
     with parsing(path):
         if is_table:
-            record = _read_csv(path)
+            record = read_lines_table(path) if "kind" in head else _read_csv(path)
         else:
             record = _restored(
                 {name: each.read() for name, each in variables.items()}, int(version)

@@ -34,6 +34,7 @@ class Multiplet(NamedTuple):
         pattern: such as "s", "t" or "dd", in the order of the couplings; "m" if none explains it.
         couplings: one for each letter of the pattern, in descending order.
         lines: the indices of its lines.
+        span: the lowest and the highest frequency that it covers.
     """
 
     frequency: float
@@ -42,6 +43,7 @@ class Multiplet(NamedTuple):
     pattern: str
     couplings: tuple[float, ...]
     lines: Int[np.ndarray, " k"]
+    span: tuple[float, float]
 
 
 def groups(errors: Errors, gap: float) -> Iterator[tuple[Int[np.ndarray, " k"], float, float]]:
@@ -131,7 +133,11 @@ def multiplets_of(
         numbers = float(centre * hertz), area * size, error * size
         found.append(
             Multiplet(
-                *numbers, name, tuple((couplings * hertz).tolist()), fit.count - 1 - lines[::-1]
+                *numbers,
+                name,
+                tuple((couplings * hertz).tolist()),
+                fit.count - 1 - lines[::-1],
+                (low * hertz, high * hertz),
             )
         )
     return tuple(sorted(found, key=lambda each: -each.frequency))

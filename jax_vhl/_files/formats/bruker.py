@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import tempfile
 import warnings
 import zipfile
@@ -14,32 +15,21 @@ import numpy as np
 from ..._core.extras import require
 from ..contents import Contents
 from ..limits import Refusal, check_bytes, check_entries, check_file, check_samples
+from .decays import Decays, Dimension, as_contents, reference_of
 from .failures import parsing
 
 DATA_FILES = ("fid", "ser")
-_OTHER_FILES = ("acqus", "acqu2s", "acqu3s", "nuslist", "pdata/1/procs", "pdata/1/proc2s")
+_OTHER_FILES = re.compile(r"fid|ser|acqu[23]?s?|nuslist|pulseprogram|pdata/\d+/proc2?s?")
 # By FnMODE. Older files leave that at 0, and give MC2, which counts from QF.
 QUADRATURE = ("undefined", "QF", "QSEQ", "TPPI", "States", "States-TPPI", "echo-antiecho")
 # Each decay in a ser begins on a multiple of this many bytes.
 _BLOCK_BYTES = 1024
-# The digital filter still rings for about this many samples after its delay.
-RINGING = 8
 _MOST_PARAMETER_BYTES = 2**24
-
-
-class Dimension(NamedTuple):
-    width: float  # in Hz
-    reference: float  # the frequency of 0 ppm, in Hz
-    centre: float  # the carrier's shift, in ppm
-    nucleus: str
-
-    def ppm(self, hertz: np.ndarray) -> np.ndarray:
-        return self.centre + 1e6 * hertz / self.reference
 
 
 class Experiment(NamedTuple):
     decays: np.ndarray  # a row each, in the order of acquisition
-    delay: float  # of the digital filter, in samples
+    delay: float | None  # of the digital filter, in samples, if it is known
     direct: Dimension
     indirect: Dimension | None
     quadrature: str
@@ -66,11 +56,25 @@ def is_bruker(path: Path) -> bool:
     return path.is_file() and zipfile.is_zipfile(path) and bool(_experiments(_members(path)))
 
 
+def _processing(path: Path) -> Path | None:
+    """The path, if it is a numbered folder of an experiment's pdata."""
+    path = path.resolve()
+    return path if path.parent.name == "pdata" and (path.parents[1] / "acqus").is_file() else None
+
+
+def _referenced(path: Path, folder: Path) -> str:
+    """The processing that was named, or else the one of the lowest number."""
+    named, found = _processing(path), (file.parent.name for file in folder.glob("pdata/*/procs"))
+    return f"pdata/{named.name if named else min(found, key=lambda x: (len(x), x), default=1)}"
+
+
 @contextlib.contextmanager
 def _folder(path: Path) -> Iterator[Path]:
     """That of the one experiment which the path holds."""
     is_zip = path.is_file() and path.name not in (*DATA_FILES, "acqus")
     root = path if path.is_dir() else path.parent
+    if path.is_dir() and (processing := _processing(path)):
+        root = processing.parents[1]
     if is_zip:
         found = _experiments(_members(path))
     else:
@@ -93,17 +97,19 @@ def _folder(path: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as scratch:
         with parsing(path), zipfile.ZipFile(path) as archive:
             entries = {PurePosixPath(entry.filename): entry for entry in archive.infolist()}
-            (Path(scratch) / "pdata" / "1").mkdir(parents=True)
-            for name in (*DATA_FILES, *_OTHER_FILES):
-                if entry := entries.get(found[0] / name):
+            for member, entry in entries.items():
+                name = str(member.relative_to(found[0])) if member.is_relative_to(found[0]) else ""
+                if _OTHER_FILES.fullmatch(name):
                     check_bytes(entry.file_size, f"{name} in {path}")
+                    (Path(scratch) / name).parent.mkdir(parents=True, exist_ok=True)
                     (Path(scratch) / name).write_bytes(archive.read(entry))
         yield Path(scratch)
 
 
 def _dimension(acquired: dict[str, Any], processed: dict[str, Any], is_direct: bool) -> Dimension:
     """Shifts refer to SF, if the spectrum has been referenced, and else to the basic frequency."""
-    carrier, reference = float(acquired["SFO1"]), float(processed.get("SF") or acquired["BF1"])
+    carrier = float(acquired["SFO1"])
+    reference = reference_of(float(processed.get("SF") or 0), float(acquired["BF1"]))
     # The indirect SW_h is often left over from another experiment.
     width = float(acquired["SW_h"] if is_direct else acquired["SW"] * carrier)
     if not (0 < width < math.inf and 0 < reference < math.inf):
@@ -112,26 +118,27 @@ def _dimension(acquired: dict[str, Any], processed: dict[str, Any], is_direct: b
     return Dimension(width, 1e6 * reference, 1e6 * (carrier / reference - 1), nucleus)
 
 
-def _filter_delay(bruker: Any, acquired: dict[str, Any]) -> float:
+def filter_delay_of(bruker: Any, acquired: dict[str, Any]) -> float | None:
     """Consoles before firmware 20 do not state it, and it is looked up."""
     version, decimation = acquired.get("DSPFVS", 0), acquired.get("DECIM", 1)
     if acquired.get("GRPDLY", 0) > 0:
         return float(acquired["GRPDLY"])
     if acquired.get("DIGMOD") == 0 or version >= 14 or decimation == 1:
         return 0.0
-    if decimation not in bruker.bruker_dsp_table.get(version, {}):
-        raise Refusal(
-            f"The digital filter's delay is unknown for DSPFVS {version} and DECIM {decimation}."
-        )
-    return float(bruker.bruker_dsp_table[version][decimation])
+    return bruker.bruker_dsp_table.get(version, {}).get(decimation)
 
 
 def _decays(file: Path, acquired: dict[str, Any]) -> np.ndarray:
-    """Points come in pairs, unless one channel was sampled."""
+    """Points come in pairs."""
     points, is_float = int(acquired["TD"]), acquired.get("DTYPA") == 2
     check_samples(points // 2, f"By its TD, {file.name}")
-    if acquired["AQ_mod"] == 2:
-        raise Refusal("The direct dimension was sampled sequentially (qseq), which is not read.")
+    if acquired["AQ_mod"] in (0, 2):
+        way = "sequentially (qseq)" if acquired["AQ_mod"] else "on one channel (qf)"
+        raise Refusal(f"The direct dimension was sampled {way}, which is not read.")
+    if acquired.get("DTYPA", 0) not in (0, 2):
+        raise Refusal(
+            f"DTYPA is {acquired['DTYPA']}, and only 0 and 2 are read: int32 and float64."
+        )
     dtype = np.dtype(("<", ">")[acquired.get("BYTORDA") == 1] + ("f8" if is_float else "i4"))
     check_file(file)
     count, block = file.stat().st_size // dtype.itemsize, _BLOCK_BYTES // dtype.itemsize
@@ -143,11 +150,11 @@ def _decays(file: Path, acquired: dict[str, Any]) -> np.ndarray:
         )
     values = np.fromfile(file, dtype, count).reshape(-1, stored)[:, : points // 2 * 2].astype(float)
     values *= 1.0 if is_float else 2.0 ** acquired.get("NC", 0)
-    return values.view(complex) if acquired["AQ_mod"] else values.astype(complex)
+    return values.view(complex)
 
 
 def read_experiment(path: Path) -> Experiment:
-    bruker = require("nmrglue", "bruker").bruker
+    bruker = require("nmrglue", "nmr").bruker
     with _folder(path) as folder, parsing(path), warnings.catch_warnings(action="ignore"):
 
         def parameters(name: str, *needed: str) -> dict[str, Any]:
@@ -165,16 +172,17 @@ def read_experiment(path: Path) -> Experiment:
         if (folder / "acqu3s").exists():
             raise Refusal(f"{path} has three or more dimensions, and at most two are read.")
         first = parameters("acqus", "TD", "AQ_mod", "SW_h", "SFO1", "BF1")
+        processing = _referenced(path, folder)
         second, later = (
             parameters("acqu2s", "TD", "SW", "SFO1", "BF1"),
-            parameters("pdata/1/proc2s"),
+            parameters(f"{processing}/proc2s"),
         )
         mode = second.get("FnMODE") or later.get("MC2", -1) + 1
         file, schedule = folder / DATA_FILES[(folder / "ser").exists()], folder / "nuslist"
         return Experiment(
             _decays(file, first),
-            _filter_delay(bruker, first),
-            _dimension(first, parameters("pdata/1/procs"), True),
+            filter_delay_of(bruker, first),
+            _dimension(first, parameters(f"{processing}/procs"), True),
             _dimension(second, later, False) if second else None,
             QUADRATURE[mode] if mode in range(len(QUADRATURE)) else f"FnMODE {mode}",
             max(second.get("NusTD", 0) * schedule.exists(), second.get("TD", 0)),
@@ -182,27 +190,12 @@ def read_experiment(path: Path) -> Experiment:
         )
 
 
-def read_decay(path: Path) -> Contents:
+def read_decay(path: Path, filter_delay: float | None, channels: bool) -> Contents:
     experiment = read_experiment(path)
-    direct, delay = experiment.direct, experiment.delay
-    if len(experiment.decays) > 1:
+    if experiment.delay is None and filter_delay is None:
         raise ValueError(
-            f"{path} is a 2-D experiment of {len(experiment.decays)} decays. jax-vhl complete "
-            "fills in one that was sampled non-uniformly; to fit one decay, save it as .npy."
+            f"The digital filter's delay is unknown for the DSPFVS and DECIM of {path}. Give it in "
+            "samples, with --filter-delay."
         )
-    first = math.ceil(delay) + RINGING if delay else 0
-    notes = [
-        f"The digital filter delays the decay by {delay:.4g} samples, so the first {first} were "
-        "left out."
-    ]
-    return Contents(
-        experiment.decays[0, first:],
-        notes=notes * bool(delay),
-        form=f"Bruker, {direct.nucleus} at {direct.reference / 1e6:.6g} MHz",
-        settings={
-            "step": 1 / direct.width,
-            "start": (first - delay) / direct.width,
-            "carrier": direct.reference,
-            "centre": direct.centre,
-        },
-    )
+    decays = Decays(experiment.decays, experiment.delay, experiment.direct, "Bruker")
+    return as_contents(path, decays, filter_delay, channels)

@@ -109,8 +109,19 @@ def read_nifti(path: Path) -> Contents:
                 "not averaged."
             )
         elif tag in _REPEATS and size > 1:
+            # The first samples hold the signal. Repeats of noise alone keep 1/size of their power.
+            early = y[: max(len(y) // 16, 4)]
+            kept = np.mean(np.abs(early.mean(axis)) ** 2) / (np.mean(np.abs(early) ** 2) or 1)
             y = y.mean(axis, keepdims=True)
             notes.append(f"{size} repeats ({tag}) were averaged as they are, with no alignment.")
+            late = (
+                np.mean(np.abs(y[-len(early) :]) ** 2) * size / (np.mean(np.abs(early) ** 2) or 1)
+            )
+            if kept < (1 - late) / 2:
+                notes.append(
+                    f"The repeats differ in phase, and cancel: their mean keeps {kept:.0%} of "
+                    "their power. Align them first, as FSL-MRS does."
+                )
         elif tag != "DIM_COIL" and size > 1:
             raise ValueError(
                 f"{path} has {size} conditions along {str(tag)[:40]}, which can't be averaged. "

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._core.checks import Shape, check_choice, check_count
+from ..._core.checks import Shape, check_choice, check_count, check_number
 from ..contents import Contents
 from ..formats.bruker import is_bruker, read_decay
 from ..formats.containers import has_variables
 from ..formats.nifti import is_nifti, read_nifti
+from ..formats.spectrometers import read_spectrometer
 from ..formats.touchstone import is_touchstone, read_touchstone
 from ..formats.wav import is_wav, read_wav
 from ..limits import check_memory, head_of
@@ -53,8 +54,9 @@ def load(
     keep_padding: bool = False,
     earliest: Quantity | None = None,
     carrier: Quantity | None = None,
+    filter_delay: float | None = None,
 ) -> Measurement:
-    """Read samples from NumPy, MATLAB, Touchstone, NIfTI-MRS, Bruker, WAV or text.
+    """Read samples from NumPy, MATLAB, Touchstone, WAV, text, or an NMR spectrometer's files.
 
     Its `notes` say what was assumed. An ambiguous file raises a ValueError that names the option to
     settle it, as a command-line flag: `--y-var` is `y_var` here.
@@ -76,7 +78,9 @@ def load(
         keep_padding: whether to keep padding at the end, and dead samples at the start.
         earliest: the least delay to report, such as "-1ns". None is 0.
         carrier: a spectrometer's frequency, such as "35.34MHz", for shifts in ppm.
+        filter_delay: of a spectrometer's digital filter, in samples, overriding its files'.
     """
+    check_number(filter_delay, "filter_delay", zero_allowed=True)
     path, stride = Path(path), check_count(stride, "stride")
     skip_rows = check_count(skip_rows, "skip_rows", least=0)
     records = None if records is None else check_count(records, "records")
@@ -99,7 +103,9 @@ def load(
         basis is None,
     )
     variables = Names(y_var, basis_var if basis is None else None, axis_var)
-    contents = _read(path, variables, choices, channels, basis is None, decimal, skip_rows)
+    contents = _read_decays(path, filter_delay, choices) or _read(
+        path, variables, choices, channels, basis is None, decimal, skip_rows
+    )
     is_plain = basis is None or str(basis).lower().startswith(("constant", "decay", "voigt"))
     may_be_decay = is_plain and contents.B is None and axis != "frequency" and not keep_padding
     contents = split_records(contents, records, may_be_decay)
@@ -164,6 +170,17 @@ def load(
     )
 
 
+def _read_decays(path: Path, filter_delay: float | None, choices: Choices) -> Contents | None:
+    """A spectrometer's own files, or None."""
+    settings = path, filter_delay, choices.all_signals or choices.parameter is not None
+    contents = read_spectrometer(*settings) or (read_decay(*settings) if is_bruker(path) else None)
+    if contents is None and filter_delay is not None:
+        raise ValueError(f"--filter-delay is for a spectrometer's own files, and {path} is none.")
+    return contents and (
+        _one_channel(contents, choices.parameter) if contents.channel_names else contents
+    )
+
+
 def _read(
     path: Path,
     variables: Names,
@@ -174,8 +191,6 @@ def _read(
     skip_rows: int,
 ) -> Contents:
     """By the file's content, whatever its suffix says."""
-    if is_bruker(path):
-        return read_decay(path)
     head = head_of(path)
     if has_variables(path, head):
         if choices.parameter:

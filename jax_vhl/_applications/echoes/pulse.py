@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.checks import round_up
+from ..._core.checks import round_up
 
 # A learnt pulse ends where its envelope falls to this share of its peak, or stops falling.
 PULSE_EDGE = 0.05
 # The band is where the pulse's spectrum holds at least this share of its peak.
 BAND_EDGE = 0.03
-# A value that the trace's extreme holds this often, or twice in a row, is its limit.
-CLIPPED_RUN = 3
 LONGEST_PULSE = 2.5
 # The first guess of a pulse is one of this many strongest echoes, down to this share of the first.
 CANDIDATES, WEAKEST_CANDIDATE = 8, 0.1
@@ -56,21 +54,6 @@ def analytic(signal: np.ndarray) -> np.ndarray:
     from scipy.signal import hilbert
 
     return signal if np.iscomplexobj(signal) else hilbert(signal, 2 * len(signal))[: len(signal)]
-
-
-def unclipped(trace: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """False where a part of the trace sits at a limit that it holds flat."""
-    keep = np.ones(len(trace), bool)
-    for part in (trace.real, trace.imag) if np.iscomplexobj(trace) else (trace,):
-        values = part[seen]
-        middle, quantum = np.median(values), np.diff(np.unique(values)).min(initial=np.inf)
-        for limit in (values.min(), values.max()):
-            at_limit = seen & (part == limit)
-            is_flat = at_limit.sum() >= CLIPPED_RUN or (at_limit[1:] & at_limit[:-1]).any()
-            # A coarse converter repeats small peaks by itself, and a baseline is no limit.
-            if is_flat and abs(limit - middle) > min(16 * quantum, 0.9 * np.ptp(values)):
-                keep &= ~at_limit
-    return keep
 
 
 def drift_functions(seen: np.ndarray, terms: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core.linalg import matmul
-from ..models.family import Family
+from ..._sources.models.family import Family
 
 WIDEST_WINDOW = 41
 # A window reaches this many standard deviations from a Gaussian's centre.

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._files.formats.tiff import Stack
-from .spots import SpotFinder, Spots
+from ..._files.formats.tiff import Stack
+from .find import SpotFinder, Spots
 
 # The width and the noise are learnt from the first frames with enough spots, among so many.
 MOST_LEARNT_FRAMES = 12

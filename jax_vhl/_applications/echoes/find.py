@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Inexact
 
-from .._core.checks import check_count, check_number, round_up
-from .._core.compilation import is_traced, is_tracing, own_promotion, program
-from .._core.display import Printable, Report, verdict_column, with_error
-from .._core.results import Result, is_ok, reported, result_name, results_at
-from .._files.loading.basis import is_named, named_basis
-from .._sources.arguments import range_of
-from .._sources.driver import Request, run
-from .._sources.models.echoes import EchoModel
-from .._sources.samples import Inputs
-from .._sources.verdict.summary import Summary
+from ..._core.checks import check_count, check_number, round_up
+from ..._core.compilation import is_traced, is_tracing, own_promotion, program
+from ..._core.display import Printable, Report, verdict_column, with_error
+from ..._core.results import Result, is_ok, reported, result_name, results_at
+from ..._files.loading.basis import is_named, named_basis
+from ..._sources.arguments import range_of
+from ..._sources.driver import Request, run
+from ..._sources.models.echoes import EchoModel
+from ..._sources.samples import Inputs
+from ..._sources.verdict.summary import Summary
+from ..clipping import unclipped
 from . import pulse as pulses
 
 LEAST_SAMPLES = 16
@@ -221,7 +222,7 @@ def find_echoes(
     # Under a pulse of one or two samples, an echo looks just like a glitch.
     if pulse is None or not pulses.is_spike(_signal(pulse, "pulse", 2)):
         sound &= ~pulses.glitches(trace, sound)
-    used = sound & pulses.unclipped(trace, sound)
+    used = sound & unclipped(trace, sound)
     used = used if used.sum() >= LEAST_SAMPLES else in_gate
     reference = None if pulse is None else _signal(pulse, "pulse", 2)
     if reference is not None:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .._applications.echoes.find import Echoes
+from .._applications.spots.find import Spots
 from .._files.prefixes import si_prefix
-from .._instruments.echoes import Echoes
-from .._instruments.spots import Spots
 from ._axes import axes_or_new, legend_above
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from ..._core.compilation import program
 from ..._core.linalg import einsum
 from ..._core.results import Result
 from ..._core.transforms import select, zeros_from
-from ..search import rule
-from ..verdict.rules import conclude, source_cases
+from ..._sources.search import rule
+from ..._sources.verdict.rules import conclude, source_cases
 from .fit import (
     Frame,
     Linearised,

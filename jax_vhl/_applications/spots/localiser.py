@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._sources.frames.fit import CHUNK, Frame
-from .._sources.frames.search import Filters, Located, locate
-from .._sources.frames.shapes import Gaussian, SpotShape, gaussian_side, separable, shape_of
-from .._sources.models.family import Family
+from ..._sources.models.family import Family
 from .camera import Noise, estimated_noise, poisson_noise
+from .fit import CHUNK, Frame
+from .search import Filters, Located, locate
+from .shapes import Gaussian, SpotShape, gaussian_side, separable, shape_of
 
 # Until a frame shows otherwise, spots have this σ in pixels, give or take this share of it.
 USUAL_SIGMA, USUAL_SPREAD = 1.2, 0.25

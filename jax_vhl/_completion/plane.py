@@ -70,7 +70,7 @@ class Plane(NamedTuple):
     @property
     def _window(self) -> np.ndarray:
         points = self.experiment.decays.shape[1]
-        time = np.maximum(np.arange(points) - self.experiment.delay, 0) / points
+        time = np.maximum(np.arange(points) - (self.experiment.delay or 0), 0) / points
         return WINDOW_END + (1 - WINDOW_END) * np.cos(np.pi / 2 * time) ** 2
 
     @property
@@ -91,7 +91,7 @@ class Plane(NamedTuple):
                 f"{self.experiment.quadrature} needs pairs of decays, and there are {len(decays)}."
             )
         spectra = np.fft.fftshift(np.fft.fft(decays * self._window), -1)
-        spectra *= np.exp(2j * np.pi * self.frequencies * self.experiment.delay)
+        spectra *= np.exp(2j * np.pi * self.frequencies * (self.experiment.delay or 0))
         return np.einsum(
             "ab,jbc->acj", self._mixing, spectra.reshape(-1, self.parts, len(self._window))
         )
@@ -101,7 +101,7 @@ class Plane(NamedTuple):
         spectra = np.einsum("ab,acj->jbc", self._mixing.conj(), columns).reshape(
             -1, len(self._window)
         )
-        spectra = spectra * np.exp(-2j * np.pi * self.frequencies * self.experiment.delay)
+        spectra = spectra * np.exp(-2j * np.pi * self.frequencies * (self.experiment.delay or 0))
         return np.fft.ifft(np.fft.ifftshift(spectra, -1)) / self._window
 
     def oriented(self, columns: np.ndarray) -> Complex[np.ndarray, "parts columns n"]:

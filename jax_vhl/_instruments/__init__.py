@@ -1,1 +1,0 @@
-"""Thin front ends: from a trace or a frame to a model and inputs for the one engine."""

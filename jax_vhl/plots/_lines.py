@@ -1,0 +1,71 @@
+"""The phased spectrum of an NMR decay."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._applications.lines.find import Lines
+from .._files.measurement import Measurement
+from ._axes import axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def absorption(found: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Frequencies, and the spectra of the samples and of the fit, whose integrals are areas."""
+    from scipy.fft import fft, fftfreq, fftshift, next_fast_len
+
+    first, n = (found.start + found.delay) / found.spacing, len(found.y)
+    # The fit stands in for the samples that were lost before the first, or the baseline would roll.
+    lost = int(np.clip(np.floor(first), 0, n))
+    poles = np.pi * found.spacing * (2j * found.frequency - found.width)
+    head = np.exp(np.outer(first - lost + np.arange(lost), poles)) @ found.area * found.shape[0]
+    size, first = next_fast_len(4 * (n + lost)), first - lost
+    turn = np.exp(-2j * np.pi * fftfreq(size) * first) / found.shape[0]
+    spectra = []
+    for samples in (found.y, found.fit):
+        whole = np.r_[head, samples]
+        whole[0] *= min(0.5 + abs(first), 1.5)
+        spectra.append(fftshift(2 * found.spacing * (fft(whole, size) * turn).real))
+    return fftshift(fftfreq(size, found.spacing)), spectra[0], spectra[1]
+
+
+def lines(
+    found: Lines,
+    measurement: Measurement | None = None,
+    ax: "Axes | None" = None,
+    *,
+    regions: Sequence[tuple[float, float]] = (),
+    unit: float = 1.0,
+) -> "Axes":
+    """The absorption spectrum with the fit, the residual, and the integral of each region.
+
+    Regions are in Hz, and areas are shown over `unit`. Shifts are in ppm if the measurement has
+    them, and fall to the right.
+    """
+    ax, (hertz, data, fit) = axes_or_new(ax), absorption(found)
+    in_ppm = measurement.ppm if measurement is not None and measurement.carrier else None
+    place, top = in_ppm or np.asarray, np.abs(fit).max() or np.abs(data).max()
+    ax.plot(place(hertz), data, color="0.6", linewidth=1.6, label="spectrum")
+    ax.plot(place(hertz), fit, color="C0", linewidth=0.6, label="fit")
+    below = min(fit.min(), 0) - 0.08 * top
+    ax.plot(place(hertz), data - fit + below, color="0.25", linewidth=0.5, label="residual")
+    values = [found.integral(*region)[0] for region in regions]
+    for k, (region, value) in enumerate(zip(regions, values, strict=True)):
+        inside = (hertz >= min(region)) & (hertz <= max(region))
+        order = np.argsort(-place(hertz[inside]))
+        x, steps = place(hertz[inside])[order], np.cumsum(fit[inside][order])
+        if len(x) and steps[-1]:
+            y = top * (0.45 + 0.35 * steps / steps[-1] * value / (np.abs(values).max() or 1))
+            ax.plot(x, y, color="C3", linewidth=0.9, label="integral" if not k else None)
+            at, style = (x.mean(), y.max() + 0.02 * top), {"ha": "center", "rotation": 90}
+            ax.annotate(f"{value / unit:.3g}", at, color="C3", fontsize="small", **style)
+    shown = hertz[(np.abs(fit) > 0.01 * top)] if len(found.area) else hertz
+    ends = place(np.r_[shown[[0, -1]], np.ravel(regions)])
+    margin = 0.05 * np.ptp(ends)
+    ax.set(xlim=(ends.max() + margin, ends.min() - margin), yticks=[])
+    ax.set(xlabel="shift (ppm)" if in_ppm else "frequency (Hz)")
+    ax.legend(fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
