@@ -63,6 +63,7 @@ nav:
       - notebooks/imaging.md
       - notebooks/batched_trials.md
       - notebooks/calibration.md
+      - notebooks/learning_a_basis.md
       - notebooks/learning_a_family.md
   - Measured:
       - recovery.md
