@@ -60,8 +60,8 @@ def lines(
         if len(x) and steps[-1]:
             y = top * (0.45 + 0.35 * steps / steps[-1] * value / (np.abs(values).max() or 1))
             ax.plot(x, y, color="C3", linewidth=0.9, label="integral" if not k else None)
-            at, style = (x.mean(), y.max() + 0.02 * top), {"ha": "center", "rotation": 90}
-            ax.annotate(f"{value / unit:.3g}", at, color="C3", fontsize="small", **style)
+            at, label = (x.mean(), y.max() + 0.02 * top), f"{value / unit:.3g}"
+            ax.annotate(label, at, color="C3", fontsize="small", ha="center", rotation=90)
     shown = hertz[(np.abs(fit) > 0.01 * top)] if len(found.area) else hertz
     ends = place(np.r_[shown[[0, -1]], np.ravel(regions)])
     margin = 0.05 * np.ptp(ends)

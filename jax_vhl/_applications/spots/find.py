@@ -12,7 +12,7 @@ from ..._core.compilation import is_traced, is_tracing, own_promotion
 from ..._core.display import Printable, Report, verdict_column, with_error
 from ..._core.results import OK_NAMES, Result, names_of, repeated, result_name, results_at
 from ..._sources.models.family import Family
-from .. import families
+from ... import families
 from .camera import LEAST_VARIANCE, checked_map, usable_pixels
 from .localiser import Localiser
 from .search import Located
