@@ -40,7 +40,14 @@ class Truth(NamedTuple):
     couplings: np.ndarray
 
 
-def simulated(seed: int, decibels: float, count: int = 12, n: int = 16384, apart: float = 300.0, shim: float = 1.0) -> tuple[np.ndarray, float, list[Truth]]:
+def simulated(
+    seed: int,
+    decibels: float,
+    count: int = 12,
+    n: int = 16384,
+    apart: float = 300.0,
+    shim: float = 1.0,
+) -> tuple[np.ndarray, float, list[Truth]]:
     """First-order multiplets under a poor shim: y, its spacing, and the truth.
 
     The decibels are a one-proton singlet's height over the spectrum's noise. The first sample comes
@@ -50,9 +57,14 @@ def simulated(seed: int, decibels: float, count: int = 12, n: int = 16384, apart
     t, y, truth = spacing * (0.4 + np.arange(n)), np.zeros(n, complex), []
     for centre in apart * (np.arange(count) - (count - 1) / 2 + rng.uniform(-0.2, 0.2, count)):
         letters = PATTERNS[rng.integers(len(PATTERNS))]
-        draws = (-np.sort(-rng.uniform(2, 16 - 7 * any(SPINS[x] > 3 for x in letters), len(letters))) for _ in itertools.count())
+        draws = (
+            -np.sort(-rng.uniform(2, 16 - 7 * any(SPINS[x] > 3 for x in letters), len(letters)))
+            for _ in itertools.count()
+        )
         couplings = next(J for J in draws if (np.diff(J) < -1.5).all())
-        signal = (area := rng.integers(1, 4)) * np.exp(np.pi * (2j * centre - rng.uniform(0.5, 1.2)) * t)
+        signal = (area := rng.integers(1, 4)) * np.exp(
+            np.pi * (2j * centre - rng.uniform(0.5, 1.2)) * t
+        )
         for letter, J in zip(letters, couplings, strict=True):
             signal *= np.cos(np.pi * J * t) ** SPINS[letter]
         y += signal
@@ -78,8 +90,14 @@ def by_nmrglue(data: vhl.Measurement, regions: Any) -> np.ndarray:
     size = 4 * len(data.y)
     hertz = np.fft.fftshift(np.fft.fftfreq(size, data.spacing))
     spectrum = np.fft.fftshift(np.fft.fft(np.r_[data.y[0] / 2, data.y[1:]], size))
-    spectrum = nmrglue.proc_autophase.autops(spectrum * np.exp(-2j * np.pi * hertz * data.start), "acme", disp=False).real
-    return np.array([spectrum[(hertz >= low) & (hertz <= high)].sum() for low, high in regions]) * 2 / size
+    spectrum = nmrglue.proc_autophase.autops(
+        spectrum * np.exp(-2j * np.pi * hertz * data.start), "acme", disp=False
+    ).real
+    return (
+        np.array([spectrum[(hertz >= low) & (hertz <= high)].sum() for low, high in regions])
+        * 2
+        / size
+    )
 
 
 def integrals() -> None:
@@ -94,10 +112,20 @@ def integrals() -> None:
         whole = nmrglue.bruker.remove_digital_filter(settings, whole)
         for method, result, values in (
             ("find_lines", vhl.result_name(found.result), [found.integral(*x)[0] for x in regions]),
-            ("nmrglue", "", by_nmrglue(vhl.Measurement(whole, None, spacing=data.spacing), regions)),
+            (
+                "nmrglue",
+                "",
+                by_nmrglue(vhl.Measurement(whole, None, spacing=data.spacing), regions),
+            ),
         ):
             error = np.abs(np.array(values) * true.sum() / sum(values) - true)
-            show(name, method, result, error.max(), *(100 * f(error / true) for f in (np.median, max)))
+            show(
+                name,
+                method,
+                result,
+                error.max(),
+                *(100 * f(error / true) for f in (np.median, max)),
+            )
 
 
 def published() -> None:
@@ -108,7 +136,12 @@ def published() -> None:
     groups = [min(found.multiplets, key=lambda m: abs(m.frequency - x.mean())) for x in PUBLISHED]
     show("result", "found", "trusted", "multiplets")
     sizes = [f"{each.pattern} of {len(each.lines)}" for each in groups]
-    show(vhl.result_name(found.result), is_found.sum(), (is_found & found.trusted[apart.argmin(1)]).sum(), sizes)
+    show(
+        vhl.result_name(found.result),
+        is_found.sum(),
+        (is_found & found.trusted[apart.argmin(1)]).sum(),
+        sizes,
+    )
 
 
 def cold_start() -> None:
@@ -118,7 +151,13 @@ def cold_start() -> None:
     for name in ("aspirin", "andrographolide", "strychnine"):
         lines = [["-m", "jax_vhl", "lines"], *[[sketch]] * os.path.exists(sketch)]
         lines = [[sys.executable, *words, measured(f"bruker_{name}")] for words in lines]
-        show(name, *(seconds(lambda line=line: subprocess.check_output(line, stderr=-3)) for line in lines))
+        show(
+            name,
+            *(
+                seconds(lambda line=line: subprocess.check_output(line, stderr=-3))
+                for line in lines
+            ),
+        )
 
 
 def patterns() -> None:
@@ -149,12 +188,19 @@ def coverage() -> None:
     for _ in range(200):
         hertz = np.array([300, 120, 114, -40, -200, -330]) + rng.uniform(-1, 1, 6)
         width, area = rng.uniform(2, 5, 6), rng.uniform(0.5, 2, 6)
-        y = np.exp(np.pi * np.outer(t, 2j * hertz - width)) @ area + 0.1 * complex_noise(rng, len(t))
+        y = np.exp(np.pi * np.outer(t, 2j * hertz - width)) @ area + 0.1 * complex_noise(
+            rng, len(t)
+        )
         found = vhl.find_lines(y, 1e-3)
         k = np.abs(found.frequency - hertz[:, None]).argmin(1)
         value, error = found.integral(80, 150)
-        own = [np.abs(getattr(found, name)[k] - true) / getattr(found, f"{name}_std")[k] for name, true in (("frequency", hertz), ("width", width), ("area", area))]
-        hits.append([*np.mean(np.array(own) < 1.96, 1), abs(value - area[1:3].sum()) < 1.96 * error])
+        own = [
+            np.abs(getattr(found, name)[k] - true) / getattr(found, f"{name}_std")[k]
+            for name, true in (("frequency", hertz), ("width", width), ("area", area))
+        ]
+        hits.append(
+            [*np.mean(np.array(own) < 1.96, 1), abs(value - area[1:3].sum()) < 1.96 * error]
+        )
     show("frequency", "width", "area", "a pair's integral")
     show(*100 * np.mean(hits, 0))
 
@@ -164,11 +210,17 @@ def overlap() -> None:
     rng, t, errors = np.random.default_rng(0), np.arange(8192) / 4000, []
     for _ in range(20):
         hertz, width = np.array([300, 300 + rng.uniform(-20, 20), -700, 1100]), [1, 60, 1, 1]
-        y = np.exp(np.pi * np.outer(t, 2j * hertz - width)) @ [1, 5, 1, 1] * np.exp(1j * rng.normal())
+        y = (
+            np.exp(np.pi * np.outer(t, 2j * hertz - width))
+            @ [1, 5, 1, 1]
+            * np.exp(1j * rng.normal())
+        )
         y += 0.05 * complex_noise(rng, len(t))
         plain = by_nmrglue(vhl.Measurement(y, None, spacing=t[1]), [(290, 310), (-710, -690)])
         found = vhl.find_lines(y, t[1])
-        errors.append([found.integral(290, 310)[0] / found.integral(-710, -690)[0], plain[0] / plain[1]])
+        errors.append(
+            [found.integral(290, 310)[0] / found.integral(-710, -690)[0], plain[0] / plain[1]]
+        )
     show("find_lines", "nmrglue")
     show(*100 * np.median(np.abs(np.array(errors) - 1), 0))
 

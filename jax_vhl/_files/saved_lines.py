@@ -19,13 +19,14 @@ NUMBERS = ("residual", "noise_std", "phase", "delay", "start", "spacing")
 PER_LINE = ("frequency", "frequency_std", "width", "width_std", "area", "area_std")
 _ALSO_PER_LINE = ("ppm", "trusted", "results", "multiplet")
 _PER_MULTIPLET = ("multiplet_frequency", "multiplet_area", "multiplet_area_std", "patterns")
+_SIGNALS = ("y", "fit", "baseline", "shape")
 MOST_COUPLINGS = 4
 _COUPLINGS = [f"coupling_{k}" for k in range(MOST_COUPLINGS)]
 
 
 def lines_record(lines: "Lines", measurement: Measurement | None) -> dict[str, Any]:
     record = {"kind": "lines", "ok": lines.ok, "result": result_name(lines.result)}
-    record |= {name: getattr(lines, name) for name in (*NUMBERS, *PER_LINE, "y", "fit", "shape")}
+    record |= {name: getattr(lines, name) for name in (*NUMBERS, *PER_LINE, *_SIGNALS)}
     groups = lines.multiplets
     multiplet, couplings = np.zeros(len(lines.area), int), np.zeros((len(groups), MOST_COUPLINGS))
     for k, group in enumerate(groups):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def absorption(found: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Frequencies, and the spectra of the samples and of the fit, whose integrals are areas."""
+    """Frequencies, and the spectra of the samples and of the fit, less the baseline."""
     from scipy.fft import fft, fftfreq, fftshift, next_fast_len
 
     first, n = (found.start + found.delay) / found.spacing, len(found.y)
@@ -26,8 +26,8 @@ def absorption(found: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     turn = np.exp(-2j * np.pi * fftfreq(size) * first) / found.shape[0]
     spectra = []
     for samples in (found.y, found.fit):
-        whole = np.r_[head, samples]
-        whole[0] *= min(0.5 + abs(first), 1.5)
+        whole = np.r_[head, samples - found.baseline]
+        whole[0] *= 0.5 + np.clip(first, 0, 1)
         spectra.append(fftshift(2 * found.spacing * (fft(whole, size) * turn).real))
     return fftshift(fftfreq(size, found.spacing)), spectra[0], spectra[1]
 

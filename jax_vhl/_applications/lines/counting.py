@@ -18,8 +18,11 @@ WIDTH_RATIO = 3.0
 # With no range given, lines count down to this many dB below the fifth strongest. Unlike the
 # strongest, that is seldom a solvent's.
 USUAL_RANGE, REFERENCE = 50.0, 5
-# The shared shape may be this far off for any one line. A line that patches no more is dropped.
-SHAPE_ERROR = 0.03
+# The shared shape may be this far off. A line that patches no more of the others is dropped.
+SHAPE_ERROR = 0.05
+# Beside a distorted baseline, lines count as part of it from this rate on, and under this share of
+# the height of a line that matters.
+BASELINE_RATE, BASELINE_HEIGHT = FASTEST / 3, 0.1
 # One round takes peaks down to this share of the highest one's energy.
 ROUND_DEPTH = 1e-3
 
@@ -66,7 +69,7 @@ class Counter(Decay):
         return Scan(areas, sums / later**2, self.rates, omega)
 
     def reference(self, energies: np.ndarray) -> float:
-        """The energy of a line that matters."""
+        """That of a line that matters."""
         return float(np.sort(energies)[-REFERENCE:][0]) if len(energies) else 0.0
 
     def threshold(self, fit: Fit) -> float:
@@ -78,17 +81,6 @@ class Counter(Decay):
         if self.range_db is None:
             return self.reference(energies) * 10 ** (-USUAL_RANGE / 10)
         return energies.max(initial=0) * 10 ** (-self.range_db / 10)
-
-    def overlap(self, fit: Fit, energies: np.ndarray, poles: np.ndarray) -> Float[np.ndarray, " k"]:
-        """The most energy that a neighbour shares with a line at each of these poles."""
-        if not fit.count:
-            return np.zeros(len(poles))
-        places = np.searchsorted(fit.poles.imag, poles.imag)[:, None] + np.arange(-8, 9)
-        near = np.clip(places, 0, fit.count - 1)
-        own, other = 1 / self.live - poles.real[:, None], 1 / self.live + fit.rates[near]
-        apart = (fit.poles.imag[near] - poles.imag[:, None]) / (own + other)
-        overlap = 4 * own * other / ((own + other) * (1 + apart**2)) ** 2
-        return np.where(fit.poles[near] == poles[:, None], 0, overlap * energies[near]).max(1)
 
     def grown(self, fit: Fit) -> Fit:
         from scipy.ndimage import maximum_filter1d
@@ -117,6 +109,15 @@ class Counter(Decay):
             fit.shared,
         )
 
+    def in_baseline(self, fit: Fit) -> Bool[np.ndarray, " r"]:
+        """Ringing and the probe's background spoil the first samples, and broad lines patch them.
+
+        The sign of it is a line as broad as can be.
+        """
+        heights = np.sqrt(self.energies(fit) / (fit.rates + 1 / self.live))
+        is_low = heights < BASELINE_HEIGHT * self.reference(heights)
+        return is_low & (fit.rates > BASELINE_RATE) & (fit.rates >= FASTEST).any()
+
     def worths(self, fit: Fit, covariance: Float[np.ndarray, "r 3 3"]) -> Float[np.ndarray, " r"]:
         """The rise of the cost without each line, were all the others fitted again."""
         rest, across = covariance[:, 1:, 1:], covariance[:, 1:, :1]
@@ -130,9 +131,8 @@ class Counter(Decay):
         worths = self.worths(
             fit, Factored(self.equations(fit), FIRST_DAMPING).by_source(fit.count, 3)
         )
-        needed = np.maximum(
-            self.threshold(fit), SHAPE_ERROR**2 * self.overlap(fit, energies, fit.poles)
-        )
+        others = self.under(fit) - np.sqrt(energies)
+        needed = np.maximum(self.threshold(fit), (SHAPE_ERROR * others) ** 2)
         margins = np.minimum(worths / needed, energies / (self._least(energies) + 1e-300))
         is_dead = energies < self.threshold(fit) / 100
         margins = np.where(is_dead, np.inf, margins)

@@ -10,6 +10,8 @@ from .model import DELAY, Fit
 # A line is baseline to a region if it is wider than this share of it, and so many times as wide
 # as the region's tallest line.
 BASELINE_SHARE, BASELINE_RATIO = 0.25, 5.0
+# But one that fits into the region, with under this share of the others' area, is their foot.
+FOOT_SHARE = 0.15
 # The residual counts as misfit where it exceeds the noise by so many standard errors.
 SIGNIFICANT = 3.0
 
@@ -59,7 +61,9 @@ class Errors:
             return inside
         tallest = np.argmax(inside * np.abs(self.areas) / self.reach)
         widest = max(BASELINE_SHARE * (high - low) / 2, BASELINE_RATIO * self.reach[tallest])
-        return inside & (self.reach <= widest)
+        is_narrow = inside & (self.reach <= widest)
+        is_small = np.abs(self.areas) < FOOT_SHARE * np.abs(self.areas[is_narrow]).sum()
+        return is_narrow | inside & is_small & (self.reach <= (high - low) / 2)
 
     def total(self, lines: Bool[np.ndarray, " r"], low: float, high: float) -> tuple[float, float]:
         """The sum of some lines' areas and its standard error, in a region."""
@@ -72,4 +76,6 @@ class Errors:
         # With no line there, the region is known as well as plain integration would know it.
         spread = spread if lines.any() else of_noise
         misfit = max(left**2 - SIGNIFICANT**2 * of_noise, 0)
-        return float(self.areas[lines].sum()), float(np.sqrt(spread + misfit))
+        # What the lines' shape misses still belongs to the integral, as far as it is not noise.
+        value = self.areas[lines].sum() + np.sign(left) * np.sqrt(misfit)
+        return float(value), float(np.sqrt(spread + misfit))

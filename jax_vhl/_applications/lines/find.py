@@ -35,7 +35,8 @@ class Lines(Printable):
         phase, delay: common to all lines, in radians and in the unit of `spacing`. The first
             sample was taken at `start + delay`.
         shape: the smooth function that multiplies all lines. It begins at exp(i·phase).
-        y, fit: the samples, and the lines under `shape`.
+        y, fit: the samples; and the lines under `shape`, with the baseline.
+        baseline: what the fit adds to the first samples, for ringing and background.
         multiplets: in descending frequency, each with `frequency`, `area`, `area_std`, `pattern`,
             `couplings` and the indices of its `lines`.
     """
@@ -57,6 +58,7 @@ class Lines(Printable):
     shape: Complex[np.ndarray, " n"]
     y: Complex[np.ndarray, " n"]
     fit: Complex[np.ndarray, " n"]
+    baseline: Complex[np.ndarray, " n"]
     multiplets: tuple[Multiplet, ...] = eqx.field(repr=False)
     _errors: Errors = eqx.field(repr=False)
 
@@ -152,6 +154,10 @@ def find_lines(
             fit = decay.evaluate(
                 -fit.areas, fit.poles, fit.shared + np.pi * np.eye(len(fit.shared))[PHASE]
             )
+        whole, fit = fit, decay.without(fit, decay.in_baseline(fit))
+        baseline = fit.residual - whole.residual
+        decay.y -= baseline
+        fit = decay.evaluate(fit.areas, fit.poles, fit.shared)
         errors = Errors(decay, fit)
         is_clipped = not unclipped(samples, np.ones(len(samples), bool)).all()
         result, results = judge(decay, fit, errors, is_clipped and fit.cost > 1e-12)
@@ -173,7 +179,8 @@ def find_lines(
         spacing=float(spacing),
         shape=fit.g.ravel()[: fit.n],
         y=samples,
-        fit=size * (fit.g * fit.plain).ravel()[: fit.n],
+        fit=size * (whole.g * whole.plain).ravel()[: fit.n],
+        baseline=size * baseline.ravel()[: fit.n],
         multiplets=multiplets,
         _errors=errors,
     )

@@ -1,7 +1,7 @@
-"""Lines of one phase: y = g·Σ area·exp(pole·t), with real areas and one smooth g. Time is in samples.
+"""Lines of one phase: y = g·Σ area·exp(pole·t), with real areas and one smooth g.
 
-The samples are folded into a matrix, on which each line is an outer product. So nothing has an
-entry for each sample and line.
+Time is in samples. They are folded into a matrix, on which each line is an outer product. So
+nothing has an entry for each sample and line.
 """
 
 import functools
@@ -18,8 +18,8 @@ SLOWEST, FASTEST = 0.05, 0.15
 # log g is a cubic spline on so many knots, up to the time by which this share of the envelope's
 # integral has passed.
 KNOTS, LIVE_SHARE = 12, 0.98
-# The priors' standard deviations: of each spline's weight, in nepers; and of the delay, in samples.
-SHAPE_SPREAD, DELAY_SPREAD = 0.3, 1.0
+# The priors' standard deviations: of each bend, in nepers; and of the delay, in samples.
+SHAPE_SPREAD, DELAY_SPREAD = 0.125, 1.0
 # Lines of one phase hardly interact beyond some tens of widths. So they are solved in blocks, cut
 # at the widest gaps, and the broadest few, which touch all others, join the border.
 BLOCK, BROADEST = 48, 24
@@ -38,10 +38,11 @@ def live_length(y: Complex[np.ndarray, " n"]) -> int:
 
 
 def _splines(n: int, live: int) -> Float[np.ndarray, "n q"]:
-    """Each leaves the first sample flat, or it would pass for a width that all lines share."""
-    x = np.minimum(np.arange(n) / live, 1)[:, None] * (KNOTS - 1)
-    apart = np.abs(x - np.arange(2, KNOTS + 1))
-    return (np.maximum(2 - apart, 0) ** 3 - 4 * np.maximum(1 - apart, 0) ** 3) / 6
+    """Each is flat, bends at one knot, and goes on straight. So a prior on its weight is one on
+    the curvature of log g, and none can pass for a width that all lines share.
+    """
+    beyond = np.arange(n)[:, None] * (KNOTS / live) - np.arange(1, KNOTS)
+    return np.maximum(beyond, 0) + np.maximum(1 - np.abs(beyond), 0) ** 3 / 6
 
 
 def _powers(
@@ -146,7 +147,7 @@ class Decay:
         """While lines are missing, their energy keeps g from standing in for them."""
         variance = self.variance(fit)
         misfit = max(fit.cost - self.n * max(variance, fit.noise) * (1 + 6 / self.n**0.5), 0)
-        stiffness = np.full(len(fit.shared), misfit + variance / (2 * SHAPE_SPREAD**2))
+        stiffness = np.full(len(fit.shared), (misfit + variance / 2) / SHAPE_SPREAD**2)
         stiffness[PHASE], stiffness[DELAY] = 0, variance / (2 * DELAY_SPREAD**2)
         return stiffness
 
@@ -170,6 +171,16 @@ class Decay:
         weights = (np.abs(fit.g) ** 2).mean(1)
         return fit.areas**2 * (np.abs(fit.down) ** 2 @ weights) * (np.abs(fit.along) ** 2).sum(1)
 
+    def under(self, fit: Fit, poles: np.ndarray | None = None) -> Float[np.ndarray, " k"]:
+        """The size of all lines together along a line at each pole, or along each of their own."""
+        down, along, weights = fit.down, fit.along, (np.abs(fit.g) ** 2).mean(1)
+        plain = (down.T * np.abs(fit.areas)) @ along if self.signed else fit.plain
+        if poles is not None:
+            down = _powers(poles, fit.shared[DELAY], self.columns, self.rows)
+            along = _powers(poles, 0, 1, self.columns)
+        overlap = (along @ plain.conj().T * down).real @ weights
+        return overlap / np.sqrt(np.abs(down) ** 2 @ weights * (np.abs(along) ** 2).sum(1))
+
     def groups(self, fit: Fit) -> tuple[np.ndarray, list[np.ndarray]]:
         """The lines of the border, and those of each block."""
         if fit.count <= BLOCK + BROADEST:
@@ -188,17 +199,19 @@ class Decay:
         return np.flatnonzero(is_broad), blocks
 
     def equations(self, fit: Fit) -> Equations:
-        """The descent is exact. In the curvature g is constant along a row, so its sums separate."""
+        """The descent is exact. The curvature holds g constant along a row, so sums separate."""
         r, weights = fit.count, (np.abs(fit.g) ** 2).mean(1)
-        times, offsets = (
-            fit.shared[DELAY] + self.columns * np.arange(self.rows),
-            np.arange(self.columns),
-        )
+        offsets = np.arange(self.columns)
+        times = fit.shared[DELAY] + self.columns * np.arange(self.rows)
         down, along = fit.down.conj(), fit.along.conj()
 
-        def against_lines(signal: np.ndarray, factors: np.ndarray) -> Float[np.ndarray, "3r k"]:
+        def against_lines(
+            signal: np.ndarray, factors: np.ndarray, kind: str
+        ) -> Float[np.ndarray, "3r k"]:
             """The inner products of each line's three derivatives with signal·factors[:, k]."""
-            plain, sloped = ((along @ x.T) * down for x in (signal, signal * offsets))
+            both = np.concatenate([signal, signal * offsets], dtype=kind)
+            plain, sloped = np.split(along.astype(kind, copy=False) @ both.T, 2, 1)
+            plain, sloped = plain * down, sloped * down
             plain, sloped = plain @ factors, (sloped + plain * times) @ factors * fit.areas[:, None]
             return np.stack([plain.real, sloped.real, sloped.imag], 1).reshape(
                 3 * r, factors.shape[1]
@@ -226,8 +239,10 @@ class Decay:
         # A later start multiplies each line by its own pole; all else that is shared multiplies g.
         sloped = (fit.down.T * (fit.areas * fit.poles)) @ fit.along
         left = fit.residual * fit.g.conj()
-        cross = against_lines(fit.plain, weights[:, None] * self.turns)
-        cross[:, DELAY] = against_lines(sloped, weights[:, None])[:, 0]
+        # With many lines the curvature is approximate anyway, and single precision will do.
+        coarse = "c8" if r > BLOCK + BROADEST else "c16"
+        cross = against_lines(fit.plain, weights[:, None] * self.turns, coarse)
+        cross[:, DELAY] = against_lines(sloped, weights[:, None], coarse)[:, 0]
         turns = self.turns.conj().T * weights
         shared = (turns * (np.abs(fit.plain) ** 2).sum(1) @ self.turns).real
         shared[DELAY] = shared[:, DELAY] = (turns @ (fit.plain.conj() * sloped).sum(1)).real
@@ -238,7 +253,7 @@ class Decay:
             np.vdot(sloped, left).real,
             (np.stack([overlap.real, overlap.imag]) @ self.splines).ravel(),
         ]
-        of_lines = against_lines(left, np.ones((self.rows, 1))).reshape(r, 3)
+        of_lines = against_lines(left, np.ones((self.rows, 1)), "c16").reshape(r, 3)
 
         broad, groups = self.groups(fit)
         border, blocks = _unknowns(broad), []

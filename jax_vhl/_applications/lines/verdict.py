@@ -40,7 +40,7 @@ def _strays(
     peaks = np.flatnonzero((gain == maximum_filter1d(gain, 9, mode="wrap")) & (gain > least))
     kinds = gains[:, peaks].argmax(0)
     poles = 1j * omega[peaks] - rates[kinds]
-    is_stray = gain[peaks] > OWN_ERROR**2 * decay.overlap(fit, energies, poles)
+    is_stray = gain[peaks] > (OWN_ERROR * decay.under(fit, poles)) ** 2
     return poles[is_stray], areas[kinds, peaks][is_stray], gain[peaks][is_stray]
 
 

@@ -56,8 +56,10 @@ def as_contents(path: Path, decays: Decays, filter_delay: float | None, channels
             "reads them all, and jax-vhl complete fills in one that was sampled non-uniformly."
         )
     delay = decays.delay if filter_delay is None else filter_delay
-    if delay is None and (delay := _onset(rows)):
-        notes.append("The filter's delay was read off the first samples; --filter-delay sets it.")
+    if delay is None:
+        delay = _onset(rows)
+        note = "The filter's delay was read off the first samples; --filter-delay sets it."
+        notes += [note] * bool(delay)
     first = math.ceil(delay) + RINGING if delay else 0
     if first > rows.shape[1] - 2:
         raise ValueError(f"A filter's delay of {delay:.4g} leaves none of {rows.shape[1]} samples.")
