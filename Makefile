@@ -39,7 +39,7 @@ check-versions: $(VENV)/.dev
 	bash .ci/check-versions $(abspath $(BIN))
 
 BENCHMARKS = speed training scale recovery accuracy counting crowds shared trust models instruments \
-	microscopy completion pictures
+	lines microscopy completion pictures
 benchmarks: $(VENV)/.dev
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 

@@ -116,3 +116,11 @@ def least_squares(model, start, y, weights=1.0):
         gtol=1e-15,
     )
     return fit.x, np.linalg.inv(2 * fit.jac.T @ fit.jac)
+
+
+# NMR-EsPy's fit of three multiplets, in Hz from 0 ppm.
+ANDROGRAPHOLIDE = (
+    [3307.3, 3309.0, 3314.1, 3315.8, 3320.9, 3322.7],
+    [1153.3, 1155.6, 1157.4, 1159.8, 1166.0, 1168.5, 1170.3, 1172.6],
+    [657.12, 661.28, 670.12, 674.31, 683.14, 687.31, 696.16, 700.29],
+)

@@ -76,7 +76,7 @@ def test_the_manual_names_every_export_result_and_flag(capsys):
     assert [name for name in names if f"`{name}" not in api] == []
     manual = "".join(page.read_text() for page in PAGES)
     assert [name for name in vhl.Result._name_to_item if f"`{name}`" not in manual] == []
-    for command in ("demo", "recover", "echoes", "spots", "complete", "sweep", "reproduce"):
+    for command in "demo recover lines echoes spots complete sweep reproduce".split():
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags = set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.M))

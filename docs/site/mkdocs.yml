@@ -51,6 +51,7 @@ nav:
       - counting.md
       - verdict.md
       - files.md
+      - lines.md
       - echoes.md
       - spots.md
       - completion.md

@@ -35,7 +35,7 @@ class Model(Protocol[F]):
     def equations(self, fit: F) -> Equations: ...
 
     def penalty(self, fit: F, about: F) -> float:
-        """What the priors add to the cost, at the strength that they have in `about`'s equations."""
+        """What the priors add to the cost, at their strength in `about`'s equations."""
 
     def moved(self, fit: F, step: Float[np.ndarray, " unknowns"]) -> F:
         """Within any bounds, and no further than the linear model can be trusted."""
@@ -60,7 +60,7 @@ def _thread_pools() -> Any:
 
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:
-    """These matrices are small, and the threads of NumPy's and SciPy's BLAS spin against each other."""
+    """The matrices are small, and the threads of NumPy's and SciPy's BLAS fight each other."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
@@ -117,7 +117,7 @@ def count(model: Countable[F], fit: F, report: Callable[[F], None] | None = None
 def worst_of_neighbours(
     margins: Float[np.ndarray, " r"], reach: np.ndarray, place: np.ndarray
 ) -> Bool[np.ndarray, " r"]:
-    """Of neighbours whose margins fall short of 1 only the worst goes, as the others may then stand.
+    """Of neighbours with margins under 1 only the worst goes, as the others may then stand.
 
     Two sources are neighbours within the shorter of their reaches.
     """

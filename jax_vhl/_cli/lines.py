@@ -20,8 +20,9 @@ from .._files.saved import OUTPUT_SUFFIXES, save_result, to_json
 from . import options, report
 from .progress import progress
 
-# The table leaves out multiplets under this share of the third largest.
-LEAST_SHOWN = 0.03
+# The table leaves out multiplets under this share of the third largest. But in a spectrum wider
+# than so many ppm, which is not of protons, size does not tell a compound from an impurity.
+LEAST_SHOWN, WIDE = 0.03, 50.0
 # --protons names the multiplet whose lines come this near, in Hz.
 NEAR = 30.0
 
@@ -53,7 +54,7 @@ def add_command(commands: Any) -> None:
     add("--protons", type=_protons, metavar="SHIFT=COUNT", help="the scale, such as 2.29ppm=3")
     add("--signed", action="store_true", help="allow lines that point down, as in DEPT")
     add("--noise-std", type=float, metavar="SIGMA", help="default: that of the empty spectrum")
-    options.add_range(add, "50dB below the fifth strongest")
+    options.add_range(add, "46dB below the fifth strongest")
     options.add_spectrometer(options.add_reading(command))
     options.add_output(command, "draw the phased spectrum", "save as .npz, .mat, .json or .csv")
 
@@ -84,9 +85,12 @@ def _unit(found: Lines, place: float, count: float, regions: list[tuple[float, f
     return area / count
 
 
-def _shown(found: Lines) -> list[Multiplet]:
+def _shown(found: Lines, data: Measurement) -> list[Multiplet]:
     groups = [each for each in found.multiplets if abs(each.area) > 3 * each.area_std]
-    least = LEAST_SHOWN * min(sorted(abs(each.area) for each in groups)[-3:], default=0)
+    is_wide = 1e6 / found.spacing > WIDE * abs(data.carrier or math.inf)
+    least = (
+        (not is_wide) * LEAST_SHOWN * min(sorted(abs(each.area) for each in groups)[-3:], default=0)
+    )
     return [each for each in groups if abs(each.area) >= least]
 
 
@@ -142,7 +146,7 @@ def _as_text(
         return f"{data.ppm(hertz):.3f}" if data.carrier else f"{hertz:.2f}"
 
     axis = "shift (ppm)" if data.carrier else "frequency (Hz)"
-    shown = _shown(found)[:: -1 if (data.carrier or 1) < 0 else 1]
+    shown = _shown(found, data)[:: -1 if (data.carrier or 1) < 0 else 1]
     table = {
         axis: [place(each.frequency) for each in shown],
         label: [with_error(each.area / unit, each.area_std / abs(unit)) for each in shown],
@@ -184,7 +188,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
     if arguments.out:
         save_result(arguments.out, found, data)
-    shown, notes = _shown(found), list(data.notes)
+    shown, notes = _shown(found, data), list(data.notes)
     unit = _unit(found, place, protons[1], regions) if protons else 1.0
     if not unit:
         raise ValueError(f"--protons names {protons[0]}, and no line lies there.")

@@ -17,9 +17,9 @@ FALSE_ALARM = 1e-3
 WIDTH_RATIO = 3.0
 # With no range given, lines count down to this many dB below the fifth strongest. Unlike the
 # strongest, that is seldom a solvent's.
-USUAL_RANGE, REFERENCE = 50.0, 5
+USUAL_RANGE, REFERENCE = 46.0, 5
 # The shared shape may be this far off. A line that patches no more of the others is dropped.
-SHAPE_ERROR = 0.05
+SHAPE_ERROR = 0.07
 # Beside a distorted baseline, lines count as part of it from this rate on, and under this share of
 # the height of a line that matters.
 BASELINE_RATE, BASELINE_HEIGHT = FASTEST / 3, 0.1

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 from ..equations import Factored
 from .counting import Counter
-from .model import DELAY, Fit
+from .model import DELAY, SPLINES, Fit
 
 # A line is baseline to a region if it is wider than this share of it, and so many times as wide
 # as the region's tallest line.
@@ -33,6 +33,8 @@ class Errors:
         self.absorption = np.r_[0, np.cumsum(np.tile(absorption, 3))]
         self.variances = self.variance(self.omega - 3 * self.reach, self.omega + 3 * self.reach)
         self.covariance = self.factored.by_source(fit.count, 3)
+        # g starts flat. Had it bent there as it does at its first knot, areas would differ.
+        self.bias = abs(fit.shared[SPLINES][0]) / 8
         own = np.diagonal(self.covariance, axis1=1, axis2=2)
         self.area, self.rate, self.frequency = np.sqrt(np.abs(own).T * self.variances / 2)
 
@@ -78,4 +80,4 @@ class Errors:
         misfit = max(left**2 - SIGNIFICANT**2 * of_noise, 0)
         # What the lines' shape misses still belongs to the integral, as far as it is not noise.
         value = self.areas[lines].sum() + np.sign(left) * np.sqrt(misfit)
-        return float(value), float(np.sqrt(spread + misfit))
+        return float(value), float(np.sqrt(spread + misfit + (self.bias * value) ** 2))

@@ -134,7 +134,7 @@ def find_lines(
         spacing: the time between them. Give it in seconds, since multiplets are grouped in Hz.
         start: the time of the first sample after the pulse, as far as it is known.
         noise_std: √E|noise|² of a sample. None takes it from the spectrum's empty parts.
-        dynamic_range: in dB. No line is counted this far below the strongest. None is 50 dB below
+        dynamic_range: in dB. No line is counted this far below the strongest. None is 46 dB below
             the fifth strongest, so that a solvent does not set it.
         signed: allow negative areas, as in DEPT and APT. Their sum is then made positive.
         progress: called after each round with the number of lines and the residual.

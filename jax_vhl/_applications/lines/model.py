@@ -20,6 +20,9 @@ SLOWEST, FASTEST = 0.05, 0.15
 KNOTS, LIVE_SHARE = 12, 0.98
 # The priors' standard deviations: of each bend, in nepers; and of the delay, in samples.
 SHAPE_SPREAD, DELAY_SPREAD = 0.125, 1.0
+# A bend of one neper costs this many times what the lines have yet to explain. Much less, and g
+# takes the place of lines; much more, and lines take that of a poor shim (benchmarks/lines.py).
+MISFIT_WEIGHT = 3.0
 # Lines of one phase hardly interact beyond some tens of widths. So they are solved in blocks, cut
 # at the widest gaps, and the broadest few, which touch all others, join the border.
 BLOCK, BROADEST = 48, 24
@@ -147,7 +150,9 @@ class Decay:
         """While lines are missing, their energy keeps g from standing in for them."""
         variance = self.variance(fit)
         misfit = max(fit.cost - self.n * max(variance, fit.noise) * (1 + 6 / self.n**0.5), 0)
-        stiffness = np.full(len(fit.shared), (misfit + variance / 2) / SHAPE_SPREAD**2)
+        stiffness = np.full(
+            len(fit.shared), MISFIT_WEIGHT * misfit + variance / SHAPE_SPREAD**2 / 2
+        )
         stiffness[PHASE], stiffness[DELAY] = 0, variance / (2 * DELAY_SPREAD**2)
         return stiffness
 

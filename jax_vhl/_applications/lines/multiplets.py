@@ -1,13 +1,12 @@
 """Groups of lines, and the pattern that explains each, if one does."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from .counting import Counter
-from .errors import Errors
+from .errors import FOOT_SHARE, Errors
 from .model import DELAY, Fit
 from .patterns import Pattern, Splitting
 
@@ -18,8 +17,10 @@ LARGEST_COUPLING, LOWEST_SHARE = 18.5, 0.025
 PATTERN_ERROR = 0.07
 # A pattern with more couplings must leave so many times less than one that explains the group.
 BETTER = 6.0
-# A coupling is resolved from this many half widths on.
-RESOLVED = 0.8
+# A coupling is fitted from the first of these many half widths on, and named from the second.
+SEEN, RESOLVED = 0.8, 1.7
+# A poor shim splits all lines alike: by under so many Hz, and to within this share.
+SHIM_SPLITTING, SAME = 2.5, 0.15
 # A line a quarter as large as the group's must have been seen, or its outer ones may be lost.
 CLEAR = 16.0
 MOST_LINES = 40
@@ -46,8 +47,16 @@ class Multiplet(NamedTuple):
     span: tuple[float, float]
 
 
-def groups(errors: Errors, gap: float) -> Iterator[tuple[Int[np.ndarray, " k"], float, float]]:
-    """From the tallest line down: each group's lines, and its edges."""
+class Group(NamedTuple):
+    lines: Int[np.ndarray, " k"]
+    low: float
+    high: float
+    foot: list[int]  # low lines beside it, which count for its area and not for its pattern
+
+
+def groups(errors: Errors, gap: float) -> list[Group]:
+    """From the tallest line down."""
+    found: list[Group] = []
     omega, reach = errors.omega, errors.reach
     heights, is_free = np.abs(errors.areas) / reach, np.ones(len(omega), bool)
     for seed in np.argsort(-heights):
@@ -61,7 +70,15 @@ def groups(errors: Errors, gap: float) -> Iterator[tuple[Int[np.ndarray, " k"], 
         is_member = is_alike & errors.within(low, high)
         is_member[seed] = True
         is_free &= ~is_member
-        yield np.flatnonzero(is_member), low, high
+        lines = np.flatnonzero(is_member)
+        for group in found:
+            share = errors.areas[lines].sum() / errors.areas[group.lines].sum()
+            if group.low - gap / 2 < omega[seed] < group.high + gap / 2 and 0 < share < FOOT_SHARE:
+                group.foot.extend(lines)
+                break
+        else:
+            found.append(Group(lines, low, high, []))
+    return found
 
 
 def _splitting(
@@ -111,29 +128,44 @@ def pattern_of(
     candidates = [
         each
         for each in splitting.candidates(fit.areas[lines], fit.poles[lines] - 1j * centre)
-        if (each.couplings > RESOLVED * (widening - each.unknowns[1])).all()
+        if (each.couplings > SEEN * (widening - each.unknowns[1])).all()
     ]
     allowed = threshold + 1.5 * len(lines) * errors.noise + PATTERN_ERROR**2 * energy
-    return _chosen(candidates, floor, allowed, threshold + (PATTERN_ERROR / 3) ** 2 * energy)
+    best = _chosen(candidates, floor, allowed, threshold + (PATTERN_ERROR / 3) ** 2 * energy)
+    return best and best.keeping(best.couplings > RESOLVED * (widening - best.unknowns[1]))
+
+
+def _without_shim(patterns: list[Pattern | None], most: float) -> list[Pattern | None]:
+    """Without each small splitting that three or more patterns show, and none lacks."""
+    named = [each for each in patterns if each]
+    for J in (J for each in named for J in each.couplings if J < most and len(named) >= 3):
+        if all((np.abs(each.couplings / J - 1) < SAME).any() for each in named):
+            patterns = [x and x.keeping(np.abs(x.couplings / J - 1) >= SAME) for x in patterns]
+            return _without_shim(patterns, most)
+    return patterns
 
 
 def multiplets_of(
     decay: Counter, fit: Fit, errors: Errors, hertz: float, size: float
 ) -> tuple[Multiplet, ...]:
     """In descending frequency. `hertz` and `size` are the fit's units of frequency and of area."""
-    found = []
-    for lines, low, high in groups(errors, LARGEST_COUPLING / hertz):
-        is_member = np.isin(np.arange(fit.count), lines)
-        area, error = errors.total(is_member, low, high)
+    every, found = groups(errors, LARGEST_COUPLING / hertz), []
+    patterns = [pattern_of(decay, fit, errors, *group[:3]) for group in every]
+    patterns = _without_shim(patterns, SHIM_SPLITTING / hertz)
+    for (lines, low, high, foot), pattern in zip(every, patterns, strict=True):
         centre = np.average(errors.omega[lines], weights=np.abs(fit.areas[lines]))
         name, couplings = "m", np.zeros(0)
-        if pattern := pattern_of(decay, fit, errors, lines, low, high):
+        if pattern:
             name, couplings = pattern.name, -np.sort(-pattern.couplings)
             centre = (low + high) / 2 + pattern.unknowns[2]
-        numbers = float(centre * hertz), area * size, error * size
+        lines = np.union1d(lines, np.array(foot, int))
+        low, high = min(low, errors.omega[lines[0]]), max(high, errors.omega[lines[-1]])
+        area, error = errors.total(np.isin(np.arange(fit.count), lines), low, high)
         found.append(
             Multiplet(
-                *numbers,
+                float(centre * hertz),
+                area * size,
+                error * size,
                 name,
                 tuple((couplings * hertz).tolist()),
                 fit.count - 1 - lines[::-1],

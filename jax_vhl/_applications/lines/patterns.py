@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ..equations import Equations
 from ..fitting import refine
@@ -37,6 +37,11 @@ class Pattern:
     @property
     def name(self) -> str:
         return "".join(NAMES[k] for k in self.spins[np.argsort(-self.couplings)]) or "s"
+
+    def keeping(self, kept: Bool[np.ndarray, " k"]) -> "Pattern":
+        """With some of its couplings, and the same signal and cost."""
+        unknowns = self.unknowns[np.r_[np.ones(3, bool), kept, kept]]
+        return dataclasses.replace(self, spins=self.spins[kept], unknowns=unknowns)
 
 
 class Splitting:
@@ -106,7 +111,7 @@ class Splitting:
 def first_couplings(
     areas: np.ndarray, poles: np.ndarray, spins: int
 ) -> Float[np.ndarray, " spins"]:
-    """Cut the area into 2^spins equal parts. The first that no sum of couplings reaches is the next.
+    """Of 2^spins equal parts of the area, the first that no sum of couplings reaches is next.
 
     The rule is that of Hoye and Zhao, J. Org. Chem. 67 (2002) 4014.
     """

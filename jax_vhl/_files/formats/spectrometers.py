@@ -68,7 +68,7 @@ def _varian(nmrglue: Any, folder: Path) -> Decays:
 
 def _jeol(nmrglue: Any, path: Path) -> Decays:
     header, y = nmrglue.jeol.read(str(path))
-    values, units = header["parameters"], header["header"]["data_units"]
+    values, units = header["parameters"], header["header"]["units"]
     if np.ndim(y) != 1 or not np.iscomplexobj(y) or "second" not in str(units[0]).lower():
         raise Refusal(f"{path} {_SPECTRUM}")
     direct = Dimension(*(values[key] for key in ("x_sweep", "x_freq", "x_offset", "x_domain")))
