@@ -19,18 +19,10 @@ from common import (
     seconds,
     show,
 )
+from lines import PUBLISHED
 
 import jax_vhl as vhl
 
-# NMR-EsPy's fit of three multiplets of andrographolide, in Hz from the carrier.
-PUBLISHED = [
-    np.array(lines) - 2000.52
-    for lines in (
-        [3307.3, 3309.0, 3314.1, 3315.8, 3320.9, 3322.7],
-        [1153.3, 1155.6, 1157.4, 1159.8, 1166.0, 1168.5, 1170.3, 1172.6],
-        [657.12, 661.28, 670.12, 674.31, 683.14, 687.31, 696.16, 700.29],
-    )
-]
 ASPIRIN_PPM = (7.07, 7.28, 7.53, 8.04, 2.29)
 
 

@@ -30,7 +30,7 @@ PUBLISHED = [
     )
 ]
 SPINS = {"d": 1, "t": 2, "q": 3, "quint": 4, "sext": 5, "sept": 6}
-PATTERNS = [(), *((x,) for x in SPINS), *(tuple(x) for x in "dd dd dt td dq qd tt ddd ddt".split())]
+PATTERNS = [(), *zip(SPINS), *map(tuple, ["dd", "dd", "dt", "td", "dq", "qd", "tt", "ddd", "ddt"])]
 
 
 class Truth(NamedTuple):
@@ -101,13 +101,14 @@ def by_nmrglue(data: vhl.Measurement, regions: Any) -> np.ndarray:
 
 
 def integrals() -> None:
-    """measured integrals in the reference's scale: the largest error, and relative errors in %"""
+    """measured integrals scaled to aspirin's methyl or strychnine's sum: their errors"""
     import nmrglue
 
     show("spectrum", "method", "result", "largest", "median %", "worst %")
     for name, reference in (("aspirin", ASPIRIN), ("strychnine", STRYCHNINE)):
         (data, found), true = read(name), np.array([*reference.values()])
         regions = (np.array([*reference]) - data.centre_ppm) * data.carrier / 1e6
+        by = slice(-1 if name == "aspirin" else 0, None)
         settings, whole = nmrglue.bruker.read(measured(f"bruker_{name}"), read_pulseprogram=False)
         whole = nmrglue.bruker.remove_digital_filter(settings, whole)
         for method, result, values in (
@@ -118,7 +119,7 @@ def integrals() -> None:
                 by_nmrglue(vhl.Measurement(whole, None, spacing=data.spacing), regions),
             ),
         ):
-            error = np.abs(np.array(values) * true.sum() / sum(values) - true)
+            error = np.abs(np.array(values) * true[by].sum() / np.array(values)[by].sum() - true)
             show(
                 name,
                 method,

@@ -18,6 +18,8 @@ WIDTH_RATIO = 3.0
 # With no range given, lines count down to this many dB below the fifth strongest. Unlike the
 # strongest, that is seldom a solvent's.
 USUAL_RANGE, REFERENCE = 46.0, 5
+# The patches of a strong line lie within so many of its half widths.
+SKIRT = 30.0
 # The shared shape may be this far off. A line that patches no more of the others is dropped.
 SHAPE_ERROR = 0.07
 # Beside a distorted baseline, lines count as part of it from this rate on, and under this share of
@@ -68,18 +70,26 @@ class Counter(Decay):
         areas *= (later / sums).astype("f4")
         return Scan(areas, sums / later**2, self.rates, omega)
 
-    def reference(self, energies: np.ndarray) -> float:
-        """That of a line that matters."""
-        return float(np.sort(energies)[-REFERENCE:][0]) if len(energies) else 0.0
+    def apart_from_strongest(self, fit: Fit, energies: np.ndarray) -> Bool[np.ndarray, " r"]:
+        top, reach = energies.argmax(), fit.rates + 1 / self.live
+        apart = np.abs(fit.poles.imag - fit.poles.imag[top])
+        return (apart > SKIRT * reach[top]) & (apart > 3 * reach)
+
+    def reference(self, fit: Fit, sizes: Float[np.ndarray, " r"]) -> float:
+        """The size of a line that matters. The strongest counts once, however many patch it."""
+        if not fit.count:
+            return 0.0
+        sizes = np.r_[sizes.max(), sizes[self.apart_from_strongest(fit, sizes)]]
+        return float(np.sort(sizes)[-REFERENCE:][0])
 
     def threshold(self, fit: Fit) -> float:
         """The energy that noise could give a line."""
         is_estimated = self.given_noise is None
         return self.level * self.variance(fit) * (1 + is_estimated * 4 * self.level / self.n)
 
-    def _least(self, energies: np.ndarray) -> float:
+    def _least(self, fit: Fit, energies: np.ndarray) -> float:
         if self.range_db is None:
-            return self.reference(energies) * 10 ** (-USUAL_RANGE / 10)
+            return self.reference(fit, energies) * 10 ** (-USUAL_RANGE / 10)
         return energies.max(initial=0) * 10 ** (-self.range_db / 10)
 
     def grown(self, fit: Fit) -> Fit:
@@ -88,7 +98,7 @@ class Counter(Decay):
         areas, norms, rates, omega = self.scan(fit, fit.residual)
         gains = (areas.real if self.signed else np.maximum(areas.real, 0)) ** 2 * norms.astype("f4")
         gain, energies = gains.max(0), self.energies(fit)
-        least = max(self.threshold(fit), self._least(energies) / 4, ROUND_DEPTH * gain.max())
+        least = max(self.threshold(fit), self._least(fit, energies) / 4, ROUND_DEPTH * gain.max())
         peaks = np.flatnonzero((gain == maximum_filter1d(gain, 5, mode="wrap")) & (gain > least))
         peaks = peaks[np.argsort(-gain[peaks])]
         kinds = gains[:, peaks].argmax(0)
@@ -115,7 +125,7 @@ class Counter(Decay):
         The sign of it is a line as broad as can be.
         """
         heights = np.sqrt(self.energies(fit) / (fit.rates + 1 / self.live))
-        is_low = heights < BASELINE_HEIGHT * self.reference(heights)
+        is_low = heights < BASELINE_HEIGHT * self.reference(fit, heights)
         return is_low & (fit.rates > BASELINE_RATE) & (fit.rates >= FASTEST).any()
 
     def worths(self, fit: Fit, covariance: Float[np.ndarray, "r 3 3"]) -> Float[np.ndarray, " r"]:
@@ -133,7 +143,7 @@ class Counter(Decay):
         )
         others = self.under(fit) - np.sqrt(energies)
         needed = np.maximum(self.threshold(fit), (SHAPE_ERROR * others) ** 2)
-        margins = np.minimum(worths / needed, energies / (self._least(energies) + 1e-300))
+        margins = np.minimum(worths / needed, energies / (self._least(fit, energies) + 1e-300))
         is_dead = energies < self.threshold(fit) / 100
         margins = np.where(is_dead, np.inf, margins)
         return is_dead | worst_of_neighbours(

@@ -147,6 +147,11 @@ def find_lines(
         raise ValueError(f"start must be a time, not {start}.")
     size, hertz = _size(samples), 1 / (2 * np.pi * float(spacing))
     noise = None if noise_std is None else (float(noise_std) / size) ** 2
+
+    def fits_signed() -> bool:
+        settings = spacing, start, noise_std, dynamic_range
+        return not signed and find_lines(samples, *settings, True, progress=progress).ok
+
     with one_thread():
         decay = Counter(samples / size, start / spacing, noise, bool(signed), dynamic_range)
         fit = count(decay, decay.blank(), progress and (lambda x: progress(x.count, x.cost**0.5)))
@@ -160,7 +165,7 @@ def find_lines(
         fit = decay.evaluate(fit.areas, fit.poles, fit.shared)
         errors = Errors(decay, fit)
         is_clipped = not unclipped(samples, np.ones(len(samples), bool)).all()
-        result, results = judge(decay, fit, errors, is_clipped and fit.cost > 1e-12)
+        result, results = judge(decay, fit, errors, is_clipped and fit.cost > 1e-12, fits_signed)
         multiplets = multiplets_of(decay, fit, errors, hertz, size)
     return Lines(
         frequency=hertz * fit.poles.imag[::-1],

@@ -19,8 +19,8 @@ PATTERN_ERROR = 0.07
 BETTER = 6.0
 # A coupling is fitted from the first of these many half widths on, and named from the second.
 SEEN, RESOLVED = 0.8, 1.7
-# A poor shim splits all lines alike: by under so many Hz, and to within this share.
-SHIM_SPLITTING, SAME = 2.5, 0.15
+# A poor shim splits lines alike: by under so many Hz, to within this share, in that share of them.
+SHIM_SPLITTING, SAME, MOST = 2.5, 0.15, 0.8
 # A line a quarter as large as the group's must have been seen, or its outer ones may be lost.
 CLEAR = 16.0
 MOST_LINES = 40
@@ -136,10 +136,10 @@ def pattern_of(
 
 
 def _without_shim(patterns: list[Pattern | None], most: float) -> list[Pattern | None]:
-    """Without each small splitting that three or more patterns show, and none lacks."""
+    """Without each small splitting that nearly all of three or more patterns show."""
     named = [each for each in patterns if each]
-    for J in (J for each in named for J in each.couplings if J < most and len(named) >= 3):
-        if all((np.abs(each.couplings / J - 1) < SAME).any() for each in named):
+    for J in (J for each in named for J in each.couplings if most > J and len(named) >= 3):
+        if np.mean([(np.abs(each.couplings / J - 1) < SAME).any() for each in named]) > MOST:
             patterns = [x and x.keeping(np.abs(x.couplings / J - 1) >= SAME) for x in patterns]
             return _without_shim(patterns, most)
     return patterns

@@ -8,6 +8,8 @@ from jaxtyping import Complex
 # The delay is sought within so many samples of the stated one. A far one must be this unlikely to
 # fit by chance.
 NEAR, FAR, CHANCE = 1.5, 100.0, 1e-4
+# Overlap alone scatters the phases this much, as a circular variance.
+FITS = 0.1
 MOST_PEAKS = 200
 
 
@@ -38,7 +40,7 @@ def first_phase(
     # Random phases all fall within ±arc of the first with a chance of (arc/π) for each other one.
     arc = math.sqrt(6 * max(scatter[far], 1e-3))
     chance = 8 * FAR * fold * min(arc / math.pi, 1) ** (independent - 1)
-    best = far if chance < CHANCE and scatter[far] < scatter[near] / 3 else near
+    best = far if chance < CHANCE and max(3 * scatter[far], FITS) < scatter[near] else near
     phase, time = float(np.angle(means[best])) / fold, start + float(offsets[best])
     total = (spectrum[peaks] * np.exp(-1j * (phase + omega[peaks] * time))).real.sum()
     return phase + math.pi * (signed and total < 0), time

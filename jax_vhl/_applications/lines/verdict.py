@@ -1,6 +1,7 @@
 """Whether the integrals can be used, and whether each line can."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool
@@ -12,18 +13,16 @@ from .model import Fit
 
 # What is left spoils the integrals once it has this share of the size of a line that matters.
 MATTERS = 0.1
+# Misfit must not hide lines that have this share of the energy of one that matters.
+BURIED = 1e-4
 # The shape may be this far off about any one line, and the phase not be at fault.
 OWN_ERROR = 0.15
-# A line that is turned by more than this is inverted.
-INVERTED = 0.8 * math.pi
 # A line is told from its neighbours if its area and its place are known to this share of its own
 # area and of its full width.
 RESOLVED = 0.5
 
 
-def _strays(
-    decay: Counter, fit: Fit, energies: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _strays(decay: Counter, fit: Fit, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The residual's peaks, of any phase, that neither noise nor a neighbour's shape explains."""
     from scipy.ndimage import maximum_filter1d
 
@@ -36,12 +35,12 @@ def _strays(
     )
     gains = np.abs(areas[narrow]) ** 2 * norms[narrow]
     gain = gains.max(0)
-    least = max(2 * decay.threshold(fit), MATTERS**2 * decay.reference(energies))
+    least = max(2 * decay.threshold(fit), MATTERS**2 * decay.reference(fit, energies))
     peaks = np.flatnonzero((gain == maximum_filter1d(gain, 9, mode="wrap")) & (gain > least))
     kinds = gains[:, peaks].argmax(0)
     poles = 1j * omega[peaks] - rates[kinds]
     is_stray = gain[peaks] > (OWN_ERROR * decay.under(fit, poles)) ** 2
-    return poles[is_stray], areas[kinds, peaks][is_stray], gain[peaks][is_stray]
+    return poles[is_stray], gain[peaks][is_stray]
 
 
 def _cancel(
@@ -57,38 +56,36 @@ def _cancel(
     return is_cancelling
 
 
-def _is_swamped(decay: Counter, fit: Fit, errors: Errors, energies: np.ndarray) -> bool:
-    """Whether the strongest peak's misfit is as large as all the lines apart from it."""
-    top = energies.argmax()
-    apart = np.abs(errors.omega - errors.omega[top])
-    is_rest = (apart > 30 * errors.reach[top]) & (apart > 3 * errors.reach)
+def _is_swamped(decay: Counter, fit: Fit, energies: np.ndarray) -> bool:
+    """Whether one peak dwarfs the others, and its misfit rivals them or buries the weak ones."""
+    is_rest = decay.apart_from_strongest(fit, energies)
+    rest = energies[is_rest].sum()
+    if not 0 < rest < MATTERS * energies[~is_rest].sum():
+        return False
+    # Misfit dies with the signal, so the record's end shows the noise under it.
+    late = np.mean(np.abs(fit.residual.ravel()[fit.n * 7 // 8 : fit.n]) ** 2)
+    buries = fit.noise > 4 * late and decay.threshold(fit) > BURIED * decay.reference(fit, energies)
     misfit = fit.cost - fit.n * fit.noise * (1 + 6 / fit.n**0.5)
-    return bool(
-        is_rest.any()
-        and misfit > (2 * MATTERS) ** 2 * energies[is_rest].sum()
-        and energies[~is_rest].sum() * MATTERS > energies[is_rest].sum()
-    )
+    return bool(buries or misfit > (2 * MATTERS) ** 2 * rest)
 
 
 def judge(
-    decay: Counter, fit: Fit, errors: Errors, is_clipped: bool
+    decay: Counter, fit: Fit, errors: Errors, is_clipped: bool, fits_signed: Callable[[], bool]
 ) -> tuple[Result, list[Result]]:
     """The result of the whole, and that of each line."""
     energies = decay.energies(fit)
-    poles, areas, gains = _strays(decay, fit, energies)
-    is_spoilt = _cancel(fit, errors, energies, decay.reference(energies))
+    poles, gains = _strays(decay, fit, energies)
+    is_spoilt = _cancel(fit, errors, energies, decay.reference(fit, energies))
     is_cancelling = is_spoilt.any()
     for pole in poles[np.argsort(-gains)[:100]]:
         is_spoilt |= np.abs(errors.omega - pole.imag) < 3 * (errors.reach - pole.real)
     misfit = fit.cost - fit.n * max(fit.noise, errors.noise) * (1 + 6 / fit.n**0.5)
     if is_clipped:
         result = Result.clipped
-    elif len(poles) and not decay.signed and abs(np.angle(areas[gains.argmax()])) > INVERTED:
-        result = Result.negative_line
-    elif fit.count and _is_swamped(decay, fit, errors, energies):
+    elif fit.count and _is_swamped(decay, fit, energies):
         result = Result.swamped
     elif len(poles) or is_cancelling:
-        result = Result.scattered_phase
+        result = Result.negative_line if fits_signed() else Result.scattered_phase
     elif misfit > MATTERS**2 * (1 - fit.cost) and misfit > 0:
         result = Result.unexplained
     else:

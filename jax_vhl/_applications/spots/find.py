@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
+from ... import families
 from ..._core.checks import check_count
 from ..._core.compilation import is_traced, is_tracing, own_promotion
 from ..._core.display import Printable, Report, verdict_column, with_error
 from ..._core.results import OK_NAMES, Result, names_of, repeated, result_name, results_at
 from ..._sources.models.family import Family
-from ... import families
 from .camera import LEAST_VARIANCE, checked_map, usable_pixels
 from .localiser import Localiser
 from .search import Located
