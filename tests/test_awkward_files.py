@@ -222,3 +222,24 @@ def test_damaged_text_raises_only_our_own_errors():
                 Path(last.tb_frame.f_code.co_filename).read_text().split("\n")[last.tb_lineno - 1]
             )
             assert "jax_vhl" in last.tb_frame.f_code.co_filename and "raise " in line, text
+
+
+@pytest.mark.parametrize("tones", [np.r_[1:29, -28:0], np.arange(-32, 32)])
+def test_subcarriers_in_any_order_and_with_nulls(tmp_path, tones):
+    is_used = (tones != 0) & (np.abs(tones) <= 28)
+    y = is_used * np.exp(-0.4j * tones)
+    table = np.c_[2437e6 + 312.5e3 * tones, y.real, y.imag]
+    np.savetxt(tmp_path / "a.csv", table, delimiter=",", header="frequency_hz,real,imag")
+    data = vhl.load(tmp_path / "a.csv")
+    assert np.allclose(data.y[data.mask], np.exp(-0.4j * np.sort(tones[is_used])))
+
+
+def test_rf64_ends_where_its_long_size_says(tmp_path):
+    import struct
+
+    form = b"fmt " + struct.pack("<IHHIIHH", 16, 1, 1, 8000, 16000, 2, 16)
+    data = b"data" + b"\xff" * 4 + np.arange(1, 101, dtype="<i2").tobytes()
+    sizes = b"ds64" + struct.pack("<IQQQI", 28, 0, 200, 100, 0)
+    trailer = b"iXML" + struct.pack("<I", 40) + b"x" * 40
+    (tmp_path / "a.wav").write_bytes(b"RF64\xff\xff\xff\xffWAVE" + sizes + form + data + trailer)
+    assert np.allclose(vhl.load(tmp_path / "a.wav").y * 2**15, np.arange(1, 101))

@@ -56,23 +56,6 @@ def test_lines_too_dense_to_count_are_not_ok(count, decay):
         assert not e.ok or e.rank > 2 * count / 3
 
 
-def burst(t):
-    return np.exp(-((t / 1.2) ** 2) / 2) + 0j
-
-
-@pytest.mark.parametrize(("count", "gap"), [(14, 4), (60, 1.5)])
-@pytest.mark.slow
-def test_a_train_of_echoes_is_counted_or_refused(count, gap):
-    for seed in range(3):
-        rng = np.random.default_rng(seed)
-        times = 8 + np.sort(rng.random(count)) * (144 - gap * count) + gap * np.arange(count)
-        trace = burst(np.arange(160)[:, None] - times) @ np.exp(2j * np.pi * rng.random(count))
-        found = vhl.find_echoes(
-            trace + 0.01 * ref.complex_normal(rng, 160), pulse=burst(np.arange(-8, 9))
-        )
-        assert (found.ok and len(found.time) == count) if gap == 4 else not found.ok
-
-
 @pytest.mark.slow
 def test_aspirins_multiplets_have_the_molecules_protons(run, measured):
     answer = json.loads(
@@ -87,18 +70,6 @@ def test_aspirins_multiplets_have_the_molecules_protons(run, measured):
     assert 24 <= len(ppm) <= 70 and answer["residual"] < 0.05
     assert abs(ppm[np.argmax(np.abs(d) * is_narrow * (ppm < 3))] - 2.29) < 0.01
     assert_is_a_picture("a.png")
-
-
-@pytest.mark.slow
-def test_a_busy_trace_with_a_band_limited_residual_is_refused():
-    # In this draw a count finds 18 of the 45, and leaves a gap that looks quiet.
-    rng = np.random.Generator(np.random.PCG64(0).advance(105331))
-    times = 8 + np.sort(rng.random(45)) * 78 + 1.5 * np.arange(45)
-    sizes = rng.uniform(0.3, 1, 45) * np.exp(2j * np.pi * rng.random(45))
-    trace = np.exp(-(((np.arange(160)[:, None] - times) / 1.2) ** 2) / 2) @ sizes
-    trace += 0.01 * rng.normal(size=(260, 2))[100:] @ [1, 1j] / 2**0.5
-    found = vhl.find_echoes(trace, pulse=np.exp(-((np.arange(-8, 9) / 1.2) ** 2) / 2) + 0j)
-    assert not found.ok or len(found.time) >= 30
 
 
 @pytest.mark.slow

@@ -1,8 +1,13 @@
 import csv
 import json
+import subprocess
+import sys
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
+import reference as ref
 import scipy.io.wavfile
 from numpy.testing import assert_allclose
 from outputs import assert_is_a_picture, locations
@@ -83,7 +88,6 @@ def test_several_traces_in_a_wav_give_one_table(run):
     assert "time (ms)" in run("echoes two.wav")[1]
 
 
-@pytest.mark.slow
 def test_the_back_wall_of_a_measured_block(run, measured):
     outcome = run("echoes", measured / "ultrasound_ascan.csv", "--gate 5us: --rank 2 --json")
     assert abs(np.diff(locations(outcome))[0] - 12.477e-6) < 0.03e-6
@@ -104,3 +108,101 @@ def test_the_back_wall_of_a_measured_block(run, measured):
 def test_bad_calls_name_the_cause(settings, message):
     with pytest.raises(ValueError, match=message):
         vhl.find_echoes(**{"trace": trace_of([100], [1])} | settings)
+
+
+PULSE = np.exp(-((np.arange(-8, 9) / 1.2) ** 2) / 2) + 0j
+
+
+def channel(rng, times, sizes=None, n=160, noise=0.01):
+    sizes = rng.uniform(0.3, 1, len(times)) if sizes is None else sizes
+    shapes = np.exp(-(((np.arange(n)[:, None] - times) / 1.2) ** 2) / 2)
+    turns = np.exp(2j * np.pi * rng.random(len(times)))
+    return shapes @ (sizes * turns) + noise * ref.complex_normal(rng, n)
+
+
+@pytest.mark.parametrize(("count", "gap", "least_ok"), [(20, 4, 9), (45, 1.5, 0), (70, 1.5, 0)])
+def test_a_train_of_echoes_is_counted_or_refused(count, gap, least_ok):
+    rng, ok = np.random.default_rng(count), 0
+    for _ in range(10):
+        times = 8 + np.sort(rng.random(count)) * (144 - gap * count) + gap * np.arange(count)
+        found = vhl.find_echoes(channel(rng, times), pulse=PULSE)
+        assert not found.ok or len(found.time) > 0.9 * count
+        assert found.amplitude.max(initial=0) < 2 * np.abs(found.trace).max()
+        ok += found.ok
+    assert ok >= least_ok
+
+
+def test_the_first_path_is_right_or_doubted_and_its_bar_covers():
+    rng, scores, doubted = np.random.default_rng(0), [], 0
+    for _ in range(60):
+        first = rng.uniform(40, 41)
+        found = vhl.find_echoes(channel(rng, first + np.array([0, 6, 13])), pulse=PULSE)
+        scores += [(found.first + 8 - first) / found.first_std] * found.ok
+        # This one is too weak to be told from an error in its neighbour's shape.
+        weak = channel(rng, first + np.array([0, 5]), np.array([0.07, 1]), noise=0.002)
+        found = vhl.find_echoes(weak, pulse=PULSE)
+        doubted += vhl.result_name(found.first_result) == "first_path_unsure"
+        assert not found.ok or abs(found.first + 8 - first) < 1
+    assert len(scores) >= 56 and 0.7 < np.std(scores) < 1.25 and doubted
+    assert np.isnan(vhl.find_echoes(channel(rng, np.zeros(0)), pulse=PULSE).first)
+
+
+def test_the_descent_is_the_slope_of_the_cost():
+    from jax_vhl._applications.echoes.model import Trace
+    from jax_vhl._applications.echoes.pulse import given_pulse
+
+    model = Trace(trace_of([100, 110, 400], [1, 0.5, 1]), t % 50 > 0, given_pulse(burst(40).real))
+    rows = np.array([[at, 0.3, 0.2, 1.5, -0.4] for at in (100.2, 109.7, 400.3)])
+    fit = model.with_free_pulse(model.evaluate(rows, model.blank.shared))
+    descent = model.equations(fit).descent
+    for step in 1e-6 * np.eye(len(descent)):
+        ahead, behind = (model.moved(fit, each) for each in (step, -step))
+        change = behind.cost + model.penalty(behind, fit) - ahead.cost - model.penalty(ahead, fit)
+        assert np.isclose(change, 4 * descent @ step, rtol=1e-4, atol=1e-11)
+
+
+def test_measured_channels_have_their_first_path(measured):
+    archive = dict(np.load(measured / "uwb_channels.npz"))
+    found = [vhl.find_echoes(y, pulse=archive["pulse"]) for y in archive["y"]]
+    late = np.array([each.first + 4 for each in found]) - archive["first_path"]
+    ok = np.array([each.ok for each in found])
+    assert (np.abs(late) < 1.5).sum() >= 102 and ok.sum() > 70 and (late[ok] < 1.5).all()
+
+
+def write_channels(count):
+    rng = np.random.default_rng(0)
+    firsts = rng.uniform(20, 30, count)
+    np.save("many.npy", [channel(rng, first + np.array([0, 15, 30]), n=80) for first in firsts])
+    return firsts
+
+
+def test_a_killed_run_keeps_its_rows_and_goes_on(run):
+    firsts, words = write_channels(400), "echoes many.npy --channels rows --first --out a.csv"
+    line, partial = [sys.executable, "-m", "jax_vhl", *words.split()], Path("a.csv.partial")
+    with subprocess.Popen(line, stderr=subprocess.DEVNULL) as child:
+        while child.poll() is None and not (partial.exists() and partial.stat().st_size > 2000):
+            time.sleep(0.005)
+        child.kill()
+    kept = partial.read_text().splitlines()[:-1]
+    assert not Path("a.csv").exists()
+    with open("a.csv.journal", "ab") as journal:
+        journal.write(b'{"result": "conv')
+    status, _, error = run(words, "--resume --range 20dB")
+    assert status == 2 and "dynamic_range" in error
+    answer = json.loads(run(words, "--resume --json")[1])
+    assert Path("a.csv").read_text().splitlines()[: len(kept)] == kept
+    assert sorted(path.name for path in Path().iterdir()) == ["a.csv", "many.npy"]
+    off = np.abs([row["location"] for row in answer["sources"]] - firsts)
+    trusted = np.array([row["trusted"] for row in answer["sources"]])
+    assert trusted.mean() > 0.97 and np.quantile(off[trusted], 0.99) < 0.2
+
+
+def test_packets_in_rows_and_magnitudes(run):
+    rng, times = np.random.default_rng(0), np.array([745.3, 752.6, 764.1])
+    rows = np.round([6000 * channel(rng, times, n=1016) for _ in range(2)])
+    names = ["range", *(f"CIR{k}" for k in range(1016))]
+    cells = [["7", *(f"{v.real:.0f}{v.imag:+.0f}j" for v in row)] for row in rows]
+    Path("a.csv").write_text("\n".join(map(",".join, [names, *cells])) + "\0\n")
+    assert_allclose(locations(run("echoes a.csv --channels rows --json")), [*times] * 2, atol=0.2)
+    np.savetxt("b.csv", np.abs(rows[0]), "%d")
+    assert "look like magnitudes" in run("echoes b.csv")[1]

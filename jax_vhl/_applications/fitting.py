@@ -91,7 +91,12 @@ def prune(model: Countable[F], fit: F, most: int = MOST_PRUNINGS) -> F:
     return fit
 
 
-def count(model: Countable[F], fit: F, report: Callable[[F], None] | None = None) -> F:
+def count(
+    model: Countable[F],
+    fit: F,
+    report: Callable[[F], None] | None = None,
+    final: tuple[int, float] = FINAL,
+) -> F:
     """Grow, fit and prune until that gains nothing, and then fit closely."""
     most, least, idle = fit.count, fit.cost, 0
     for _ in range(MOST_ROUNDS):
@@ -109,9 +114,19 @@ def count(model: Countable[F], fit: F, report: Callable[[F], None] | None = None
             report(fit)
         if idle == PATIENCE:
             break
-    fit = refine(model, prune(model, fit), *FINAL)
+    fit = refine(model, prune(model, fit), *final)
     pruned = prune(model, fit)
-    return fit if pruned is fit else refine(model, pruned, *FINAL)
+    return fit if pruned is fit else refine(model, pruned, *final)
+
+
+def worths(
+    rows: Float[np.ndarray, "r u"], inverse: Float[np.ndarray, "r u u"], linear: slice
+) -> Float[np.ndarray, " r"]:
+    """The rise of the cost were each source's `linear` unknowns zero, and all others fitted again."""
+    size = np.sqrt(np.abs(np.diagonal(inverse, axis1=1, axis2=2))) + 1e-150
+    own = np.linalg.inv(inverse / size[:, None] / size[..., None] + 1e-10 * np.eye(size.shape[1]))
+    scaled = np.where(size > 1e-150, rows / size, 0)[:, linear]
+    return np.einsum("ra,rab,rb->r", scaled, own[:, linear, linear], scaled)
 
 
 def worst_of_neighbours(

@@ -69,6 +69,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = OUT_OF_MEMORY if is_memory else printable(str(error))
         print(f"jax-vhl: error: {message}", file=sys.stderr)
         return BAD_INPUT
-    except KeyboardInterrupt:
-        print("jax-vhl: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print("jax-vhl: interrupted.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         return INTERRUPTED

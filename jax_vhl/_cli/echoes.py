@@ -1,7 +1,10 @@
-"""jax-vhl echoes."""
+"""jax-vhl echoes. Traces are streamed: each leaves a few numbers once it is done."""
 
 import argparse
+import collections
+import contextlib
 import dataclasses
+import functools
 import json
 import re
 import sys
@@ -11,51 +14,57 @@ from typing import Any
 import numpy as np
 
 from .. import plots
-from .._applications.echoes.find import Echoes, find_echoes
-from .._core.atomic import atomic_write
+from .._applications.echoes.find import Echoes, EchoFinder
+from .._applications.echoes.pulse import are_magnitudes
+from .._applications.workers import mapped
 from .._core.display import aligned, verdict_column, verdict_in_words
-from .._core.results import OK_NAMES, names_of, result_name
+from .._core.results import OK_NAMES, Result, names_of, result_name, stacked
 from .._core.text import csv_bytes, printable
-from .._files.loading.load import REAL_NOTE, load
+from .._files.loading.load import REAL_NOTE
 from .._files.loading.units import band_edges
 from .._files.measurement import Measurement
 from .._files.prefixes import si_prefix
 from .._files.saved import to_json
+from .._files.traces import Traces, open_traces
 from .._sources.estimate import error_columns
 from . import options, report
 from .progress import progress
 
 FIELDS = ("trace", "location", "location_std", "amplitude", "phase", "ok", "trusted", "result")
+# One pulse is learnt from traces spread over the file: at most so many, and about so many samples.
+LEARNT_TRACES, LEARNT_SAMPLES = 16, 8192
+# With --out, the printed table stops at so many rows. The picture shows at most so many traces.
+PRINTED_ROWS, DRAWN_TRACES = 2000, 500
+MAGNITUDES_NOTE = (
+    "The samples look like magnitudes. Those do not add up, so echoes that overlap are timed badly. "
+    "Give the complex samples if you have them."
+)
+
+Part = dict[str, Any]
 
 
 def add_command(commands: Any) -> None:
     command = commands.add_parser("echoes", help="find the echoes in a trace, or in several")
-    command.set_defaults(run=run, cache=True)
+    command.set_defaults(run=run, cache=False)
     add = command.add_argument
     add("file", type=Path, help="NumPy, MATLAB, WAV or text")
     add("--gate", type=options.span, metavar="FROM:TO", help="the times to use, such as 5us:")
-    add("--pulse", type=Path, metavar="FILE", help="a reference; default: learn it from the trace")
+    add("--pulse", type=Path, metavar="FILE", help="a reference; default: learn one from the file")
     add("--rank", type=options.rank, metavar="R", help="report only the R strongest echoes")
     add("--band", type=options.span, metavar="LOW:HIGH", help="the frequencies to keep")
     add("--basis", help="how echoes differ, such as legendre:3; default: in phase and loss")
     add("--noise-std", type=float, metavar="SIGMA", help="default: that of the quietest stretch")
+    add("--first", action="store_true", help="one row for each trace: its first path")
+    add("--resume", action="store_true", help="go on with an --out that was interrupted")
     options.add_range(add)
     options.add_reading(command)
     options.add_output(command, "draw the trace, the fit and the echoes", "save the table as .csv")
 
 
-def _read(path: Path, **reading: Any) -> Measurement:
-    with progress(f"Reading {path.name}"):
-        data = load(path, "constant", keep_padding=True, **reading)
-    if data.axis == "frequency":
-        raise ValueError(f"{path} is a sweep over frequency. Its echoes come from jax-vhl recover.")
-    return data
-
-
 def _reference(arguments: argparse.Namespace, data: Measurement) -> Measurement | None:
     if arguments.pulse is None:
         return None
-    pulse = _read(arguments.pulse, decimal=arguments.decimal)
+    pulse = open_traces(arguments.pulse, decimal=arguments.decimal).about
     if pulse.y.ndim > 1:
         raise ValueError(f"{arguments.pulse} holds several signals, and a pulse is one.")
     if pulse.axis == "index":
@@ -68,14 +77,28 @@ def _reference(arguments: argparse.Namespace, data: Measurement) -> Measurement 
     return pulse
 
 
-def _rows(names: Any, found: list[Echoes]) -> list[dict[str, Any]]:
-    return [
-        dict(zip(FIELDS, (name, *map(to_json, values), e.ok, why in OK_NAMES, why), strict=True))
-        for name, e in zip(names, found, strict=True)
-        for *values, why in zip(
-            e.time, e.time_std, e.amplitude, e.phase, names_of(e.results), strict=True
-        )
-    ]
+def _part(finder: EchoFinder, origin: float, only_first: bool, trace: np.ndarray) -> Part:
+    """One trace's result, and its rows as location, error, amplitude, phase and result."""
+    try:
+        found = finder(trace)
+    except ValueError as error:
+        rows = [[None] * 4 + ["nonfinite_input"]] * only_first
+        return {"result": "nonfinite_input", "refusal": str(error), "rows": rows, "peaks": []}
+    columns = (found.time - origin, found.time_std, found.amplitude, found.phase)
+    rows = [[*row] for row in zip(*map(to_json, columns), names_of(found.results), strict=True)]
+    result = result_name(found.result)
+    if only_first:
+        own = [row[2:4] for row, time in zip(rows, found.time, strict=True) if time == found.first]
+        # Doubts about later echoes are of no concern to ranging.
+        result = result_name(found.first_result) if found.first_result is not None else result
+        rows = [
+            [
+                *to_json(np.array([found.first - origin, found.first_std])),
+                *(own or [[None] * 2])[0],
+                result,
+            ]
+        ]
+    return {"result": result, "rows": rows, "peaks": found.peak_time.tolist()}
 
 
 def _own_unit(data: Measurement) -> str:
@@ -85,39 +108,121 @@ def _own_unit(data: Measurement) -> str:
     return "samples" if (data.start, data.spacing) == (0, 1) else "the axis's unit"
 
 
-def _table(data: Measurement, names: Any, found: list[Echoes], label: str) -> str:
-    time, error, size, phase = (
-        np.concatenate([getattr(echoes, field) for echoes in found])
-        for field in ("time", "time_std", "amplitude", "phase")
-    )
-    factor, prefix = si_prefix(time) if data.axis == "time" else (1.0, "")
-    columns: dict[str, Any] = {"trace": np.repeat(names, [len(each.time) for each in found])}
-    columns = columns if len(found) > 1 else {}
-    columns["echo"] = [k + 1 for each in found for k in range(len(each.time))]
+def _table(data: Measurement, rows: list[list[Any]], label: str, several: bool) -> str:
+    if not rows:
+        return "No echo stands out of the noise."
+    names, numbers, *values, results = zip(*rows, strict=True)
+    time, error, size, phase = np.array(values, float)
+    factor, prefix = si_prefix(np.nan_to_num(time)) if data.axis == "time" else (1.0, "")
+    columns: dict[str, Any] = ({"trace": names} if several else {}) | {"echo": numbers}
     unit = f"{prefix}s" if data.axis == "time" else _own_unit(data)
     columns |= error_columns(f"{label} ({unit})", time, error, factor)
     columns["amplitude"] = [f"{value:.4g}" for value in size]
     columns["phase (deg)"] = [f"{angle:.0f}" for angle in np.rad2deg(phase)]
-    columns["trusted"] = [x for each in found for x in verdict_column(each.results)["trusted"]]
-    return aligned(columns) if len(time) else "No echo stands out of the noise."
+    return aligned(columns | verdict_column(stacked([getattr(Result, name) for name in results])))
 
 
-def _save_plot(path: Path, data: Measurement, found: list[Echoes], worst: Echoes) -> None:
-    unit = "s" if data.axis == "time" else ""
-    figure = options.new_figure(10, 4 + 4 * (len(found) > 1))
-    axes = figure.subplots(1 + (len(found) > 1), squeeze=False, sharex=True)[:, 0]
+def _save_plot(path: Path, traces: Traces, peaks: dict[int, list[float]], worst: Echoes) -> None:
+    unit, several = "s" if traces.about.axis == "time" else "", traces.length > 1
+    figure = options.new_figure(10, 4 + 4 * several)
+    axes = figure.subplots(1 + several, squeeze=False, sharex=True)[:, 0]
     plots.echoes(worst, axes[0], unit=unit)
-    if len(found) > 1:
+    if several:
         factor = si_prefix(worst.sample_times)[0] if unit else 1.0
-        image = np.abs([np.where(each.used, each.trace, 0) for each in found])
-        extent = (*worst.sample_times[[0, -1]] / factor, len(found) - 0.5, -0.5)
+        image = np.where(np.isfinite(worst.fit), np.abs([traces.read(k) * 1.0 for k in peaks]), 0)
+        extent = (*worst.sample_times[[0, -1]] / factor, traces.length - 0.5, -0.5)
         axes[1].imshow(image, aspect="auto", extent=extent, cmap="gray_r", interpolation="nearest")
-        for row, each in enumerate(found):
-            axes[1].plot(
-                each.peak_time / factor, np.full(len(each.time), row), ".", color="C3", ms=3
-            )
+        rows = np.repeat([*peaks], [len(each) for each in peaks.values()])
+        axes[1].plot(np.concatenate([*peaks.values()]) / factor, rows, ".", color="C3", ms=2)
         axes[1].set(xlabel=axes[0].get_xlabel(), ylabel="trace", title="All traces")
     options.save_figure(path, figure, None if worst.ok else str(result_name(worst.result)))
+
+
+class _Outputs:
+    """Takes each trace's part to the file, the JSON and the printed table."""
+
+    def __init__(self, arguments: argparse.Namespace, traces: Traces, table: Any) -> None:
+        self.arguments, self.traces, self.table = arguments, traces, table
+        self.failures: dict[str, list[str]] = collections.defaultdict(list)
+        self.shown: list[list[Any]] = []
+        self.peaks: dict[int, list[float]] = {}
+        self.worst: tuple[int, Part] | None = None
+        self.done = self.total = 0
+        table.write(csv_bytes([FIELDS]))
+
+    def add(self, part: Part) -> None:
+        name, ok, arguments = (
+            self.traces.name(self.done),
+            part["result"] in OK_NAMES,
+            self.arguments,
+        )
+        if self.worst is None or not ok and not self.failures:
+            self.worst = self.done, part
+        if not ok:
+            self.failures[part.get("refusal", part["result"] + ".")].append(name)
+        rows = [[name, *row[:4], ok, row[4] in OK_NAMES, row[4]] for row in part["rows"]]
+        self.table.write(csv_bytes(rows))
+        if arguments.json:
+            items = "".join(f", {json.dumps(dict(zip(FIELDS, row, strict=True)))}" for row in rows)
+            print(
+                '{"sources": [' * (not self.done),
+                items if self.total else items[2:],
+                sep="",
+                end="",
+            )
+        elif not arguments.out or self.total < PRINTED_ROWS:
+            self.shown += [[name, k + 1, *row] for k, row in enumerate(part["rows"])]
+        if self.done % -(-self.traces.length // DRAWN_TRACES) == 0:
+            self.peaks[self.done] = part["peaks"]
+        self.done, self.total = self.done + 1, self.total + len(rows)
+
+    def finish(self, notes: list[str]) -> None:
+        assert self.worst is not None
+        data, pulse, several = self.traces.about, self.arguments.pulse, self.traces.length > 1
+        for why, names in self.failures.items() if several else ():
+            notes.append(f"{len(names)} trace(s) are not ok, namely {report.listed(names)}: {why}")
+        result = getattr(Result, self.worst[1]["result"])
+        results = stacked([getattr(Result, row[4]) for row in self.worst[1]["rows"]])
+        lines = report.preamble(data.reading, notes)
+        if self.arguments.json:
+            about = {"location_unit": "s" if data.axis == "time" else "", "read_as": data.reading}
+            print(
+                "], "
+                + json.dumps(report.verdict_fields(result, results) | about | {"notes": notes})[1:]
+            )
+            print(*lines, sep="\n", file=sys.stderr)
+            return
+        table = _table(data, self.shown, "time" if pulse is None else "delay", several)
+        meaning = "where each envelope peaks" if pulse is None else f"after {pulse.name}"
+        ending = printable(f"Times are {meaning}; ± is one standard error.")
+        ending += f" --out holds all {self.total} rows." * (self.total > len(self.shown))
+        print(*lines, "", table, "", ending, verdict_in_words(result, results), sep="\n")
+
+
+def _finder(arguments: argparse.Namespace, traces: Traces, pulse: Measurement | None) -> EchoFinder:
+    data = traces.about
+    band = band_edges(arguments.band, "frequency" if data.axis == "time" else "index")
+    finder = EchoFinder(
+        data.spacing,
+        None if pulse is None else pulse.y,
+        band_edges(arguments.gate, data.axis, "--gate"),
+        band if arguments.band else None,
+        arguments.basis,
+        arguments.rank,
+        data.start,
+        arguments.noise_std,
+        arguments.dynamic_range,
+    )
+    if pulse is None and traces.length > 1:
+        count = int(np.clip(LEARNT_SAMPLES // data.y.shape[-1], 2, LEARNT_TRACES))
+        with progress("Learning the pulse"):
+            finder.learn(
+                [
+                    traces.read(k)
+                    for k in np.unique(np.linspace(0, traces.length - 1, count).astype(int))
+                ]
+            )
+    return finder
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -129,58 +234,42 @@ def run(arguments: argparse.Namespace) -> int:
     reading = {name: getattr(arguments, name) for name in options.READING}
     if arguments.channels == "none":
         raise ValueError("Traces are 1-D, so --channels must be rows or columns.")
-    data = _read(arguments.file, **reading | {"channels": arguments.channels or "auto"})
+    with progress(f"Reading {arguments.file.name}"):
+        traces = open_traces(arguments.file, **reading | {"channels": arguments.channels or "auto"})
+    data, length = traces.about, traces.length
     pulse, notes = _reference(arguments, data), [note for note in data.notes if note != REAL_NOTE]
     if data.axis != "time":
         notes.append(
             f"The file gives no times, so places are in {_own_unit(data)}. --spacing gives times."
         )
-    band = band_edges(arguments.band, "frequency" if data.axis == "time" else "index")
-    settings = {
-        "pulse": None if pulse is None else pulse.y,
-        "gate": band_edges(arguments.gate, data.axis, "--gate"),
-        "band": band if arguments.band else None,
-        "basis": arguments.basis,
-        "rank": arguments.rank,
-        "start": data.start,
-        "noise_std": arguments.noise_std,
-        "dynamic_range": arguments.dynamic_range,
-    }
-    traces, names = np.atleast_2d(data.y), data.channel_names or ("0",)
-    with progress("Compiling and solving"):
-        found = [find_echoes(traces[0], data.spacing, **settings)]
-    rest = tqdm(
-        traces[1:], unit="trace", initial=1, total=len(traces), disable=len(traces) == 1 or None
-    )
-    found += [find_echoes(trace, data.spacing, **settings) for trace in rest]
-    if pulse is not None:
-        found = [dataclasses.replace(each, time=each.time - pulse.start) for each in found]
-
-    failed = [(name, each) for name, each in zip(names, found, strict=True) if not each.ok]
-    worst = failed[0][1] if failed else found[0]
-    if len(found) > 1:
-        notes += [f"Trace {name} is not ok: {result_name(each.result)}." for name, each in failed]
-    rows, lines = _rows(names, found), report.preamble(data.reading, notes)
-    if arguments.json:
-        about = {"location_unit": "s" if data.axis == "time" else "", "read_as": data.reading}
-        print(
-            json.dumps(
-                report.verdict_fields(worst.result, worst.results)
-                | about
-                | {"notes": notes, "sources": rows}
-            )
+    notes += [MAGNITUDES_NOTE] * are_magnitudes(traces.read(0))
+    finder = _finder(arguments, traces, pulse)
+    solve = functools.partial(_part, finder, pulse.start if pulse else 0.0, arguments.first)
+    with contextlib.ExitStack() as closing:
+        table = closing.enter_context(options.resumable(arguments))
+        outputs = _Outputs(arguments, traces, table)
+        for part in table.finished():
+            outputs.add(part)
+        if length == 1:
+            closing.enter_context(progress("Finding echoes"))
+        parts = mapped(solve, map(traces.read, range(table.done, length)), length - table.done)
+        closing.enter_context(contextlib.closing(parts))
+        bar = {"unit": "trace", "delay": 2, "mininterval": 0.1 if sys.stderr.isatty() else 10}
+        for part in tqdm(parts, total=length, initial=table.done, disable=length == 1, **bar):
+            if (
+                "refusal" in part
+                and not table.done
+                and (length == 1 or np.isfinite(traces.read(0)).all())
+            ):
+                raise ValueError(part["refusal"])  # It is about the settings.
+            table.record(part)
+            outputs.add(part)
+    outputs.finish(notes)
+    if arguments.plot and outputs.worst:
+        _save_plot(
+            arguments.plot,
+            traces,
+            outputs.peaks,
+            finder(traces.read(outputs.worst[0] * ("refusal" not in outputs.worst[1]))),
         )
-        print(*lines, sep="\n", file=sys.stderr)
-    else:
-        table = _table(data, names, found, "time" if pulse is None else "delay")
-        meaning = "where each envelope peaks" if pulse is None else f"after {arguments.pulse.name}"
-        ending = printable(f"Times are {meaning}; ± is one standard error.")
-        print(
-            *lines, "", table, "", ending, verdict_in_words(worst.result, worst.results), sep="\n"
-        )
-    if arguments.out:
-        with atomic_write(arguments.out) as file:
-            file.write(csv_bytes([FIELDS, *(row.values() for row in rows)]))
-    if arguments.plot:
-        _save_plot(arguments.plot, data, found, worst)
-    return 1 if failed else 0
+    return 1 if outputs.failures else 0

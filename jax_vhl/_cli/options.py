@@ -10,6 +10,7 @@ from .._core.atomic import atomic_write
 from .._files.loading.load import AXES, CHANNELS
 from .._files.loading.units import band_edges, quantity
 from .._files.measurement import Measurement
+from .._files.resumable import Resumable
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 READING = (
@@ -123,6 +124,13 @@ def check_destination(path: Path | None, inputs: list[Path], suffixes: tuple[str
         )
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"Cannot write {path}: its name must end in {', '.join(suffixes)}.")
+
+
+def resumable(arguments: argparse.Namespace, **inputs: Any) -> Resumable:
+    """The table of --out. A run goes on only from one with the same inputs and settings."""
+    of_output = ("out", "plot", "render", "json", "quiet", "resume", "run", "cache")
+    asked = {name: value for name, value in vars(arguments).items() if name not in of_output}
+    return Resumable(arguments.out, asked | inputs, arguments.resume)
 
 
 def new_figure(width: float, height: float) -> Any:

@@ -1,5 +1,6 @@
 """An estimate as a table, as JSON and as a picture."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -156,3 +157,7 @@ def save_plot(path: Path, data: Measurement, estimate: Estimate, truth: Any = No
     plots.sources(estimate, data, truth, axes["s"])
     plots.psfs(estimate, data, axes["p"])
     save_figure(path, figure, None if estimate.ok else str(result_name(estimate.result)))
+
+
+def listed(items: Sequence[object], most: int = 10) -> str:
+    return printable(", ".join(map(str, items[:most])) + ", ..." * (len(items) > most))

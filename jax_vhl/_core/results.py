@@ -141,8 +141,13 @@ class Result(eqx.Enumeration):
         "One line, such as the solvent's, is so strong that its misfit rivals all the others. "
         "Suppress it, or improve the shim."
     )
+    first_path_unsure = _member(
+        "The first echo may not be the first path: the samples before it hold more than noise, or "
+        "those under it hold too little. Give the pulse, or a gate that opens on noise alone."
+    )
 
 
+_NAMES = np.array(list(Result._name_to_item))
 OK_NAMES = ("converged", "converged_absolute", "stationary")
 
 
@@ -181,7 +186,7 @@ def reported(result: Result, of_all: Result | None, of_shown: Result | None) -> 
 
 def result_name(result: Result) -> str | np.ndarray:
     """The name of a result, such as "converged"; an array of names for a batch."""
-    names = np.array(list(Result._name_to_item))[np.asarray(result._value)]
+    names = _NAMES[np.asarray(result._value)]
     return names if names.ndim else str(names)
 
 

@@ -168,11 +168,9 @@ class Job:
             start, floor, is_free = state
             assert start.shared is not None
             shared = start.shared._replace(is_used=is_free & np.ones(self.model.shared_size, bool))
-            job = self
-            if not self.model.has_quiet_stretches:
-                range_db = self.inputs.range_db
-                range_db = jnp.where(is_free, range_db, jnp.minimum(range_db, HELD_RANGE_DB))
-                job = Job(self.model, self.inputs._replace(range_db=range_db))
+            range_db = self.inputs.range_db
+            range_db = jnp.where(is_free, range_db, jnp.minimum(range_db, HELD_RANGE_DB))
+            job = Job(self.model, self.inputs._replace(range_db=range_db))
             found = job._count(most, start._replace(shared=shared), np.int32(0), floor)
             return found, (found.sources, found.floor, np.True_), True
 

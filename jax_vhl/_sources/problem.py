@@ -72,16 +72,11 @@ class Problem(NamedTuple):
         return jnp.asarray(self.model.units(), self.samples.weights.dtype)
 
     @property
-    def share(self) -> float:
-        """What one sample or coefficient counts for, in complex numbers."""
-        return 0.5 if self.model.is_real else 1.0
-
-    @property
     def observed(self) -> Float[Array, ""]:
-        return self.samples.observed * self.samples.channels * self.share
+        return self.samples.observed * self.samples.channels
 
     def linear_unknowns(self, theta: Theta) -> Float[Array, " r"]:
-        count = self.model.atom_count(theta) * self.samples.channels * self.share
+        count = self.model.atom_count(theta) * self.samples.channels
         return jnp.broadcast_to(count, len(theta))
 
     def freedom(self, sources: Sources) -> Float[Array, ""]:

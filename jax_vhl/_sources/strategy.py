@@ -19,7 +19,6 @@ from .fit.dense import Dense
 from .fit.iterative import Iterative
 from .fit.refinement import Fitter
 from .models.base import Model
-from .noise.floor import Estimator, quiet_stretch, smoothly_coloured
 from .samples import Inputs
 from .search.candidates import few_peaks, many_peaks
 
@@ -38,7 +37,6 @@ LARGE = 2**19
 class Strategy:
     fitter: Fitter
     propose: Callable[..., Any]  # from a scan to the places of new sources
-    noise: Estimator
     first_batch: int  # the sources that the counter may add in one turn, to begin with
     most_exchanges: int  # at effort 1, so that a hopeless problem gives up within seconds
     least_spare: int  # an exchange adds this many sources,
@@ -48,14 +46,13 @@ class Strategy:
 
 
 def dense(model: Model) -> Strategy:
-    noise = quiet_stretch if model.has_quiet_stretches else smoothly_coloured
     if model.restarts:  # Each source sharpens the guess of the shared function for the next.
-        return Strategy(Dense(), few_peaks, noise, 1, 8, 3, 0.0, True)
-    return Strategy(Dense(), few_peaks, noise, 8, 300, 1, 0.0, True)
+        return Strategy(Dense(), few_peaks, 1, 8, 3, 0.0, True)
+    return Strategy(Dense(), few_peaks, 8, 300, 1, 0.0, True)
 
 
 def iterative(model: Model) -> Strategy:
-    return Strategy(Iterative(), many_peaks, dense(model).noise, 2**20, 2, 1, 1 / 12, False)
+    return Strategy(Iterative(), many_peaks, 2**20, 2, 1, 1 / 12, False)
 
 
 def compiled_slots(sources: float) -> int:
@@ -71,7 +68,7 @@ class Size(NamedTuple):
     def capacity(self) -> float:
         """The sources that would use up the samples."""
         model = self.model
-        unknowns = model.s + model.p / (self.channels * (1 if model.is_real else 2))
+        unknowns = model.s + model.p / (2 * self.channels)
         return math.prod(model.shape) / unknowns
 
     @property

@@ -1,33 +1,33 @@
 """From a raw trace to its echoes."""
 
+import contextlib
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Inexact
 
-from ..._core.checks import check_count, check_number, round_up
-from ..._core.compilation import is_traced, is_tracing, own_promotion, program
+from ..._core.checks import check_count, check_number
+from ..._core.compilation import is_traced
 from ..._core.display import Printable, Report, verdict_column, with_error
-from ..._core.results import Result, is_ok, reported, result_name, results_at
+from ..._core.results import OK_NAMES, Result, result_name, stacked
 from ..._files.loading.basis import is_named, named_basis
-from ..._sources.arguments import range_of
-from ..._sources.driver import Request, run
-from ..._sources.models.echoes import EchoModel
-from ..._sources.samples import Inputs
-from ..._sources.verdict.summary import Summary
 from ..clipping import unclipped
+from ..fitting import one_thread
 from . import pulse as pulses
+from .counting import GIVEN_ERROR, Counter
+from .model import Fit
+from .search import at_least, search, shown_error
+from .verdict import first_path, judge
 
 LEAST_SAMPLES = 16
+# The samples between traces that are laid end to end.
+GAP = 64
 # Instruments that follow SCPI write 9.9e37 for a value that is out of range.
 OVERRANGE = 9e37
-# Over the pulse's typical frequency an echo may lose this many nepers more than the pulse, in
-# proportion to the frequency and to its square; or gain a few, as an earlier echo has.
-MOST_LOSS, MOST_GAIN = 6.0, 1.5
+DEFAULT_RANGE_DB = 60.0
 
 Range = tuple[float | None, float | None]
 
@@ -42,6 +42,8 @@ class Echoes(Printable):
         phase: its turn from the pulse's, in radians; π for an inverted echo.
         result: why the answer is `ok` or not.
         trusted, results: whether each echo can be trusted; and if not, why.
+        first, first_std, first_result: the time of the first path, or NaN if there is none, and its
+            own verdict. With `rank` it need not be among the echoes that are returned.
         residual, unexplained: as for `Estimate`, over the samples that were used.
         band: the pulse's, in cycles per unit of `spacing`.
         sample_times, trace, fit, used: for each sample its time, its value after any filter, the
@@ -63,10 +65,13 @@ class Echoes(Printable):
     peak_time: Float[np.ndarray, " r"] = eqx.field(repr=False)
     trusted: Bool[np.ndarray, " r"] | None = None
     results: Result | None = None
+    first: float = math.nan
+    first_std: float = math.nan
+    first_result: Result | None = None
 
     @property
     def ok(self) -> bool:
-        return bool(is_ok(self.result))
+        return result_name(self.result) in OK_NAMES
 
     def _report(self) -> Report:
         columns = {
@@ -85,7 +90,7 @@ class Echoes(Printable):
 
 
 def _signal(values: ArrayLike, name: str, least: int) -> np.ndarray:
-    if is_traced(values) or is_tracing():
+    if is_traced(values):
         raise TypeError("find_echoes takes its shapes from the data, so it cannot be traced.")
     signal = np.ma.filled(np.ma.asarray(values) * 1.0, np.nan).squeeze()
     if signal.dtype.kind not in "fc" or signal.ndim != 1 or len(signal) < least:
@@ -108,70 +113,178 @@ def _edges(pair: Any, name: str) -> tuple[float, float]:
     return low, high
 
 
-def _functions(basis: Any, pulse: pulses.Pulse) -> np.ndarray:
-    """The user's basis, stretched over the band, and made orthogonal under the pulse."""
+def _basis(basis: Any) -> Any:
     if isinstance(basis, str) and (not is_named(basis) or basis.startswith("voigt")):
         raise ValueError(
             f"basis must be a number, an array, or a name such as 'legendre:3', not {basis!r}."
         )
-    if isinstance(basis, str) or np.ndim(basis) == 0:
-        basis = named_basis(
-            basis if isinstance(basis, str) else f"legendre:{check_count(basis, 'basis')}", (64,)
+    if basis is None or not isinstance(basis, str) and np.ndim(basis):
+        return basis
+    name = basis if isinstance(basis, str) else f"legendre:{check_count(basis, 'basis')}"
+    return named_basis(name, (64,))
+
+
+class _Samples(NamedTuple):
+    times: np.ndarray
+    trace: np.ndarray  # after any filter
+    used: np.ndarray
+    gated: slice
+
+
+class EchoFinder:
+    """The settings of `find_echoes`, and a pulse, for one trace or for many."""
+
+    def __init__(
+        self,
+        spacing: float,
+        pulse: ArrayLike | None,
+        gate: Range | None,
+        band: Range | None,
+        basis: Any,
+        rank: int | None,
+        start: float,
+        noise_std: float | None,
+        dynamic_range: float | None,
+    ) -> None:
+        check_number(spacing, "spacing")
+        check_number(noise_std, "noise_std", zero_allowed=True)
+        check_number(dynamic_range, "dynamic_range")
+        self.spacing, self.start, self.gate = float(spacing), float(start), _edges(gate, "gate")
+        self.band = None if band is None else np.array(_edges(band, "band")) * spacing
+        self.basis, self.rank = _basis(basis), None if rank is None else check_count(rank, "rank")
+        self.noise_std, self.range_db = noise_std, float(dynamic_range or DEFAULT_RANGE_DB)
+        self.reference = None if pulse is None else _signal(pulse, "pulse", 2)
+        if self.reference is not None and not self.reference.any():
+            raise ValueError("pulse is all zero.")
+        # By whether the trace is real: the pulse, and the error to allow in it.
+        self.pulses: dict[bool, tuple[pulses.Pulse, float]] = {}
+
+    def _cycles(self, is_real: bool) -> tuple[float, float]:
+        assert self.band is not None
+        low, high = np.clip(self.band, -0.5 * (not is_real), 0.5)
+        if low == high:
+            raise ValueError(
+                f"band lies outside the trace's, which ends at {0.5 / self.spacing:.6g}."
+            )
+        return low, high
+
+    def _samples(self, values: ArrayLike) -> _Samples:
+        trace, slack = _signal(values, "trace", LEAST_SAMPLES), 1e-6 * self.spacing
+        times, (opens, closes) = self.start + self.spacing * np.arange(len(trace)), self.gate
+        in_gate = (times >= opens - slack) & (times <= closes + slack) & ~np.isnan(trace)
+        if in_gate.sum() < LEAST_SAMPLES:
+            raise ValueError(
+                f"The gate leaves {in_gate.sum()} samples, and at least {LEAST_SAMPLES} are needed. "
+                f"The trace runs from {times[0]:.6g} to {times[-1]:.6g}."
+            )
+        sound = in_gate & (np.abs(trace) < OVERRANGE)
+        # Under a pulse of one or two samples, an echo looks just like a glitch.
+        if sound.any() and (self.reference is None or not pulses.is_spike(self.reference)):
+            sound &= ~pulses.glitches(trace, sound)
+        used = sound & unclipped(trace, sound) if sound.any() else sound
+        used = used if used.sum() >= LEAST_SAMPLES else in_gate
+        if self.band is not None:
+            cycles = self._cycles(not np.iscomplexobj(trace))
+            trace = pulses.filtered(pulses.without_drift(trace, sound | used), cycles)
+        return _Samples(times, trace, used, slice(*np.flatnonzero(in_gate)[[0, -1]] + [0, 1]))
+
+    def _known_pulse(self, is_real: bool) -> tuple[pulses.Pulse, float] | None:
+        if self.reference is not None and is_real not in self.pulses:
+            if is_real and np.iscomplexobj(self.reference):
+                raise ValueError("The trace is real, so the pulse must be real too.")
+            shape = pulses.given_pulse(
+                self.reference if is_real else self.reference.astype(complex)
+            )
+            if self.band is not None:
+                gain = pulses.passband(shape.frequency, self._cycles(is_real))
+                shape = shape._replace(spectrum=shape.spectrum * gain)
+            self.pulses[is_real] = shape, GIVEN_ERROR
+        return self.pulses.get(is_real)
+
+    def _searched(self, y: np.ndarray, used: np.ndarray) -> tuple[Counter, Fit, float]:
+        """The last is the unit of the samples."""
+        size = float(np.abs(y[used]).max()) or 1.0
+        y, known = np.where(used, y, 0) / size, self._known_pulse(not np.iscomplexobj(y))
+        shape, error = known or (pulses.first_guess(pulses.without_drift(y, used), used), 0.0)
+        functions = None if self.basis is None else pulses.basis_functions(self.basis, shape)
+        noise_std = None if self.noise_std is None else float(self.noise_std) / size
+        trace = Counter(y, used, shape, functions, noise_std, self.range_db)
+        trace.shape_error = error
+        return *search(trace, not known), size
+
+    def learn(self, traces: Sequence[ArrayLike]) -> None:
+        """Learn one pulse from these traces, laid end to end, and use it from now on."""
+        parts, gap = [], np.full(GAP, np.nan)
+        for values in traces:
+            with contextlib.suppress(ValueError):  # It is reported when its turn comes.
+                _, trace, used, gated = self._samples(values)
+                parts += [np.where(used, pulses.without_drift(trace, used), np.nan)[gated], gap]
+        if parts and self.reference is None:
+            y = np.concatenate(parts)
+            with one_thread():
+                trace, fit, _ = self._searched(y, ~np.isnan(y))
+            shape = trace.pulse._replace(spectrum=trace.spectrum(fit.shared))
+            self.pulses[trace.is_real] = shape, shown_error(trace, fit)
+
+    def __call__(self, values: ArrayLike) -> Echoes:
+        samples = self._samples(values)
+        with one_thread():
+            trace, fit, size = self._searched(
+                samples.trace[samples.gated], samples.used[samples.gated]
+            )
+            return self._reported(samples, trace, at_least(trace, fit, self.rank or 0), size)
+
+    def _reported(self, samples: _Samples, trace: Counter, fit: Fit, size: float) -> Echoes:
+        verdict, rank, envelopes = judge(trace, fit), self.rank, np.abs(np.fft.ifft(fit.spectra))
+        peaks = [pulses.peak_of(row, int(row.argmax())) - len(row) // 2 for row in envelopes]
+        peaks, heights = np.round(fit.delays) + peaks, envelopes.max(1, initial=0)
+        delays = peaks if self.reference is None else fit.delays - trace.pulse.peak
+        # An echo whose peak the gate cuts off is fitted, so that it disturbs no other, but not timed.
+        edge = trace.cell / 2 if rank is None or fit.count > rank else -math.inf
+        inside = np.flatnonzero((peaks >= edge) & (peaks <= trace.n - 1 - edge))
+        shown = inside[np.argsort(-heights[inside])[:rank]]
+        shown = shown[np.argsort(delays[shown])]
+        origin, stds = samples.times[samples.gated][0], self.spacing * verdict.delay_std
+        first, first_std, of_first = math.nan, math.nan, Result.weak_source
+        if len(inside):
+            k = inside[delays[inside].argmin()]
+            first, first_std = origin + self.spacing * delays[k], stds[k]
+            of_first = _first_fault([verdict.results[k], first_path(trace, fit, k)])
+        results, faults = [verdict.results[k] for k in shown], [verdict.of_count]
+        if rank is None:
+            faults += [*results, *[of_first] * bool(len(inside))]
+        else:  # Only the strongest were asked for.
+            faults *= result_name(verdict.of_count) not in ("incomplete", "too_crowded")
+            faults += [*results, *[Result.weak_source] * (len(shown) < rank)]
+        fitted = np.full(len(samples.trace), np.nan, samples.trace.dtype)
+        fitted[samples.gated] = size * (fit.echoes + fit.shared[: len(trace.drift)] @ trace.drift)
+        low, high = trace.pulse.band
+        return Echoes(
+            origin + self.spacing * delays[shown],
+            stds[shown],
+            size * heights[shown],
+            np.angle(trace.weights(fit.rows)[shown, 0]),
+            _first_fault(faults),
+            math.sqrt(fit.cost / (trace.signal or 1)),
+            math.sqrt(verdict.structure / (trace.signal or 1)),
+            (low / self.spacing, high / self.spacing),
+            samples.times,
+            samples.trace,
+            fitted,
+            samples.used,
+            origin + self.spacing * peaks[shown],
+            np.array([result_name(each) in OK_NAMES for each in results], bool),
+            stacked(results),
+            float(first),
+            float(first_std),
+            of_first,
         )
-    rows = np.asarray(basis).reshape(len(basis), -1).T
-    grid = np.linspace(*pulse.band, rows.shape[1])
-    functions = np.array([np.interp(pulse.frequency, grid, row) for row in rows])
-    R = np.linalg.qr((functions * pulse.spectrum).T)[1]
-    R *= np.sign(np.diagonal(R))[:, None].conj()
-    return np.linalg.solve(R.T, functions) * np.linalg.norm(pulse.spectrum)
 
 
-def _model(
-    pulse: pulses.Pulse, length: int, is_real: bool, is_learnt: bool, basis: Any
-) -> EchoModel:
-    frequency, power = pulse.frequency, np.abs(pulse.spectrum) ** 2
-    x = frequency / np.sqrt(np.average(frequency**2, weights=power))
-    # Far outside the band, a gain would raise nothing but the pulse's rounding.
-    x = np.clip(x, *(np.array(pulse.band) * x[1] / frequency[1] + [-0.5, 0.5]))
-    functions, losses = np.ones((1, len(x)), complex), np.stack([x, x**2])
-    low, high = np.array([-MOST_GAIN if is_real else -MOST_LOSS / 2, 0]), np.full(2, MOST_LOSS)
-    if not is_real:
-        # A baseband's frequencies are signed, and nothing says which are the high ones.
-        # Its tilt joins up at the band's edge, since a step there would ring far along the trace.
-        tilt = np.where(np.abs(frequency) < 0.25, 1, np.sin(2 * np.pi * np.abs(frequency)))
-        losses, low, high = losses[:1] * tilt, low[:1], -low[:1]
-    if basis is not None:
-        functions, losses, low, high = _functions(basis, pulse), losses[:0], low[:0], high[:0]
-    return EchoModel(
-        low=jnp.asarray(low),
-        high=jnp.asarray(high),
-        shape=(length,),
-        patch=(len(frequency),),
-        pulse=jnp.asarray(pulse.spectrum),
-        pulse_change=jnp.asarray(0 * pulse.spectrum),
-        functions=jnp.asarray(functions),
-        duration=jnp.asarray(pulse.duration),
-        losses=jnp.asarray(losses),
-        cell=jnp.asarray(pulse.cell),
-        real_trace=is_real,
-        changes=jnp.asarray(pulses.changes(pulse, losses)) if is_learnt else None,
-    )
+def _first_fault(results: list[Result]) -> Result:
+    return next((each for each in results if result_name(each) not in OK_NAMES), Result.converged)
 
 
-@program()
-def _envelopes(model: EchoModel, summary: Summary) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Each slot's place, the complex coefficient of its pulse, and its analytic signal."""
-    coefficients = (summary.h[0] * summary.d[0]).T
-    if model.is_real:
-        coefficients = jax.lax.complex(*jnp.split(coefficients.real, 2, 1))
-    model = model if summary.shared is None else model.given(summary.shared)
-    rest = model.inside(summary.theta[:, 1:])
-    atoms = jax.vmap(model.analytic, (None, 0))(jnp.zeros(1, rest.dtype), rest)
-    signals = (coefficients[:, :, None] * atoms).sum(1)
-    return model.places(summary.theta[:, :1])[:, 0], coefficients[:, 0], signals
-
-
-@own_promotion
 def find_echoes(
     trace: ArrayLike,
     spacing: float = 1.0,
@@ -206,95 +319,5 @@ def find_echoes(
             trace's quietest stretches.
         dynamic_range: in dB. No echo is counted this far below the strongest. None is 60.
     """
-    trace = _signal(trace, "trace", LEAST_SAMPLES)
-    rank = None if rank is None else check_count(rank, "rank")
-    check_number(spacing, "spacing")
-    check_number(noise_std, "noise_std", zero_allowed=True)
-    times, (opens, closes) = start + spacing * np.arange(len(trace)), _edges(gate, "gate")
-    slack = 1e-6 * spacing
-    in_gate = (times >= opens - slack) & (times <= closes + slack) & ~np.isnan(trace)
-    if in_gate.sum() < LEAST_SAMPLES:
-        raise ValueError(
-            f"The gate leaves {in_gate.sum()} samples, and at least {LEAST_SAMPLES} are needed. "
-            f"The trace runs from {times[0]:.6g} to {times[-1]:.6g}."
-        )
-    is_real, sound = not np.iscomplexobj(trace), in_gate & (np.abs(trace) < OVERRANGE)
-    # Under a pulse of one or two samples, an echo looks just like a glitch.
-    if pulse is None or not pulses.is_spike(_signal(pulse, "pulse", 2)):
-        sound &= ~pulses.glitches(trace, sound)
-    used = sound & unclipped(trace, sound)
-    used = used if used.sum() >= LEAST_SAMPLES else in_gate
-    reference = None if pulse is None else _signal(pulse, "pulse", 2)
-    if reference is not None:
-        if not reference.any():
-            raise ValueError("pulse is all zero.")
-        if is_real and np.iscomplexobj(reference):
-            raise ValueError("The trace is real, so the pulse must be real too.")
-        reference = reference if is_real else reference.astype(complex)
-    level = pulses.without_drift(trace, sound | used)
-    if band is not None:
-        cycles = tuple(np.clip(np.array(_edges(band, "band")) * spacing, -0.5 * (not is_real), 0.5))
-        if cycles[0] == cycles[1]:
-            raise ValueError(f"band lies outside the trace's, which ends at {0.5 / spacing:.6g}.")
-        trace = level = pulses.filtered(level, cycles)
-    if reference is None and not level.any():
-        reference = np.array([1.0, -1.0], trace.dtype)  # Any will do, to be told that it is blank.
-    shape = pulses.first_guess(level, used) if reference is None else pulses.given_pulse(reference)
-    if band is not None and reference is not None:
-        shape = shape._replace(spectrum=shape.spectrum * pulses.passband(shape.frequency, cycles))
-
-    first, last = np.flatnonzero(in_gate)[[0, -1]] + [0, 1]
-    length = round_up(last - first, 4)
-    y, mask = (
-        np.pad(a[first:last], (0, length - last + first)) for a in (np.where(used, trace, 0), used)
-    )
-    drift = pulses.drift_functions(mask, pulses.drift_terms(shape, last - first))
-    model = _model(shape, length, is_real, pulse is None, basis)
-    dtype = model.pulse.dtype
-    real = np.finfo(dtype).dtype.type
-    y, mask, background = jax.device_put((y.astype(dtype), mask, drift.astype(dtype)))
-    noise = real(1 if noise_std is None else noise_std), np.bool_(noise_std is not None)
-    inputs = Inputs(y, mask, *noise, None, background, range_of(dynamic_range, np.dtype(real)))
-    answer = run(model, inputs, Request(), real(1))[0]
-    if rank is not None and answer.flags.found.sum() < rank:
-        answer = run(model, inputs, Request(rank), real(1))[0]
-    summary, flags = jax.device_get(answer[:2])
-    places, sizes, signals = (np.asarray(a)[flags.found] for a in _envelopes(model, answer.summary))
-
-    envelopes = np.abs(signals)
-    peaks = places + [pulses.peak_of(row, int(row.argmax())) - len(row) // 2 for row in envelopes]
-    # An echo whose peak the gate cuts off is fitted, so that it disturbs no other, but not timed.
-    edge = shape.cell / 2 if rank is None or len(peaks) > rank else -math.inf
-    inside = np.flatnonzero((peaks >= edge) & (peaks <= last - first - 1 - edge))
-    heights = envelopes.max(1, initial=0)
-    inside = inside[np.argsort(-heights[inside])[:rank]]
-    delays = peaks if pulse is None else places - shape.peak
-    inside = inside[np.argsort(delays[inside])]
-    results = results_at(results_at(flags.results, flags.found), inside)
-    result = flags.result
-    if rank is not None and result_name(result) in ("incomplete", "too_crowded"):
-        result = getattr(
-            Result, next((n for n in result_name(results) if n != "converged"), "converged")
-        )
-    result = reported(result, results_at(flags.results, flags.found), results)
-    is_short = rank is not None and len(inside) < rank and is_ok(result)
-    fit = np.full(len(trace), np.nan, trace.dtype)
-    fitted = (summary.X[0, 0] + drift @ summary.background[0])[: last - first]
-    fit[first:last] = fitted.real if is_real else fitted
-    return Echoes(
-        times[first] + spacing * delays[inside],
-        spacing * model.period[0] * summary.spread[flags.found, 0][inside],
-        heights[inside],
-        np.angle(sizes[inside]),
-        Result.weak_source if is_short else result,
-        float(summary.residual),
-        float(summary.unexplained),
-        (shape.band[0] / spacing, shape.band[1] / spacing),
-        times,
-        trace,
-        fit,
-        used,
-        times[first] + spacing * peaks[inside],
-        np.asarray(is_ok(results)),
-        results,
-    )
+    settings = spacing, pulse, gate, band, basis, rank, start, noise_std, dynamic_range
+    return EchoFinder(*settings)(trace)

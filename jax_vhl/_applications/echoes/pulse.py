@@ -1,7 +1,7 @@
-"""A trace's band, its pulse, and its drift. NumPy, since the answers set the shapes."""
+"""A trace's band, its pulse, and its drift."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,17 +43,19 @@ class Pulse(NamedTuple):
         return float(len(power) * (power**2).sum() / power.sum() ** 2)
 
     @property
-    def duration(self) -> float:
-        """In cells: 1 for a Gaussian pulse. A long chirp is compressed, so this is capped."""
+    def reach(self) -> float:
+        """Its length, in samples: a cell for a Gaussian. A chirp is compressed, so this is capped."""
         power, time = np.abs(np.fft.ifft(self.spectrum)) ** 2, self.frequency * len(self.spectrum)
-        variance = np.cov(time, aweights=power, ddof=0)
-        return float(np.clip(math.sqrt(4 * np.pi * variance) / self.cell, 1, LONGEST_PULSE))
+        variance = np.average((time - np.average(time, weights=power)) ** 2, weights=power)
+        return min(max(math.sqrt(4 * np.pi * variance), self.cell), LONGEST_PULSE * self.cell)
 
 
 def analytic(signal: np.ndarray) -> np.ndarray:
-    from scipy.signal import hilbert
-
-    return signal if np.iscomplexobj(signal) else hilbert(signal, 2 * len(signal))[: len(signal)]
+    if np.iscomplexobj(signal):
+        return signal
+    spectrum = 2 * np.fft.rfft(signal, 2 * len(signal))
+    spectrum[[0, -1]] /= 2
+    return np.fft.ifft(spectrum, 2 * len(signal))[: len(signal)]
 
 
 def drift_functions(seen: np.ndarray, terms: int) -> np.ndarray:
@@ -64,7 +66,7 @@ def drift_functions(seen: np.ndarray, terms: int) -> np.ndarray:
 
 
 def drift_terms(pulse: Pulse, samples: int) -> int:
-    """So few that they take little from an echo; and few values, so that traces share programs."""
+    """So few that they take little from an echo."""
     cells = samples / pulse.cell
     return 2 if cells < 24 else 8 if cells < 1000 else 32
 
@@ -159,6 +161,15 @@ def glitches(trace: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return is_glitch
 
 
+def are_magnitudes(trace: np.ndarray) -> bool:
+    """Rayleigh's noise comes close to zero, and never passes it: its median is 3.3 of its 6% point."""
+    values = trace[np.isfinite(trace)]
+    if len(values) < 64 or values.imag.any() or values.real.min() < 0:
+        return False
+    low, middle = np.quantile(values.real, [0.06, 0.5])
+    return bool(2 * low < middle < 8 * low)
+
+
 def is_spike(samples: np.ndarray) -> bool:
     return bool((np.abs(samples) > np.abs(samples).max() / (2 * GLITCH)).sum() <= 3)
 
@@ -175,6 +186,8 @@ def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
     """Of the strong echoes that are whole, the strongest that has a twin: a blend has none."""
     from scipy.signal import correlate, find_peaks
 
+    if not trace.any():  # Any will do, to be told that it is blank.
+        return given_pulse(np.array([1.0, -1.0], trace.dtype))
     envelope = np.abs(analytic(trace))
     floor = 1.5 * np.median(envelope[seen])
     peaks = find_peaks(np.pad(envelope * seen, 1), prominence=floor)[0] - 1
@@ -193,6 +206,16 @@ def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
     twin = np.where((first >= last[:, None]) | (last <= first[:, None]), likeness, 0).max(1)
     best = int(np.argmax(twin >= twin.max() - TWIN_TOLERANCE))
     return _as_pulse(*cuts[best], peak_of(envelope, whole[best]))
+
+
+def basis_functions(basis: Any, pulse: Pulse) -> np.ndarray:
+    """The user's basis, stretched over the band, and made orthogonal under the pulse."""
+    rows = np.asarray(basis).reshape(len(basis), -1).T
+    grid = np.linspace(*pulse.band, rows.shape[1])
+    functions = np.array([np.interp(pulse.frequency, grid, row) for row in rows])
+    R = np.linalg.qr((functions * pulse.spectrum).T)[1]
+    R *= np.sign(np.diagonal(R))[:, None].conj()
+    return np.linalg.solve(R.T, functions) * np.linalg.norm(pulse.spectrum)
 
 
 def changes(pulse: Pulse, losses: np.ndarray) -> np.ndarray:

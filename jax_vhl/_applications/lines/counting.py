@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from ..._core.chance import FALSE_ALARM
 from ..equations import Factored
-from ..fitting import FIRST_DAMPING, worst_of_neighbours
+from ..fitting import FIRST_DAMPING, worst_of_neighbours, worths
 from .model import DELAY, FASTEST, Decay, Fit
 from .phase import first_phase
 
-# White noise gives a line in one record of so many.
-FALSE_ALARM = 1e-3
 # The trial widths of the matched filter stand this far apart, and so lose 7% of a line's energy.
 WIDTH_RATIO = 3.0
 # With no range given, lines count down to this many dB below the fifth strongest. Unlike the
@@ -128,22 +127,13 @@ class Counter(Decay):
         is_low = heights < BASELINE_HEIGHT * self.reference(fit, heights)
         return is_low & (fit.rates > BASELINE_RATE) & (fit.rates >= FASTEST).any()
 
-    def worths(self, fit: Fit, covariance: Float[np.ndarray, "r 3 3"]) -> Float[np.ndarray, " r"]:
-        """The rise of the cost without each line, were all the others fitted again."""
-        rest, across = covariance[:, 1:, 1:], covariance[:, 1:, :1]
-        size = np.sqrt(np.diagonal(rest, axis1=1, axis2=2))[..., None] + 1e-150
-        rest, across = rest / size / size.mT + 1e-12 * np.eye(2), across / size
-        held = covariance[:, 0, 0] - (across * np.linalg.solve(rest, across)).sum((1, 2))
-        return np.where(held > 0, fit.areas**2 / np.where(held > 0, held, 1), 0)
-
     def spare(self, fit: Fit) -> Bool[np.ndarray, " r"]:
         energies = self.energies(fit)
-        worths = self.worths(
-            fit, Factored(self.equations(fit), FIRST_DAMPING).by_source(fit.count, 3)
-        )
+        inverse = Factored(self.equations(fit), FIRST_DAMPING).by_source(fit.count, 3)
+        worth = worths(np.outer(fit.areas, [1, 0, 0]), inverse, slice(1))
         others = self.under(fit) - np.sqrt(energies)
         needed = np.maximum(self.threshold(fit), (SHAPE_ERROR * others) ** 2)
-        margins = np.minimum(worths / needed, energies / (self._least(fit, energies) + 1e-300))
+        margins = np.minimum(worth / needed, energies / (self._least(fit, energies) + 1e-300))
         is_dead = energies < self.threshold(fit) / 100
         margins = np.where(is_dead, np.inf, margins)
         return is_dead | worst_of_neighbours(

@@ -23,7 +23,7 @@ _UNKNOWN_SIZES = (0, 0x7FFFFFFF, 0xFFFFFFFF)
 def _mended(path: Path, notes: list[str]) -> bytes:
     """The file with only its format and its data, under sizes that are true."""
     with path.open("rb") as file:
-        mark, form = file.read(12)[:4], b""
+        mark, form, long_size = file.read(12)[:4], b"", 0
         order = ">" if mark == b"RIFX" else "<"
         while True:
             name, size = struct.unpack(f"{order}4sI", file.read(8))
@@ -32,15 +32,16 @@ def _mended(path: Path, notes: list[str]) -> bytes:
                 break
             body = file.read(min(size, 64))
             form = body if name == b"fmt " else form
+            long_size = struct.unpack("<8xQ", body[:16])[0] if name == b"ds64" else long_size
             file.seek(first + size + size % 2)
         channels, block = struct.unpack(f"{order}2xH8xH", form[:14])
         if not block:
             raise Refusal(f"{path} is damaged: its header gives a sample no bytes.")
         there = path.stat().st_size - first
-        if size in _UNKNOWN_SIZES:
-            notes += ["The header was never finished, so all that follows it was read."] * (
-                mark != b"RF64"
-            )
+        if long_size and size == 0xFFFFFFFF:
+            size = long_size
+        elif size in _UNKNOWN_SIZES:
+            notes.append("The header was never finished, so all that follows it was read.")
             size = there
         check_samples(size // block, f"By its header, {path}")
         check_entries((size // block, channels), f"By its header, {path}")

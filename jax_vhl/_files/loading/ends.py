@@ -80,6 +80,22 @@ def live_part(y: np.ndarray, may_be_filtered: bool) -> tuple[slice, list[str]]:
     return slice(front, len(y) - back), endings
 
 
+def without_nulls(y: np.ndarray, notes: list[str]) -> np.ndarray:
+    """A sweep's exact zeros, as at unused subcarriers, are missing samples. It takes (channels, n)."""
+    is_null, parts = (y == 0).all(0), np.abs(y.real[np.isfinite(y)])
+    # Coarsely rounded samples, or a real formula's, reach zero by themselves.
+    if (
+        not is_null.any()
+        or not np.nan_to_num(y).imag.any()
+        or (parts == 0).sum() > len(y) * is_null.sum() + 0.05 * len(parts)
+    ):
+        return y
+    notes.append(
+        f"{is_null.sum()} samples are exactly zero, and were taken for unused frequencies. --keep-padding keeps them."
+    )
+    return np.where(is_null, np.nan, y)
+
+
 def joined_decays(y: np.ndarray) -> int:
     """How many decays of equal length stand end to end; 1 if it is just one signal."""
     power = _sizes(y) ** 2

@@ -24,6 +24,7 @@ from ..tables.decoding import read_text
 from ..tables.headers import names_parameter
 from ..tables.text import read_table
 from .basis import basis_from_file, is_named, named_basis, oriented, voigt_family
+from .ends import without_nulls
 from .placing import Placed, place_rows, split_records, without_dead_ends
 from .units import Quantity, quantity
 from .variables import Names, read_variables
@@ -101,6 +102,7 @@ def load(
         channels not in (None, "none"),
         spacing is not None,
         basis is None,
+        channels == "rows",
     )
     variables = Names(y_var, basis_var if basis is None else None, axis_var)
     contents = _read_decays(path, filter_delay, choices) or _read(
@@ -126,6 +128,8 @@ def load(
                 placed, _samples(contents, placed, path).T, may_be_decay, notes
             )
         y = _samples(contents, placed, path)
+        if placed.kind == "frequency" and not keep_padding:
+            y = without_nulls(y, notes)
         y, grid = y if has_channels else y[0], y.shape[1:]
     kind, start, step = placed[2:] if placed else ("index", 0.0, 1.0)
 

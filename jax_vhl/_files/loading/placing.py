@@ -86,6 +86,13 @@ def _grid_of(contents: Contents, placed: np.ndarray) -> tuple[np.ndarray, float,
         )
     if not np.ptp(values):
         raise ValueError("The axis has one value only. If it is no axis, say so with --columns.")
+    if (
+        (np.diff(values) < 0).sum() == 1
+        and values[-1] < values[0]
+        and contents.axis_column.role != "time"
+    ):
+        # The upper half comes first, as a transform leaves it.
+        placed, values = placed[np.argsort(values)], np.sort(values)
     try:
         grid = even_grid(values, lambda row: contents.place(placed[row]))
     except Uneven as error:
@@ -132,7 +139,7 @@ def place_rows(
         slack = 0.01 * np.median(np.abs(np.diff(values)))
         grid = _grid_of(contents, placed[(values >= low - slack) & (values <= high + slack)])
     if grid[0][0] > grid[0][-1]:
-        notes.append("The axis descends, so the rows were reversed.")
+        notes.append("The axis does not ascend, so the rows were put in order.")
     return placed_on(*grid, notes)
 
 

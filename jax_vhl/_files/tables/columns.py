@@ -1,14 +1,19 @@
 """From a table's columns to an axis, complex samples and basis functions."""
 
+import collections
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..contents import Contents
+from ..contents import Contents, numbered
 from .headers import Column, names_parameter, read_name
 from .signals import HOW, Named, complex_from, only, signals_in
 from .text import Table
+
+# A narrower table has its signals in columns, whatever was asked.
+LEAST_IN_ROW = 16
 
 
 class Choices(NamedTuple):
@@ -20,6 +25,7 @@ class Choices(NamedTuple):
     all_signals: bool = False
     has_spacing: bool = False
     wants_basis: bool = True
+    in_rows: bool = False  # each row is a signal
 
 
 def _looks_like_axis(values: np.ndarray, has_spacing: bool) -> bool:
@@ -113,7 +119,45 @@ def _without_basis(named: Named, choices: Choices, notes: list[str]) -> tuple[Na
     return rest, sorted(functions, key=lambda pair: pair[0].basis_index or 0)
 
 
+def _signals_in_rows(table: Table) -> Contents:
+    """The samples are the longest numbered series of columns, such as CIR0 to CIR1015."""
+    stems = [re.sub(r"\d+", "#", name) for name in table.names or [""] * len(table.columns)]
+    filled = [k for k, values in enumerate(table.columns) if values is not None]
+    (stem, count), *others = collections.Counter(stems[k] for k in filled).most_common()
+    if "#" not in stem and stem:  # No series, so all are samples.
+        stem, others = None, []
+    series = [stem] + [name for name, size in others if size == count > 1]
+    parts = [
+        np.array([table.columns[k] for k in filled if name in (None, stems[k])]) for name in series
+    ]
+    roles = [read_name(re.sub(r"[\W_]*#[\W_]*", " ", name or "")).role for name in series]
+    if len(parts) > 1 and sorted(roles) != ["imag", "real"]:
+        raise ValueError(
+            f"Each row holds several series: {', '.join(map(repr, series))}. Keep one."
+        )
+    y = (
+        parts[0]
+        if len(parts) == 1
+        else parts[roles.index("real")] + 1j * parts[roles.index("imag")]
+    )
+    y, ignored = y[:, ~table.empty_rows], [repr(name) for name, _ in others if name not in series]
+    notes = [
+        *table.notes,
+        *[f"These columns were ignored: {', '.join(ignored[:20])}."] * bool(ignored),
+    ]
+    names = numbered(y.shape[1]) if y.shape[1] > 1 else []
+    return Contents(
+        y if names else y[:, 0],
+        notes=notes,
+        form="a signal in each row",
+        channel_names=names,
+        settings=table.settings,
+    )
+
+
 def samples_from(table: Table, choices: Choices) -> Contents:
+    if choices.in_rows and len(table.columns) >= LEAST_IN_ROW:
+        return _signals_in_rows(table)
     notes = list(table.notes)
     filled = [values for values in table.columns if values is not None]
     if table.names is None and len(table.lines) <= 3 < len(filled):

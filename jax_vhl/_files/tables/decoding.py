@@ -40,6 +40,10 @@ def read_text(path: Path) -> str:
         text = _decode(path.read_bytes()).rstrip("\0\x1a")
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not valid {error.encoding} text: {error.reason}.") from None
+    # A serial line leaves a stray NUL now and then. Binary data has them everywhere.
+    if text.count("\0") <= 1 + len(text) // 1000 and not re.search("[\x01-\x08]", text[:4096]):
+        # Within a number it may have taken a digit's place, so there it is left to be refused.
+        text = re.sub(r"(?<=[\d.])\0+(?=[\d.])", "?", text).replace("\0", "")
     if "\0" in text:
         raise ValueError(
             f"{path} is not text. Save it as CSV, .npy, .npz, .mat or Touchstone, with that ending."

@@ -27,8 +27,8 @@ class Local(NamedTuple):
 
 class Dense(Fitter):
     def final_effort(self, problem: Problem, slots: int) -> Effort:
-        if slots > MOST_POLISHED or not problem.model.has_second_derivatives:
-            return Effort(0.0, 0.01 / problem.observed if slots > MOST_POLISHED else 1e-8, 60)
+        if slots > MOST_POLISHED:
+            return Effort(0.0, 0.01 / problem.observed, 60)
         return Effort(0.0, 1e-20 if is_double(problem.samples.y) else 1e-9, 100)
 
     def evaluate(self, problem: Problem, sources: Sources, tables: Any, ridge: ArrayLike) -> Fit:

@@ -185,9 +185,6 @@ class Model(eqx.Module):
         p: eqx.AbstractVar[int]
 
     tags: ClassVar[int] = 0
-    # Whether atoms vanish a few widths from their source, so that noise shows between sources.
-    has_quiet_stretches: ClassVar[bool] = False
-    has_second_derivatives: ClassVar[bool] = True
     # How far, from 0 to 1, a mask or a basis may spread a source over distant places.
     leakage: ClassVar[float] = 0.1
     pads: ClassVar[bool] = False
@@ -223,11 +220,6 @@ class Model(eqx.Module):
         """Whether the shared unknowns are a departure from flat, which a prior keeps small."""
         return False
 
-    @property
-    def misfit_reach(self) -> Float[ArrayLike, ""]:
-        """The scale, in widths, on which an error in a source's shape falls away."""
-        return 1.0
-
     def misfit_share(self, distance: Array, size: Array) -> Array:
         """Of the error in a source's shape, the share of energy that lies so many widths away.
 
@@ -255,11 +247,6 @@ class Model(eqx.Module):
     def reach(self) -> float:
         """The units within which one source's map may have several peaks."""
         return 0.5 + self.s / 2
-
-    @property
-    def is_real(self) -> bool:
-        """Whether samples, atoms and coefficients are real, so that each is half a number."""
-        return False
 
     @property
     def pinned(self) -> int:

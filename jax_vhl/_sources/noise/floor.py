@@ -5,7 +5,6 @@ yet fitted hardly raise it, and a search only ever lowers it. A level that was g
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,13 +12,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._core.chance import CLEARLY, gamma_quantile
 from ..._core.linalg import abs2, huge, matmul, scale, sum_over, tiny
 from ..._core.transforms import select
 from ..._operators.fourier import fast_length, fft, wrap, wrapped_difference
 from ..fit.refinement import Fit
 from ..models.base import Scan, Theta, look_up
 from ..problem import Problem
-from .thresholds import CLEARLY, detection_level, gamma_quantile, peak_level, resolvable
+from .thresholds import detection_level, peak_level, resolvable
 
 # The floor is held in this many cells along each axis of τ, for one axis and for two.
 CELLS = {1: 64, 2: 8}
@@ -34,8 +34,6 @@ HANN_EFFICIENCY = 18 / 35
 # A source fitted to the best of the noise's peaks lowers a window's level as if it took out this
 # many variances: about the detection level.
 SELECTION = 12.0
-# A quiet stretch of a trace holds this many independent outputs of the matched filter.
-STRETCH_CELLS = 6
 
 
 class Floor(NamedTuple):
@@ -71,10 +69,6 @@ class Floor(NamedTuple):
         return ((high - low) * self.threshold).sum(1) / (high - low).sum(1)
 
 
-Estimator = Callable[[Problem, Fit, Array, Scan, Array], Floor]
-"""From a fit, its residual, the residual's scan, and which of the sources may be mere noise."""
-
-
 def _threshold(problem: Problem, variance: Array, freedom: Array) -> Array:
     return detection_level(problem, freedom) * resolvable(problem, variance)
 
@@ -82,7 +76,7 @@ def _threshold(problem: Problem, variance: Array, freedom: Array) -> Array:
 def white(problem: Problem, fit: Fit) -> Floor:
     """The floor if the residual holds white noise alone, or as it was given."""
     samples, freedom = problem.samples, problem.freedom(fit.sources)
-    given = peak_level(problem) * resolvable(problem, samples.noise_variance / problem.share)
+    given = peak_level(problem) * resolvable(problem, samples.noise_variance)
     estimated = _threshold(problem, fit.cost / jnp.maximum(freedom, 0.5), freedom)
     return Floor.level(jnp.where(samples.noise_known, given, estimated), problem.model.dims)
 
@@ -202,44 +196,9 @@ def smoothly_coloured(
     return Floor(jnp.where(is_coloured, coloured, even), flat, crowded)
 
 
-def quiet_stretch(
-    problem: Problem, fit: Fit, residual: Array, scan: Scan, unconfirmed: Array
-) -> Floor:
-    """For a trace: the mean power of the stretches that are as quiet as the quietest."""
-    samples, real, cell = problem.samples, fit.cost.dtype, fit.width[0, 0]
-    assert scan.noise is not None
-    freedom = jnp.maximum(problem.freedom(fit.sources), 0.5)
-
-    def quiet(power: Array, seen: Array, cell: Array) -> tuple[Array, Array]:
-        """The level, and its degrees of freedom, for one independent value in each `cell`."""
-        length = jnp.ceil(STRETCH_CELLS * jnp.maximum(cell, 2)).astype(jnp.int32)
-        sums = jnp.cumsum(jnp.stack([jnp.where(seen, power, 0), seen.astype(real)]), 1)
-        total, count = jnp.take(sums, jnp.arange(len(seen)) + length, 1, mode="clip") - sums
-        is_whole, means = count > 0.9 * length, total / jnp.maximum(count, 1)
-        cut, level = gamma_quantile(length / cell, 3.0) * cell / length, sums[0, -1] / sums[1, -1]
-        level = jnp.minimum(jnp.where(is_whole, means, jnp.inf).min(), level)
-        for _ in range(4):
-            kept = is_whole & (means <= cut * level)
-            level = jnp.where(kept.any(), (kept * means).sum() / jnp.maximum(kept.sum(), 1), level)
-        return level * problem.observed / freedom, (kept.sum() + length) / cell
-
-    # Exact zeros are padding or a closed gate, and say nothing of the noise.
-    is_live = (samples.weights > 0) & (samples.y[0] != 0)
-    one = jnp.asarray(1 / problem.share, real)
-    plain, count = quiet(abs2(residual[0]) / problem.share, is_live, one)
-    # Noise that has passed the receiver's filter meets the pulse more than its power says.
-    matched, cells = quiet(scan.noise, scan.noise > 0, cell)
-    is_coloured = matched * cells > plain * gamma_quantile(cells, CLEARLY)
-    flat = _threshold(problem, plain, jnp.minimum(count, freedom)) * _overfit(problem, unconfirmed)
-    spare = jnp.exp(jnp.minimum(0.5 * SELECTION * unconfirmed.sum() * cell / samples.observed, 30))
-    threshold = jnp.where(is_coloured, spare * _threshold(problem, matched, cells), flat)
-    is_empty = ~(fit.sources.active & ~unconfirmed).any()
-    return Floor.level(threshold, 1)._replace(flat=flat, crowded=is_coloured & is_empty)
-
-
 def estimate(problem: Problem, fit: Fit, residual: Array, scan: Scan, unconfirmed: Array) -> Floor:
     still = lax.stop_gradient((problem, fit, residual, scan))
-    found = problem.strategy.noise(*still, unconfirmed)
+    found = smoothly_coloured(*still, unconfirmed)
     # Whatever is left of a signal that is mostly explained is misfit, and no crowd.
     found = found._replace(crowded=found.crowded & (fit.cost > problem.signal / 4))
     is_plain = problem.samples.noise_known | (fit.cost <= problem.samples.exact**2)

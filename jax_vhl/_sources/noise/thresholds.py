@@ -3,22 +3,15 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from ..._core.chance import gamma_quantile
 from ..problem import Problem
-
-# Tests of the noise itself raise a false alarm at this many normal deviations: 1 in 4,300.
-CLEARLY = 3.5
-
-
-def gamma_quantile(shape: ArrayLike, z: float) -> Array:
-    """Wilson and Hilferty's quantile, at z normal deviations, of a sum of unit exponentials."""
-    return jnp.maximum(1 - 1 / (9 * shape) + z / (3 * shape**0.5), 0) ** 3 * shape
 
 
 def _source_unknowns(problem: Problem) -> float:
     model = problem.model
-    return model.s * len(problem.samples.y) * problem.share + (model.p - model.dims) / 2
+    return model.s * len(problem.samples.y) + (model.p - model.dims) / 2
 
 
 def peak_level(problem: Problem, false_alarm: float | None = None) -> float:
@@ -42,7 +35,7 @@ def detection_level(problem: Problem, freedom: Array) -> Array:
 def noise_variance(problem: Problem, cost: Array, freedom: Array) -> Float[Array, ""]:
     """The noise variance of a sample, in complex numbers: as given, or from the residual."""
     samples = problem.samples
-    given = samples.noise_variance / problem.share
+    given = samples.noise_variance
     return jnp.where(samples.noise_known, given, cost / jnp.maximum(freedom, 0.5))
 
 
@@ -54,5 +47,5 @@ def resolvable(problem: Problem, variance: Array) -> Array:
 def allowed_cost(problem: Problem, freedom: Array) -> Float[Array, ""]:
     """The most that the given noise leaves behind, bar a chance of 3e-5."""
     samples = problem.samples
-    noise = samples.noise_variance / problem.share * gamma_quantile(jnp.maximum(freedom, 1), 4.0)
+    noise = samples.noise_variance * gamma_quantile(jnp.maximum(freedom, 1), 4.0)
     return jnp.where(samples.noise_known, noise, 0) + samples.exact**2

@@ -183,7 +183,7 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
     phase = jnp.where(problem.result == Result.converged, GROW, DONE).astype(jnp.int32)
     phase, cycles = (
         jnp.where(is_second & (phase == GROW), PRUNE, phase),
-        jnp.where(is_second, MOST_CYCLES - (not model.has_quiet_stretches), zero + 1),
+        jnp.where(is_second, MOST_CYCLES - 1, zero + 1),
     )
     effort = select(no, closely, roughly(jnp.zeros_like(blank.cost)))
     progress = zero, phase, zero, cycles, zero - 1, blank.cost, zero, no

@@ -53,17 +53,12 @@ def gather(
         theta[:, None, :dims] + rule.UNRESOLVED * steps * others[:, None] / problem.units[:dims]
     )
     measured = look_up(scan.energy, around).max(1) / rule.PEAK_SHARE
-    if model.has_quiet_stretches:
-        if model.shared_size:
-            distance = (separation(problem, theta, theta) / others).max(-1)
-            possible /= rule.proof_of_shape(distance, energy, measured, possible)
-        measured = possible  # Crowded echoes fit each other's misfit, and so hide it.
     least = rule.range_floor(energy, problem.signal, samples.range_db)
     least = jnp.maximum(least, samples.exact**2)
 
     def of(rows: Theta, width: Array, own: Array) -> Evidence:
         ratio = width[:, None, :dims] / (others + tiny(others))
-        distance = (separation(problem, rows, theta) / others).max(-1) / model.misfit_reach
+        distance = (separation(problem, rows, theta) / others).max(-1)
         size = jnp.sqrt(own[:, None] / (energy + tiny(energy)))
         share = jnp.where(energy > own[:, None], model.misfit_share(distance, size), 0)
         overlap = jnp.minimum(ratio, 1 / ratio).prod(-1)

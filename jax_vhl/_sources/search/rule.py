@@ -19,9 +19,8 @@ DEFAULT_RANGE_DB = 60.0
 # Fewer sources than this say nothing of a density.
 CLOSE_SHARE, LEAST_CROWD = 0.5, 10
 
-# A source stands alone from this many widths on. Two that do, and show under this share of the
-# misfit that a learnt shape may have, prove the shape that good.
-ALONE, PROVEN = 4.0, 1 / 32
+# A source stands alone from this many widths on.
+ALONE = 4.0
 
 
 def misfit_allowance(
@@ -41,18 +40,6 @@ def misfit_allowance(
     """
     energy = jnp.where(distance < UNRESOLVED, possible, jnp.minimum(possible, measured))
     return (energy * overlap / (1 + (distance / UNRESOLVED) ** 4)).max(1)
-
-
-def proof_of_shape(
-    distance: Float[Array, "r r"], energy: Array, measured: Array, possible: Array
-) -> Float[Array, ""]:
-    """By how much the sources that stand alone lower the misfit that is possible.
-
-    A neighbour too weak to hide the misfit that matters does not count.
-    """
-    is_company = (distance <= ALONE) & (energy > PROVEN * possible[:, None])
-    is_witness = (is_company.sum(1) == 1) & (measured < PROVEN * possible)
-    return jnp.where(is_witness.sum() >= 2, 1 / PROVEN, 1).astype(possible.dtype)
 
 
 def range_floor(energy: Float[Array, " r"], signal: ArrayLike, range_db: ArrayLike) -> Array:

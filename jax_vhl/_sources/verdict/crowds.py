@@ -8,12 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.linalg import abs2, sum_over, tiny
-from ..._operators.fourier import wrap
 from ..fit.refinement import Fit
-from ..noise.floor import STRETCH_CELLS
-from ..noise.thresholds import peak_level
 from ..problem import Problem
-from .diagnostics import Diagnostics
 
 # Linear prediction looks at this many samples, with orders between these shares of their number.
 # Lower orders belong to the noise's colour.
@@ -25,13 +21,6 @@ NOISE_GAIN, DEVIATIONS = 1.2, 5.0
 NOTCH_GAIN = 4.0
 # A residual holds a crowd only if it has this many times the energy that misfit may have.
 MISFIT_MULTIPLE = 4.0
-# A trace's residual is band-limited if this share of its energy lies above a flat floor. An echo
-# could be such a residual's own tallest peak up to so many times the detection level.
-BAND_LIMITED, TALLEST = 0.5, 3.0
-
-# Echoes in this share of a trace's resolution cells can fit most of any band-limited signal. From
-# the second share on, a band-limited residual is more likely further echoes than noise.
-PACKED, BUSY = 0.6, 0.25
 
 
 def _is_predictable(residual: Complex[Array, " n"], seen: Array, sources: Array) -> Bool[Array, ""]:
@@ -68,25 +57,8 @@ def _early_excess(power: Float[Array, " n"], seen: Array) -> Float[Array, ""]:
     return jnp.where((early > 2 * late) & (seen.sum() >= 32), early - late / 2, 0)
 
 
-def _fills_the_trace(problem: Problem, fit: Fit, energy: Array, left: Diagnostics) -> Array:
-    """Noise may be band-limited too, but then echoes stand far out of it, and leave it bare."""
-    active, period, cell = fit.sources.active, problem.model.period[0], fit.width[0, 0]
-    places = period * wrap(fit.sources.theta[:, 0])
-    first, last = jnp.where(active, places, period).min(), jnp.where(active, places, 0).max()
-    inner = jnp.diff(jnp.sort(jnp.where(active, places, last))).max(initial=0)
-    widest = jnp.maximum(inner, (problem.samples.observed - (last - first)) / 2)
-    tallest = TALLEST * peak_level(problem) * fit.cost * cell / problem.samples.observed
-    is_full = widest < STRETCH_CELLS * cell
-    covered = active.sum() * cell / problem.samples.observed
-    is_hidden = is_full | (covered > BUSY) | (jnp.where(active, energy, 0).max() < tallest)
-    is_packed = is_full & (covered > PACKED)
-    return is_packed & (left.colour > 0) | is_hidden & (left.colour > BAND_LIMITED)
-
-
-def hides_a_crowd(problem: Problem, fit: Fit, energy: Array, left: Diagnostics) -> Bool[Array, ""]:
+def hides_a_crowd(problem: Problem, fit: Fit, energy: Array) -> Bool[Array, ""]:
     model, active, seen = problem.model, fit.sources.active, problem.samples.weights > 0
-    if model.has_quiet_stretches:
-        return _fills_the_trace(problem, fit, energy, left)
     if model.dims > 1:
         return jnp.array(False)
     residual, misfit = problem.residual(fit.sources), model.shape_error**2 * problem.signal

@@ -13,17 +13,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..._core.chance import CLEARLY, gamma_quantile
 from ..._core.linalg import abs2, sum_over, tiny
 from ..._core.transforms import select
 from ..._operators.fourier import fast_shape, fft
 from ..fit.refinement import Fit
 from ..models.base import Scan, look_up
 from ..noise.floor import Floor, estimate, white
-from ..noise.thresholds import (
-    CLEARLY,
-    gamma_quantile,
-    noise_variance,
-)
+from ..noise.thresholds import noise_variance
 from ..problem import Problem
 from ..search.evidence import gather, strongest_left_out
 
@@ -75,9 +72,7 @@ def _colour(problem: Problem, residual: Array, freedom: Array) -> Float[Array, "
     power = sum_over(abs2(fft(residual, size)))
     block = tuple(min(m, math.ceil(BLOCK ** (1 / len(size)))) for m in size)
     means = block_means(power, block).reshape(-1)
-    # A real residual's spectrum holds each number twice.
-    means = means[: max(len(means) // 2, 1)] if problem.model.is_real else means
-    share = freedom / power.size / problem.share
+    share = freedom / power.size
     return unevenness(means, math.prod(block) * share)
 
 
@@ -93,7 +88,7 @@ def _is_unsteady(problem: Problem, residual: Array) -> Bool[Array, ""]:
     seen = block_means((samples.weights > 0).astype(power.dtype), block).reshape(-1)
     means = jnp.where(seen >= 0.5, power / jnp.maximum(seen, 0.5), power.sum() / seen.sum())
     each = jnp.where(seen >= 0.5, seen, 1).min() * math.prod(block) * samples.channels
-    return unevenness(means, each * problem.share) > 0
+    return unevenness(means, each) > 0
 
 
 def _local_noise(
@@ -167,10 +162,8 @@ def _of_residual(
         look_up(scan.energy, peaks.theta[:, : problem.model.dims]),
         0,
     )
-    # Noise of any colour shows in a trace's quiet stretches, so there colour is no fault.
-    spread = 0.0 if problem.model.has_quiet_stretches else colour
     is_crowd = floor.crowded | ~active.any() & _is_unsteady(problem, residual)
-    structure = jnp.maximum(above.sum(), jnp.where(is_crowd, 1, spread) * fit.cost)
+    structure = jnp.maximum(above.sum(), jnp.where(is_crowd, 1, colour) * fit.cost)
     return Diagnostics(
         variance,
         jnp.where(is_local, bar_variance, variance),

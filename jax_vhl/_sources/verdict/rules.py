@@ -136,7 +136,7 @@ def verdict(
         ((freedom < CROWDED_SHARE * problem.observed) & ~explained, Result.unconfirmed),
     ]
     is_crowded = is_too_crowded(distance, active) | lax.cond(
-        counted, lambda: hides_a_crowd(problem, fit, fisher.energy, left), lambda: jnp.array(False)
+        counted, lambda: hides_a_crowd(problem, fit, fisher.energy), lambda: jnp.array(False)
     )
     of_count: list[Case] = [
         (is_full, Result.too_many_sources),

@@ -95,7 +95,7 @@ def summarise(
     loudness = jnp.where(weights > 0, seen_weights**-2, 0).sum() / jnp.maximum(
         (weights > 0).sum(), 1
     )
-    noise_std = safe_sqrt(left.variance * problem.share * loudness) * samples.unit
+    noise_std = safe_sqrt(left.variance * loudness) * samples.unit
     return Summary(
         jnp.concatenate([wrap(theta[:, :dims]), theta[:, dims:]], 1)[order],
         as_error(spread),
