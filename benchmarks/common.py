@@ -137,6 +137,19 @@ def command(*words: Any) -> dict[str, Any]:
     return json.loads(subprocess.run(line, capture_output=True).stdout)
 
 
+def timed_command(*words: Any) -> tuple[float, float]:
+    """The seconds that `jax-vhl WORDS` takes with nothing compiled, and its peak memory in MiB."""
+    script = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], capture_output=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
+    )
+    line = [sys.executable, "-c", script, sys.executable, "-m", "jax_vhl", *map(str, words)]
+    with tempfile.TemporaryDirectory() as cache:
+        start = time.perf_counter()
+        peak = float(subprocess.check_output(line, env=os.environ | {"XDG_CACHE_HOME": cache}))
+        return time.perf_counter() - start, peak / (1024 if sys.platform == "darwin" else 1)
+
+
 def run_sections(sections: Iterable[Callable[[], None]]) -> None:
     """Run those named on the command line, or all."""
     by_name = {section.__name__: section for section in sections}

@@ -1,6 +1,9 @@
 """Traces and frames, with default settings: python benchmarks/instruments.py [SECTION ...]"""
 
+import functools
+import itertools
 import math
+import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +11,17 @@ from typing import Any
 import numpy as np
 import scipy.signal
 import scipy.special
-from common import command, measured, rms, run_sections, seconds, show
+from common import (
+    command,
+    in_new_process,
+    measured,
+    prototype,
+    rms,
+    run_sections,
+    seconds,
+    show,
+    timed_command,
+)
 
 import jax_vhl as vhl
 
@@ -31,6 +44,63 @@ def ascan() -> None:
     answer = command("echoes", measured("ultrasound_ascan.csv"), "--gate", "5us:", "--rank", 2)
     first, second = (1e6 * source["location"] for source in answer["sources"])
     print(f"{answer['result']}: {second - first:.4f} µs apart.")
+
+
+def ultrasound_seconds() -> float:
+    traces = np.load(measured("ultrasound_64_elements.npz"))["y"][10:15]
+    return float(np.median([seconds(vhl.find_echoes, y, 0.04, None, (5, None)) for y in traces]))
+
+
+def echo_speed() -> None:
+    """seconds: an ultrasound trace beside 0.3.0; the command on the radio channels, from cold"""
+    now, then = (in_new_process(ultrasound_seconds, released=old) for old in (False, True))
+    show("ultrasound", now, "0.3.0", then)
+    archive, sketch = dict(np.load(measured("uwb_channels.npz"))), prototype("echoes")
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/pulse.npy", archive["pulse"])
+        words = ["--channels", "rows", "--first", "--pulse", f"{folder}/pulse.npy"]
+        whole = seconds(command, "echoes", measured("uwb_channels.npz"), *words, repeats=3)
+        loop = sketch and seconds(lambda: [sketch.count(y, archive["pulse"]) for y in archive["y"]])
+        show("104 channels", whole, "the sketch's loop", loop)
+        show("traces", "seconds", "peak MiB")
+        for count in (1000, 10000):
+            np.save(f"{folder}/many.npy", np.resize(archive["y"], (count, 128)))
+            words = ["echoes", f"{folder}/many.npy", *words[-5:]]
+            show(count, *timed_command(*words, "--out", f"{folder}/out.csv"))
+
+
+def first_path() -> None:
+    """104 measured channels: the first path's error in samples, less the median"""
+    archive = dict(np.load(measured("uwb_channels.npz")))
+    pulse = archive["pulse"] / np.linalg.norm(archive["pulse"])
+
+    def leading_edge(y: np.ndarray, level: float) -> float:
+        size, bar = np.abs(y), level * rms(np.abs(y[:20]))
+        k = int(np.argmax(size > bar))
+        return float(np.interp(bar, size[[k - 1, k]], [k - 1, k]))
+
+    def clean(y: np.ndarray, level: float) -> float:
+        left, found = scipy.signal.resample(y, 4 * len(y)), [np.inf]
+        fine = scipy.signal.resample(pulse, 4 * len(pulse)) / 2
+        for _ in range(60):
+            match = np.correlate(left, fine)
+            if np.abs(match[k := np.abs(match).argmax()]) < 2 * level * rms(np.abs(y[:20])):
+                break
+            left[k : k + len(fine)] -= match[k] * fine
+            found.append(k / 4)
+        return min(found)
+
+    methods = {"find_echoes": lambda y: vhl.find_echoes(y, pulse=pulse).first}
+    for peer, level in itertools.product((leading_edge, clean), (4, 8, 16)):
+        methods[f"{peer.__name__}, {level} σ"] = functools.partial(peer, level=level)
+    show("method", "within 1.5", "median error")
+    for name, method in methods.items():
+        off = np.array([method(y) for y in archive["y"]]) - archive["first_path"]
+        show(
+            name,
+            (np.abs(off - np.median(off)) < 1.5).sum(),
+            np.median(np.abs(off - np.median(off))),
+        )
 
 
 def wafer() -> None:
@@ -166,4 +236,4 @@ def frames() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([ultrasound, ascan, wafer, overlap, beads, frames])
+    run_sections([ultrasound, ascan, echo_speed, first_path, wafer, overlap, beads, frames])

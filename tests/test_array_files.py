@@ -204,10 +204,10 @@ def test_what_we_save_we_load(tmp_path, suffix, grid, s, r):
 
 def test_a_later_format_and_a_failed_write(tmp_path, monkeypatch):
     path, estimate = tmp_path / "out.npz", made_up_estimate((9,), 2, 3)
-    np.savez(path, jax_vhl_format=4, y=Y)
+    np.savez(path, jax_vhl_format=5, y=Y)
     before = path.read_bytes()
     for read in (vhl.load, vhl.load_result):
-        with pytest.raises(ValueError, match="format version 4"):
+        with pytest.raises(ValueError, match="format version 5"):
             read(path)
 
     def full_disk(file, **_):

@@ -205,4 +205,6 @@ def test_packets_in_rows_and_magnitudes(run):
     Path("a.csv").write_text("\n".join(map(",".join, [names, *cells])) + "\0\n")
     assert_allclose(locations(run("echoes a.csv --channels rows --json")), [*times] * 2, atol=0.2)
     np.savetxt("b.csv", np.abs(rows[0]), "%d")
-    assert "look like magnitudes" in run("echoes b.csv")[1]
+    outcome = run("echoes b.csv --json")
+    assert "look like magnitudes" in outcome[2]
+    assert_allclose(locations(outcome), times, atol=0.3)

@@ -86,11 +86,11 @@ def _part(finder: EchoFinder, origin: float, only_first: bool, trace: np.ndarray
         return {"result": "nonfinite_input", "refusal": str(error), "rows": rows, "peaks": []}
     columns = (found.time - origin, found.time_std, found.amplitude, found.phase)
     rows = [[*row] for row in zip(*map(to_json, columns), names_of(found.results), strict=True)]
-    result = result_name(found.result)
+    result = str(result_name(found.result))
     if only_first:
         own = [row[2:4] for row, time in zip(rows, found.time, strict=True) if time == found.first]
         # Doubts about later echoes are of no concern to ranging.
-        result = result_name(found.first_result) if found.first_result is not None else result
+        result = result if found.first_result is None else str(result_name(found.first_result))
         rows = [
             [
                 *to_json(np.array([found.first - origin, found.first_std])),

@@ -138,8 +138,8 @@ class EchoFinder:
         self,
         spacing: float,
         pulse: ArrayLike | None,
-        gate: Range | None,
-        band: Range | None,
+        gate: Sequence[float | None] | None,
+        band: Sequence[float | None] | None,
         basis: Any,
         rank: int | None,
         start: float,
@@ -217,8 +217,8 @@ class EchoFinder:
         parts, gap = [], np.full(GAP, np.nan)
         for values in traces:
             with contextlib.suppress(ValueError):  # It is reported when its turn comes.
-                _, trace, used, gated = self._samples(values)
-                parts += [np.where(used, pulses.without_drift(trace, used), np.nan)[gated], gap]
+                _, y, used, gated = self._samples(values)
+                parts += [np.where(used, pulses.without_drift(y, used), np.nan)[gated], gap]
         if parts and self.reference is None:
             y = np.concatenate(parts)
             with one_thread():

@@ -11,6 +11,7 @@ from ..._core.checks import round_up
 PULSE_EDGE = 0.05
 # The band is where the pulse's spectrum holds at least this share of its peak.
 BAND_EDGE = 0.03
+ONE_SIDED = 0.1
 LONGEST_PULSE = 2.5
 # The first guess of a pulse is one of this many strongest echoes, down to this share of the first.
 CANDIDATES, WEAKEST_CANDIDATE = 8, 0.1
@@ -188,7 +189,9 @@ def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
 
     if not trace.any():  # Any will do, to be told that it is blank.
         return given_pulse(np.array([1.0, -1.0], trace.dtype))
-    envelope = np.abs(analytic(trace))
+    # A pulse of one sign is its own envelope. The analytic one has tails that reach its neighbours.
+    is_one_sided = not np.iscomplexobj(trace) and -trace.min() < ONE_SIDED * trace.max()
+    envelope = np.abs(trace if is_one_sided else analytic(trace))
     floor = 1.5 * np.median(envelope[seen])
     peaks = find_peaks(np.pad(envelope * seen, 1), prominence=floor)[0] - 1
     peaks = peaks[np.argsort(-envelope[peaks])] if len(peaks) else [envelope.argmax()]

@@ -1,5 +1,6 @@
 """Groups of lines, and the pattern that explains each, if one does."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,8 @@ PATTERN_ERROR = 0.07
 BETTER = 6.0
 # A coupling is fitted from the first of these many half widths on, and named from the second.
 SEEN, RESOLVED = 0.8, 1.7
-# A poor shim splits lines alike: by under so many Hz, to within this share, in that share of them.
-SHIM_SPLITTING, SAME, MOST = 2.5, 0.15, 0.8
+# A poor shim splits all lines alike: by under so many Hz, and to within this share.
+SHIM_SPLITTING, SAME = 2.5, 0.15
 # A line a quarter as large as the group's must have been seen, or its outer ones may be lost.
 CLEAR = 16.0
 MOST_LINES = 40
@@ -132,14 +133,19 @@ def pattern_of(
     ]
     allowed = threshold + 1.5 * len(lines) * errors.noise + PATTERN_ERROR**2 * energy
     best = _chosen(candidates, floor, allowed, threshold + (PATTERN_ERROR / 3) ** 2 * energy)
-    return best and best.keeping(best.couplings > RESOLVED * (widening - best.unknowns[1]))
+    if best is None:
+        return None
+    best = dataclasses.replace(best, reach=widening - best.unknowns[1])
+    return best.keeping(best.couplings > RESOLVED * best.reach)
 
 
 def _without_shim(patterns: list[Pattern | None], most: float) -> list[Pattern | None]:
-    """Without each small splitting that nearly all of three or more patterns show."""
+    """Without each small splitting that three patterns share, unless enough sharp ones lack it."""
     named = [each for each in patterns if each]
-    for J in (J for each in named for J in each.couplings if most > J and len(named) >= 3):
-        if np.mean([(np.abs(each.couplings / J - 1) < SAME).any() for each in named]) > MOST:
+    for J in (J for each in named for J in each.couplings if most > J):
+        shows = np.array([(np.abs(each.couplings / J - 1) < SAME).any() for each in named])
+        is_sharp = np.array([2 * RESOLVED * each.reach < 1.5 * J for each in named])
+        if shows.sum() >= 3 and (is_sharp & ~shows).sum() <= shows.sum() // 3:
             patterns = [x and x.keeping(np.abs(x.couplings / J - 1) >= SAME) for x in patterns]
             return _without_shim(patterns, most)
     return patterns

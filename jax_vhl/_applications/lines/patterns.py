@@ -24,6 +24,7 @@ class Pattern:
     unknowns: Float[np.ndarray, " u"]  # the area, the pole's two parts, the couplings, their roofs
     signal: Complex[np.ndarray, " m"]
     cost: float
+    reach: float = 0.0  # half the width that its lines show
 
     @property
     def count(self) -> int:

@@ -125,12 +125,12 @@ def _signals_in_rows(table: Table) -> Contents:
     filled = [k for k, values in enumerate(table.columns) if values is not None]
     (stem, count), *others = collections.Counter(stems[k] for k in filled).most_common()
     if "#" not in stem and stem:  # No series, so all are samples.
-        stem, others = None, []
+        stem, others = "", []
     series = [stem] + [name for name, size in others if size == count > 1]
     parts = [
-        np.array([table.columns[k] for k in filled if name in (None, stems[k])]) for name in series
+        np.array([table.columns[k] for k in filled if name in ("", stems[k])]) for name in series
     ]
-    roles = [read_name(re.sub(r"[\W_]*#[\W_]*", " ", name or "")).role for name in series]
+    roles = [read_name(re.sub(r"[\W_]*#[\W_]*", " ", name)).role for name in series]
     if len(parts) > 1 and sorted(roles) != ["imag", "real"]:
         raise ValueError(
             f"Each row holds several series: {', '.join(map(repr, series))}. Keep one."
