@@ -18,6 +18,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror --style=file:jax_vhl/_kernel/.clang-format $(KERNEL) tests/*.cc
 
 docs: $(VENV)/.dev

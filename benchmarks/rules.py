@@ -77,13 +77,17 @@ def kinds() -> Iterator[tuple[str, bool, int, Draw]]:
 
 def main(seed: str = "0", path: str = "") -> None:
     answers = []
-    show("kind", "damped", "of", "right", "right and ok", "wrong and ok", "with a false trusted one")
+    show(
+        "kind", "damped", "of", "right", "right and ok", "wrong and ok", "with a false trusted one"
+    )
     for k, (name, damped, trials, draw) in enumerate(kinds()):
         rng, counts = np.random.default_rng([int(seed), k]), np.zeros(4, int)
         for y, true in (draw(rng) for _ in range(trials)):
             e = vhl.recover(y, np.ones(N), damped=damped, max_rank=SLOTS)
             found, trusted = (np.asarray(e.tau)[np.asarray(x)] for x in (e.found, e.trusted))
-            right = len(found) == len(true) and all(abs(misses(found, true)) < 1 / N if len(true) else ())
+            right = len(found) == len(true) and all(
+                abs(misses(found, true)) < 1 / N if len(true) else ()
+            )
             false = len(trusted) and (not len(true) or abs(misses(true, trusted)).max() > 1 / N)
             counts += [right, right and bool(e.ok), not right and bool(e.ok), bool(false)]
             answers.append([vhl.result_name(e.result), np.round(found, 7).tolist()])

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ._applications.spots.beads import image_at, spot_of
 from ._core.checks import Shape, check_count, check_number, check_shape
+from ._sources.models.beads import image_at, spot_of
 from ._sources.models.family import Family, Formula
 
 __all__ = ["astigmatic", "chirp", "from_stack", "gaussian", "voigt"]

@@ -6,7 +6,7 @@ from .._files.measurement import Measurement, residual_of
 from .._files.prefixes import with_prefix
 from .._sources.estimate import Estimate, found_rows
 from .._sources.models.family import Family
-from .._sources.noise.reweighting import OUTLIER, REAL_OUTLIER
+from .._sources.reweighting import OUTLIER, REAL_OUTLIER
 
 # Each hint is given on white noise less than once in a thousand times.
 OFFSET_LEVEL, UNEVEN_RATIO = 9.0, 5.0

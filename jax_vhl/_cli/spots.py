@@ -15,13 +15,13 @@ from .. import families, plots
 from .._applications.spots.find import DEFAULT_SIGMA, SpotFinder, Spots
 from .._applications.spots.shapes import WIDEST_WINDOW
 from .._applications.spots.stacks import localised
+from .._applications.spots.table import Layout, as_text, csv_rows, widths_by_depth
 from .._core.atomic import atomic_write
 from .._core.display import MOST_ROWS, aligned, verdict_in_words
 from .._core.results import Result, names_of, result_name
 from .._core.text import csv_bytes
 from .._files.formats.tiff import Choice
 from .._files.frames import open_stack, read_whole
-from .._files.localisations import Layout, as_text, csv_rows, widths_by_depth
 from .._files.saved import to_json
 from .._sources.models.family import Family
 from ..plots._rendering import Rendering

@@ -6,6 +6,8 @@ from typing import Any
 FALSE_ALARM = 1e-3
 # Tests of the noise itself raise a false alarm at this many normal deviations: 1 in 4,300.
 CLEARLY = 3.5
+# No source is counted this far below the strongest: the range of a good 12-bit instrument.
+DEFAULT_RANGE_DB = 60.0
 
 
 def gamma_quantile(shape: Any, z: float) -> Any:

@@ -26,8 +26,8 @@ from .._core.linalg import UNROLL_LIMIT, join_parts, mix, norm
 from .._operators.exponentials import Folding, exponential_tables, steering, synthesise
 from .._operators.fourier import wrap, wrapped_difference
 from .._operators.measurement import measure
+from .._sources.conventions import shared_gauge, split_amplitudes
 from .._sources.models.family import Family
-from .._sources.verdict.conventions import shared_gauge, split_amplitudes
 
 RANDOM_BASES = ("dft", "rademacher", "gaussian")
 PLACEMENT_CANDIDATES = 64

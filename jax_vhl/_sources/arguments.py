@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._core.chance import DEFAULT_RANGE_DB
 from .._core.checks import (
     Shape,
     as_array,
@@ -23,7 +24,6 @@ from .models.family import Family, Members
 from .models.shared import SharedSubspace
 from .models.subspace import Subspace
 from .samples import Inputs
-from .search.rule import DEFAULT_RANGE_DB
 
 
 def cast(array: Array, dtype: np.dtype) -> Array:

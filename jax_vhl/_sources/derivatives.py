@@ -17,8 +17,8 @@ from .._core.transforms import implicit_root, with_derivative_of
 from .._core.varying import varying_like
 from .fit.refinement import Step, stepped
 from .models.base import Model, Sources, Theta
-from .noise.reweighting import channel_floor
 from .problem import Problem, bind
+from .reweighting import channel_floor
 from .samples import Inputs
 from .stage import Outcome
 from .strategy import Strategy
@@ -50,7 +50,9 @@ def _allowed(step: Step, data: Data) -> Step:
     problem, sources, free = data
     shared, live = step.shared, sources.active[:, None]
     if sources.shared is not None and shared is not None:
-        shared = matmul(lax.stop_gradient(problem.atoms.shared_directions(sources.shared)), shared)
+        shared = matmul(
+            lax.stop_gradient(problem.shared_atoms.shared_directions(sources.shared)), shared
+        )
     return Step(jnp.where(free, step.theta, 0), jnp.where(live, step.coefficients, 0), shared)
 
 

@@ -20,10 +20,10 @@ from .._core.compilation import is_tracing, program
 from .._core.results import Result, is_ok
 from .._core.transforms import branch, repeat
 from .derivatives import differentiable
+from .detector.floor import Floor
 from .models.base import Model, Sources, no_sources
-from .noise.floor import Floor
-from .noise.reweighting import Reweighting
 from .problem import bind
+from .reweighting import Reweighting
 from .samples import Inputs
 from .search.counting import CONFIRMED_SHARE, Count, count_sources
 from .stage import (
@@ -39,6 +39,7 @@ from .stage import (
     Start,
     attempt,
 )
+from .starts import has_second_start, second_start
 from .strategy import (
     FIRST_SLOTS,
     MOST_SLOTS_IN_VAIN,
@@ -137,10 +138,10 @@ class Job:
             slots,
             self.size.channels,
             model.s,
-            model.shared_size,
+            model.sharing.size,
             self.inputs.y.dtype,
         )
-        return _blank(is_tracing(), model.dims, *shapes)
+        return _blank(is_tracing(), len(model.shape), *shapes)
 
     def seeded(self, theta: Array) -> Sources:
         active: Any = np.ones(len(theta), bool)
@@ -148,9 +149,9 @@ class Job:
 
     def count(self, most: int | None, sources: Sources | None = None) -> Count:
         """If the shared function must be guessed, the best of several counts."""
-        if self.model.holds_shared_first:
+        if self.model.sharing.is_smooth:
             return self._count_held_then_free(most, sources or self.blank(1).sources)
-        if not self.model.restarts:
+        if not self.model.sharing.is_guessed:
             return self._count(most, sources, np.int32(0))
 
         def score(count: Count) -> Array:
@@ -167,7 +168,7 @@ class Job:
         def count(state: tuple[Sources, Floor, Any]) -> tuple[Count, Any, bool]:
             start, floor, is_free = state
             assert start.shared is not None
-            shared = start.shared._replace(is_used=is_free & np.ones(self.model.shared_size, bool))
+            shared = start.shared._replace(is_used=is_free & np.ones(self.model.sharing.size, bool))
             range_db = self.inputs.range_db
             range_db = jnp.where(is_free, range_db, jnp.minimum(range_db, HELD_RANGE_DB))
             job = Job(self.model, self.inputs._replace(range_db=range_db))
@@ -210,10 +211,13 @@ class Job:
         self, strategy: Strategy, rank: int, slots: int, effort: ArrayLike, earlier: Sources | None
     ) -> Outcome:
         """Pursuit; unless that settles it, exchanges and probes; then the lift's answer."""
-        xp, can_lift = jnp if is_tracing() else np, strategy.explores and self.model.has_lift(rank)
+        xp, can_lift = (
+            jnp if is_tracing() else np,
+            strategy.explores and has_second_start(self.model, rank),
+        )
 
         def lifted() -> Sources:
-            return _resized(self.seeded(self.model.lifted_start(self.inputs, rank)), slots)
+            return _resized(self.seeded(second_start(self.model, self.inputs, rank)), slots)
 
         def stage(start: Start) -> tuple[Outcome, Start, Any]:
             second = branch(can_lift and start.stage == LIFT, lifted, lambda: start.second)
@@ -267,7 +271,7 @@ class Job:
     def solve(self, request: Request, *arguments: Any) -> Outcome:
         """Search; then fit again if the shared function proves more flexible than the data need."""
         outcome, last = self._search(request, *arguments)
-        if outcome.simpler is None or self.model.restarts:
+        if outcome.simpler is None or self.model.sharing.is_guessed:
             return outcome
         sources, stage = (
             outcome.sources._replace(shared=outcome.simpler),
@@ -310,7 +314,7 @@ class Job:
             stage = np.int32(GIVEN if request.refine else UNREFINED)
             start = {"stage": stage, "rank": np.int32(rank), "result": guess.result}
             return self.finish(strategy, slots, self.seeded(guess.theta), **start), guess.result
-        if self.model.restarts:
+        if self.model.sharing.is_guessed:
             return self.restart(strategy, rank, slots, effort), Result.converged
         outcome = self.pursue(strategy, rank, slots, effort, earlier)
         if strategy.explores or not size.affords_dense(rank):

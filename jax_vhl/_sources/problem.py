@@ -10,7 +10,7 @@ from .._core.linalg import abs2, scale
 from .._core.results import Result
 from .._core.transforms import select
 from .._operators.fourier import wrapped_difference
-from .models.base import Atoms, Model, Scan, Sources, Theta
+from .models.base import Atoms, Model, Scan, SharedAtoms, Sources, Theta
 from .samples import Inputs, Samples, prepare
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Problem(NamedTuple):
     @property
     def stiffness(self) -> ArrayLike:
         """The fit minimises log(cost), plus this times the shared unknowns' sum of squares."""
-        return 1 / (2 * TERM_SIZE**2 * self.observed) if self.model.is_shared_smooth else 0.0
+        return 1 / (2 * TERM_SIZE**2 * self.observed) if self.model.sharing.is_smooth else 0.0
 
     def penalty(self, sources: Sources) -> ArrayLike:
         """The factor by which that prior raises the cost."""
@@ -48,17 +48,22 @@ class Problem(NamedTuple):
             return 1.0
         return jnp.exp(self.stiffness * (sources.shared.values**2).sum())
 
+    @property
+    def shared_atoms(self) -> SharedAtoms:
+        assert isinstance(self.atoms, SharedAtoms)
+        return self.atoms
+
     def given(self, sources: Sources) -> "Problem":
         """With the atoms that these sources' shared function gives."""
         shared = sources.shared
-        return self if shared is None else self._replace(atoms=self.atoms.given(shared))
+        return self if shared is None else self._replace(atoms=self.shared_atoms.given(shared))
 
     def begun(self, sources: Sources, draw: Array) -> Sources:
         """If there are no sources yet, with a first guess of the shared function."""
-        if sources.shared is None or not self.model.restarts:
+        if sources.shared is None or not self.model.sharing.is_guessed:
             return sources
         y = self.samples.without_background(self.samples.y)
-        guess = self.atoms.shared_start(y, draw) or sources.shared
+        guess = self.shared_atoms.shared_start(y, draw)
         return sources._replace(shared=select(sources.active.any(), sources.shared, guess))
 
     @property
@@ -110,6 +115,12 @@ class Problem(NamedTuple):
         if not self.model.tags:
             return apart
         return jnp.where((a[..., p:] == b[..., p:]).all(-1, keepdims=True), apart, 1e6)
+
+    def separation(self, a: Theta, b: Theta) -> Float[Array, "m k dims"]:
+        """Along each axis of τ, in units that a smooth basis widens. Shapes and tags don't count."""
+        dims = self.model.dims
+        apart = jnp.abs(wrapped_difference(a[:, None, :dims], b[None, :, :dims]))
+        return apart * self.units[:dims] / jnp.sqrt(self.atoms.traits().lobe)
 
     def room(self, theta: Theta) -> tuple[Float[Array, "r p"], Float[Array, "r p"]] | None:
         """The way to the lower and to the upper bound, in units."""

@@ -22,7 +22,7 @@ from .estimate import Estimate, present
 from .locators import LOCATORS, as_one_channel, esprit, locate, music_as_function, signal_subspace
 from .models.family import Family
 from .models.subspace import Subspace
-from .noise.reweighting import Reweighting
+from .reweighting import Reweighting
 from .samples import Inputs
 
 
@@ -93,7 +93,7 @@ def recover(
         )
     guess = located = None
     if solver is not None:
-        if not isinstance(model, Subspace) or channels or model.shared_size:
+        if not isinstance(model, Subspace) or channels or model.sharing.size:
             raise ValueError(
                 "A solver takes a basis, one channel and nothing shared. Leave solver as None."
             )

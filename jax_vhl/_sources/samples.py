@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from .._core.chance import DEFAULT_RANGE_DB
 from .._core.checks import Shape
 from .._core.linalg import einsum, epsilon, norm, scale
 from .._core.results import Result, first_that_holds
 from .._operators.measurement import orthonormalise, peak
-from .search.rule import DEFAULT_RANGE_DB
 
 
 class Inputs(NamedTuple):

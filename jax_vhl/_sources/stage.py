@@ -9,15 +9,16 @@ from .._core.compilation import program
 from .._core.linalg import huge
 from .._core.results import Result, is_ok, results_at
 from .._operators.fourier import wrap
+from .detector.floor import Floor
+from .detector.thresholds import allowed_cost, resolvable
 from .fit.information import is_singular
 from .models.base import Model, Shared, Sources
-from .noise.floor import Floor
-from .noise.thresholds import allowed_cost, resolvable
 from .problem import Problem, bind
 from .samples import Inputs
 from .search.moves import probes_per_source
 from .search.pursuit import Plan, search, settle
 from .search.rivals import Rivals
+from .starts import is_second_better
 from .strategy import Strategy
 from .verdict.diagnostics import diagnose
 from .verdict.rules import verdict
@@ -69,11 +70,11 @@ def _plan(problem: Problem, start: Start) -> tuple[Plan, Array]:
     stage, rank = jnp.asarray(start.stage), jnp.asarray(start.rank, jnp.int32)
     model, strategy = problem.model, problem.strategy
     unknowns = rank * (problem.linear_unknowns(start.sources.theta).mean() + model.p / 2)
-    load = (unknowns + model.shared_size / 2) / problem.observed
+    load = (unknowns + model.sharing.size / 2) / problem.observed
     # Local minima multiply as the unknowns use up the samples.
     rounds = jnp.minimum(8 + 2000 * load**4, strategy.most_exchanges)
     rounds = jnp.ceil(jnp.minimum(start.effort * rounds, 1e6)).astype(jnp.int32)
-    is_long = stage == (LIFT if model.lift_is_better and strategy.explores else EXCHANGES)
+    is_long = stage == (LIFT if is_second_better(model) and strategy.explores else EXCHANGES)
     is_long |= stage == RESTART
     is_short = (stage == EXCHANGES) | (stage == LIFT)
     rounds = jnp.where(is_long, rounds, jnp.minimum(rounds, is_short.astype(jnp.int32)))
@@ -131,7 +132,7 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
     settled = is_done | (problem.result != Result.converged)
     rivals = found.rivals._replace(cost=jnp.minimum(found.rivals.cost, huge(first.theta)))
     variance = resolvable(problem, left.variance)
-    simpler = fit.sources.shared and problem.atoms.simpler(fit.sources.shared, variance)
+    simpler = fit.sources.shared and problem.shared_atoms.simpler(fit.sources.shared, variance)
     summary = summarise(problem, fit, fisher, left, rivals)
     return Outcome(
         summary,

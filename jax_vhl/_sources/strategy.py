@@ -15,12 +15,13 @@ import numpy as np
 
 from .._core.checks import Shape, round_up
 from .._core.compilation import is_tracing, program
+from .candidates import few_peaks, many_peaks
 from .fit.dense import Dense
 from .fit.iterative import Iterative
 from .fit.refinement import Fitter
 from .models.base import Model
+from .models.subspace import Subspace
 from .samples import Inputs
-from .search.candidates import few_peaks, many_peaks
 
 # The dense fit takes at most this many atoms, and always takes this many sources.
 MOST_DENSE_ATOMS, FEW_SOURCES = 512, 32
@@ -46,7 +47,9 @@ class Strategy:
 
 
 def dense(model: Model) -> Strategy:
-    if model.restarts:  # Each source sharpens the guess of the shared function for the next.
+    if (
+        model.sharing.is_guessed
+    ):  # Each source sharpens the guess of the shared function for the next.
         return Strategy(Dense(), few_peaks, 1, 8, 3, 0.0, True)
     return Strategy(Dense(), few_peaks, 8, 300, 1, 0.0, True)
 
@@ -109,7 +112,7 @@ def _all_observed(shape: Shape) -> jax.Array:
 
 
 @program(0)
-def _pad(length: int, model: Model, inputs: Inputs) -> tuple[Model, Inputs]:
+def _pad(length: int, model: Subspace, inputs: Inputs) -> tuple[Model, Inputs]:
     def pad(array: jax.Array, axis: int = -1) -> jax.Array:
         widths = [(0, 0)] * array.ndim
         widths[axis] = (0, length - model.shape[0])
@@ -117,7 +120,7 @@ def _pad(length: int, model: Model, inputs: Inputs) -> tuple[Model, Inputs]:
 
     mask = jnp.ones(model.shape, bool) if inputs.mask is None else inputs.mask
     noise, background = jnp.asarray(inputs.noise), inputs.background
-    return model.padded(length), inputs._replace(
+    return dataclasses.replace(model, B=pad(model.B, 0)), inputs._replace(
         y=pad(inputs.y),
         mask=pad(mask),
         noise=pad(noise) if noise.ndim else noise,
@@ -130,7 +133,7 @@ def standardise(model: Model, inputs: Inputs) -> tuple[Model, Inputs]:
     if is_tracing():
         return model, inputs
     length = round_up(model.shape[0], 8)
-    if model.dims == 1 and model.pads and length > model.shape[0]:
+    if model.dims == 1 and length > model.shape[0] and type(model) is Subspace:
         return _pad(length, model, inputs)
     mask = _all_observed(model.shape) if inputs.mask is None else inputs.mask
     return model, inputs._replace(mask=mask)

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Inexact
 
+from ..._core.chance import DEFAULT_RANGE_DB
 from ..._core.checks import check_count, check_number
 from ..._core.compilation import is_traced
 from ..._core.display import Printable, Report, verdict_column, with_error
@@ -27,7 +28,6 @@ LEAST_SAMPLES = 16
 GAP = 64
 # Instruments that follow SCPI write 9.9e37 for a value that is out of range.
 OVERRANGE = 9e37
-DEFAULT_RANGE_DB = 60.0
 
 Range = tuple[float | None, float | None]
 

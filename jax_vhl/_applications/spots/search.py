@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..._core.chance import DEFAULT_RANGE_DB
 from ..._core.compilation import program
 from ..._core.linalg import einsum
 from ..._core.results import Result
 from ..._core.transforms import select, zeros_from
-from ..._sources.search import rule
+from ..._sources.detector import rule
 from ..._sources.verdict.rules import conclude, source_cases
 from .fit import (
     Frame,
@@ -189,7 +190,7 @@ def _assess(frame: Frame, scene: Scene, at: Linearised, threshold: float) -> Ass
     spots, (slots, m) = scene.spots, scene.spots.shape
     slot, neighbours = jnp.arange(slots, dtype=jnp.int32), _neighbours(frame, scene)
     energies = spots[:, 0] ** 2 * at.blocks[:, 0, 0]
-    least = rule.range_floor(energies, jnp.inf, rule.DEFAULT_RANGE_DB)
+    least = rule.range_floor(energies, jnp.inf, DEFAULT_RANGE_DB)
     # Only the spots that have neighbours need to be weighed with them.
     is_joined = (slot < scene.size) & (neighbours[:, 0] >= 0)
     groups = jnp.concatenate([slot[:, None], neighbours], 1)[jnp.nonzero(is_joined, size=slots)[0]]

@@ -26,8 +26,8 @@ def with_shared(
     """
     assert sources.shared is not None
     samples, (c, r, s) = problem.samples, sources.coefficients.shape
-    slopes, mixing = problem.atoms.shared_slopes(tables, sources)
-    free = lax.stop_gradient(problem.atoms.shared_directions(sources.shared))
+    slopes, mixing = problem.shared_atoms.shared_slopes(tables, sources)
+    free = lax.stop_gradient(problem.shared_atoms.shared_directions(sources.shared))
     mixing, q = matmul(mixing, free.astype(mixing.dtype)), len(slopes)
     slopes = samples.without_background(scale(slopes, samples.weights).reshape(-1, *samples.shape))
     pulls = problem.atoms.pulls(tables, slopes)[0].reshape(q, c, -1, r, s)

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..._core.checks import Shape
 from ..._core.results import Result
-from ..samples import Inputs, Samples
+from ..samples import Samples
 
 Theta = Float[Array, "r columns"]
 
@@ -117,37 +117,13 @@ class Atoms(eqx.Module):
         assert scan.noise is not None
         return look_up(scan.noise, theta[:, None, : offsets.shape[-1]] + offsets)
 
+    @abc.abstractmethod
     def probes(self) -> Complex[Array, "m *grid"]:
-        """For Fourier samples: weighted functions that meet the noise as a narrow source does."""
-        raise NotImplementedError
+        """Weighted functions that meet the noise as a narrow source does."""
 
     def for_many(self) -> "Atoms":
         """The same atoms, in the form that is fastest for hundreds of sources."""
         return self
-
-    def given(self, shared: Shared) -> "Atoms":
-        """The atoms under this shared function. Only a model with a `shared_size` needs these."""
-        raise NotImplementedError
-
-    def shared_slopes(self, tables: Any, sources: Sources) -> tuple[Array, Complex[Array, "q m"]]:
-        """q signals, and how they mix into the derivative of `render` along each unknown."""
-        raise NotImplementedError
-
-    def shared_directions(self, shared: Shared) -> Float[Array, "m m"]:
-        """The projector onto the changes that the gauge allows."""
-        return jnp.diag(shared.is_used.astype(shared.values.dtype))
-
-    def shared_start(self, y: Complex[Array, "c *grid"], draw: Array) -> Shared | None:
-        """A first guess, if zero is none; another for each `draw`."""
-        return None
-
-    def simpler(self, shared: Shared, variance: Array) -> Shared:
-        """Without the unknowns that the data do not support, at this variance of the noise."""
-        return shared
-
-    def gauged(self, shared: Shared) -> tuple[Array, ArrayLike]:
-        """The shared function as reported, and the factor that the amplitudes gain from it."""
-        return shared.values, 1
 
     def traits(self) -> Traits:
         return Traits()
@@ -163,6 +139,44 @@ class Atoms(eqx.Module):
     def objections(self, sources: Sources, variance: Array) -> list[tuple[Array, Result]]:
         """The model's own reasons to distrust sources, and for which of them each holds."""
         return []
+
+
+class SharedAtoms(Atoms):
+    """What atoms add whose sources share an unknown function. Only then is `Sources.shared` set."""
+
+    @abc.abstractmethod
+    def given(self, shared: Shared) -> "SharedAtoms":
+        """The atoms under this shared function."""
+
+    @abc.abstractmethod
+    def shared_slopes(self, tables: Any, sources: Sources) -> tuple[Array, Complex[Array, "q m"]]:
+        """q signals, and how they mix into the derivative of `render` along each unknown."""
+
+    @abc.abstractmethod
+    def shared_directions(self, shared: Shared) -> Float[Array, "m m"]:
+        """The projector onto the changes that the gauge allows."""
+
+    @abc.abstractmethod
+    def shared_start(self, y: Complex[Array, "c *grid"], draw: Array) -> Shared:
+        """A first guess; another for each `draw`."""
+
+    @abc.abstractmethod
+    def simpler(self, shared: Shared, variance: Array) -> Shared:
+        """Without the unknowns that the data do not support, at this variance of the noise."""
+
+    @abc.abstractmethod
+    def gauged(self, shared: Shared) -> tuple[Array, ArrayLike]:
+        """The shared function as reported, and the factor that the amplitudes gain from it."""
+
+
+class Sharing(NamedTuple):
+    size: int = 0  # the real unknowns of a function that all sources share
+    is_smooth: bool = False  # a departure from flat, which a prior keeps small
+
+    @property
+    def is_guessed(self) -> bool:
+        """Whether zero is no start, so that a search needs several guesses."""
+        return bool(self.size) and not self.is_smooth
 
 
 class Model(eqx.Module):
@@ -185,49 +199,10 @@ class Model(eqx.Module):
         p: eqx.AbstractVar[int]
 
     tags: ClassVar[int] = 0
-    # How far, from 0 to 1, a mask or a basis may spread a source over distant places.
-    leakage: ClassVar[float] = 0.1
-    pads: ClassVar[bool] = False
-    # The chance that white noise alone passes for a source, anywhere in a record.
-    false_alarm: ClassVar[float] = 1e-3
 
     @property
-    def trials(self) -> int:
-        """The independent places that a search sees: between the bins, four for each of them."""
-        return 4**self.dims * math.prod(self.shape)
-
-    @property
-    def shape_error(self) -> float:
-        """The share of a source's amplitude by which its shape may differ from the model's."""
-        return 0.1
-
-    @property
-    def shared_size(self) -> int:
-        return 0
-
-    @property
-    def restarts(self) -> bool:
-        """Whether a search needs several guesses of the shared function."""
-        return False
-
-    @property
-    def holds_shared_first(self) -> bool:
-        """Whether a count begins without the shared function, which could mimic a splitting."""
-        return False
-
-    @property
-    def is_shared_smooth(self) -> bool:
-        """Whether the shared unknowns are a departure from flat, which a prior keeps small."""
-        return False
-
-    def misfit_share(self, distance: Array, size: Array) -> Array:
-        """Of the error in a source's shape, the share of energy that lies so many widths away.
-
-        A wrong decay changes a line's own profile, and hardly looks like a line beside it.
-        """
-        # If the two are parts of one line, the misfit is that of their sum.
-        united = ((1 + size) ** 2 - 1) / (1 + (distance / 0.35) ** 8)
-        return 0.25 + 0.75 / (1 + (distance / 0.5) ** 8) + united
+    def sharing(self) -> Sharing:
+        return Sharing()
 
     @property
     def dense_atoms(self) -> float:
@@ -281,22 +256,6 @@ class Model(eqx.Module):
     def measure(self, X: Complex[Array, "c s *grid"]) -> Complex[Array, "c *grid"]:
         """The signal, from what `Atoms.matrix` gave."""
         return X[:, 0]
-
-    def padded(self, length: int) -> "Model":
-        """If it `pads`, the model on a longer 1-D grid whose added samples are missing."""
-        raise NotImplementedError
-
-    def has_lift(self, rank: int) -> bool:
-        return False
-
-    @property
-    def lift_is_better(self) -> bool:
-        """Whether `lifted_start` beats pursuit, and so gets the long search."""
-        return False
-
-    def lifted_start(self, inputs: Inputs, rank: int) -> Theta:
-        """If it `has_lift`, locations by a method that shares no local minima with pursuit."""
-        raise NotImplementedError
 
 
 def look_up(values: Float[Array, "*size"], tau: Float[Array, "... dims"]) -> Float[Array, "..."]:

@@ -5,7 +5,7 @@ The fit holds c as real numbers, so that a gauge may fix a real part and leave a
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,10 +18,10 @@ from ..._core.linalg import abs2, einsum, matmul, mix, norm, scale, sum_over, ti
 from ..._core.results import Result, first_that_holds
 from ..._operators.exponentials import steering
 from ..._operators.measurement import orthonormalise
+from ..._operators.peaks import is_summit, peak_near
+from ..conventions import shared_gauge
 from ..samples import Samples
-from ..search.candidates import is_summit, peak_near
-from ..verdict.conventions import shared_gauge
-from .base import Shared, Sources
+from .base import Shared, SharedAtoms, Sharing, Sources
 from .spectra import coordinates, energy_map
 from .subspace import Exponentials, Subspace
 
@@ -38,45 +38,20 @@ class SharedSubspace(Subspace):
 
     Q: Complex[Array, "*grid q"] | None = None
 
-    pads: ClassVar[bool] = False
-
     @property
     def term_counts(self) -> Shape:
         per_axis = SAMPLES_PER_TERM ** (1 / self.dims)
         return tuple(max(min(MOST_TERMS[self.dims], int(n / per_axis)), 3) for n in self.shape)
 
     @property
-    def shared_size(self) -> int:
+    def sharing(self) -> Sharing:
         if self.Q is not None:
-            return 2 * self.Q.shape[-1]
-        return 2 * (math.prod(self.term_counts) - 1 - self.dims * self.damped)
-
-    @property
-    def restarts(self) -> bool:
-        return self.Q is not None
-
-    @property
-    def holds_shared_first(self) -> bool:
-        return self.Q is None
-
-    @property
-    def is_shared_smooth(self) -> bool:
-        return self.Q is None
-
-    def misfit_share(self, distance: Array, size: Array) -> Array:
-        """Even a weak line within another would take the place of the shared function."""
-        return super().misfit_share(distance, jnp.ones_like(size))
+            return Sharing(2 * self.Q.shape[-1])
+        return Sharing(2 * (math.prod(self.term_counts) - 1 - self.dims * self.damped), True)
 
     @property
     def dense_atoms(self) -> float:
         return math.inf
-
-    def has_lift(self, rank: int) -> bool:
-        return self.Q is None and super().has_lift(rank)
-
-    @property
-    def lift_is_better(self) -> bool:
-        return False
 
     def _smooth_terms(self, samples: Samples) -> Complex[Array, "q *grid"]:
         """Polynomials, in a coordinate that is stretched where the signal is strong.
@@ -116,7 +91,7 @@ class SharedSubspace(Subspace):
     def on(self, samples: Samples) -> "SharedLines":
         plain, seen = super().on(samples), samples.weights > 0
         basis, result = plain.folding.unfold(lax.complex(*plain.parts)), plain.result
-        is_free = np.ones((2, self.shared_size // 2), bool)
+        is_free = np.ones((2, self.sharing.size // 2), bool)
         if self.Q is None:
             terms = self._smooth_terms(samples)
             is_free[1, : self.dims * (not self.damped)] = False  # A slope of the phase is a shift.
@@ -135,7 +110,7 @@ class SharedSubspace(Subspace):
         return SharedLines(**fields, model=self, basis=basis, terms=terms, is_free=is_free.ravel())
 
 
-class SharedLines(Exponentials):
+class SharedLines(Exponentials, SharedAtoms):
     model: SharedSubspace
     basis: Complex[Array, "s *grid"]  # unweighted, and without g
     terms: Complex[Array, "q *grid"]

@@ -1,7 +1,7 @@
 """The paper's source: an exponential, perhaps damped, times any member of a subspace."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from ..._core.checks import Shape, largest_rank
+from ..._core.checks import Shape
 from ..._core.linalg import mix, scale, sum_over
 from ..._core.results import Result, first_that_holds
 from ..._operators.exponentials import (
@@ -26,8 +26,7 @@ from ..._operators.exponentials import (
 )
 from ..._operators.measurement import orthonormalise
 from ..._operators.nufft import sample_sum, spread_sum
-from ..locators import lifted_locations
-from ..samples import Inputs, Samples
+from ..samples import Samples
 from .base import Atoms, Model, Scan, Sources, Theta, Traits
 from .spectra import (
     basis_traits,
@@ -46,8 +45,6 @@ MOST_PAIRED = 33
 class Subspace(Model):
     B: Complex[Array, "*grid s"]
     damped: bool = eqx.field(static=True, default=False)
-
-    pads: ClassVar[bool] = True
 
     @property
     def shape(self) -> Shape:
@@ -83,21 +80,8 @@ class Subspace(Model):
         psf = sum_over(B[:, None, ..., None] * h)
         return {"psf": psf} | ({"decay": rest, "decay_std": spread} if self.damped else {})
 
-    def padded(self, length: int) -> "Subspace":
-        return Subspace(jnp.pad(self.B, ((0, length - len(self.B)), (0, 0))), self.damped)
-
     def measure(self, X: Array) -> Array:
         return (X * jnp.moveaxis(self.B, -1, 0)).sum(1)
-
-    def has_lift(self, rank: int) -> bool:
-        return rank <= largest_rank(self.shape, self.s)
-
-    @property
-    def lift_is_better(self) -> bool:
-        return self.damped or self.s == 1
-
-    def lifted_start(self, inputs: Inputs, rank: int) -> Theta:
-        return lifted_locations(rank, self.damped, inputs, self.B)
 
     def on(self, samples: Samples) -> "Exponentials":
         B, weights = jnp.moveaxis(self.B, -1, 0), samples.weights

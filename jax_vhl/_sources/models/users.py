@@ -13,8 +13,8 @@ from ..._core.linalg import abs2, argmax, einsum, mix, scale
 from ..._core.results import Result, first_that_holds
 from ..._operators.exponentials import steering
 from ..._operators.measurement import orthonormalise
+from ..._operators.peaks import peak_near
 from ..samples import Samples
-from ..search.candidates import peak_near
 from .base import Model, Scan, Sources, Theta, Traits
 from .explicit import Explicit
 from .spectra import basis_traits, energy_map, resolution

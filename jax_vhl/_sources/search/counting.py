@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.results import Result, first_that_holds
 from ..._core.transforms import select
+from ..candidates import ABOVE_SIDELOBES
+from ..detector import rule
+from ..detector.detector import Detector, Evidence, strongest_left_out
+from ..detector.floor import Floor
 from ..fit.refinement import Effort, Fit, refine
 from ..models.base import Sources
-from ..noise.floor import Floor, estimate
 from ..problem import Problem
-from . import moves, rule
-from .candidates import ABOVE_SIDELOBES
-from .evidence import Evidence, gather, separation, strongest_left_out
+from . import moves
 
 # Growth leaves this share of the samples to judge the sources by.
 SPARE_SHARE = 0.3
@@ -35,6 +36,7 @@ NEIGHBOURLY = 2.0
 FREED_MISFIT = 0.1
 # A crowd is being resolved, and deserves more slots, if this share of its sources pass the rule.
 CONFIRMED_SHARE = 0.8
+LEAKAGE = 0.1
 ROUGH_TOLERANCE, ROUGH_STEPS = 1e-2, 6
 
 
@@ -67,11 +69,11 @@ class _State(NamedTuple):
 def _apart_from_stronger(problem: Problem, peaks: Evidence, eligible: Array) -> Bool[Array, " m"]:
     """The eligible peaks that are not in the skirts or the sidelobes of a stronger one."""
     width, energy = peaks.width[:, : problem.model.dims], jnp.where(eligible, peaks.energy, 0)
-    distance = separation(problem, peaks.theta, peaks.theta) / (width[:, None] + width)
+    distance = problem.separation(peaks.theta, peaks.theta) / (width[:, None] + width)
     skirt = energy / jnp.maximum(2 * distance - 1, 1).prod(-1) ** 2
     is_stronger = jnp.tri(len(energy), k=-1, dtype=bool)
     # A mask or a random basis spreads a source over the whole band.
-    leakage = ABOVE_SIDELOBES * problem.model.leakage * energy.max()
+    leakage = ABOVE_SIDELOBES * LEAKAGE * energy.max()
     return energy > jnp.maximum(jnp.where(is_stronger, skirt, 0).max(1), leakage)
 
 
@@ -91,7 +93,7 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
     # Once a shared function that was held is free, pruning comes first. Lines then grow once more,
     # since the first count left out the weak ones.
     is_second = jnp.array(False)
-    if model.holds_shared_first and start.shared is not None:
+    if model.sharing.is_smooth and start.shared is not None:
         is_second = start.shared.is_used.any()
 
     def roughly(cost: Array) -> Effort:
@@ -101,12 +103,12 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
     def turn(state: _State) -> _State:
         fit, _ = refine(problem, state.fit, state.effort)
         (theta, _, active, _), count = fit.sources, moves.count(fit.sources)
-        residual, scan = problem.scan(fit.sources, state.turns)
         fisher = fitter.information(problem, fit)
         worth = jnp.nan_to_num(fisher.net_worth)
         unconfirmed = active & (worth < state.floor.under(problem, theta, fit.width))
-        floor = state.floor.lowered_to(estimate(problem, fit, residual, scan, unconfirmed))
-        own, peaks = gather(problem, fit, fisher.energy, scan, floor, slots + min(slots + 32, 512))
+        detector = Detector.of(problem, fit, fisher.energy, state.floor, state.turns)
+        floor = state.floor.lowered_to(detector.fresh_floor(unconfirmed))
+        own, peaks = detector._replace(floor=floor).evidence(slots + min(slots + 32, 512))
 
         def margins(threshold: Array) -> Array:
             allowance = jnp.where(is_second, FREED_MISFIT, 1) * own.allowance
@@ -150,7 +152,7 @@ def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> 
         # While sources are missing, a noisy residual may only mean that the fit is unfinished.
         merit = jnp.where(phase == GROW, margins(rule.PEAK_SHARE * floor.flat), strict)
         width = fit.width[:, : model.dims]
-        near = separation(problem, theta, theta) < NEIGHBOURLY * jnp.maximum(width[:, None], width)
+        near = problem.separation(theta, theta) < NEIGHBOURLY * jnp.maximum(width[:, None], width)
         near = near.all(-1) & ((width[:, None] < 8 * width) & (width < 8 * width[:, None])).all(-1)
         # A shared function can make up for any one source, but not for several at once.
         near |= is_second & (state.cycles == cycles)

@@ -5,11 +5,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._operators.fourier import wrapped_difference
+from ..candidates import Exclusion, allowed, rows_at
 from ..fit.information import distances
 from ..fit.refinement import Fit
 from ..models.base import Scan, Sources, Theta
 from ..problem import Problem
-from .candidates import Exclusion, allowed, rows_at
 
 # An exchange drops up to this share of the sources, and keeps new ones so many widths from one.
 MOST_DROPPED, WIDEST_BAR = 0.6, 1.5

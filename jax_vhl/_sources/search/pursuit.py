@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._core.linalg import huge
 from ..._core.results import Result
 from ..._core.transforms import select
+from ..candidates import Exclusion
+from ..detector.thresholds import peak_level
 from ..fit.refinement import Effort, Fit, refine
 from ..models.base import Sources
-from ..noise.thresholds import peak_level
 from ..problem import Problem
 from . import moves
-from .candidates import Exclusion
 from .rivals import NEARBY, Rivals, compare, no_rivals
 
 # While sources are being added, a small ridge keeps the fit stable and a rough one is enough.

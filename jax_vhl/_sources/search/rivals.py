@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from ..._core.linalg import tiny
 from ..._core.transforms import select
+from ..detector.thresholds import noise_variance, resolvable
 from ..fit.refinement import Fit
-from ..noise.thresholds import noise_variance, resolvable
 from ..problem import Problem
 
 # A source that moves by less than this many widths is the same source in another place.

@@ -17,12 +17,12 @@ from ..._core.chance import CLEARLY, gamma_quantile
 from ..._core.linalg import abs2, sum_over, tiny
 from ..._core.transforms import select
 from ..._operators.fourier import fast_shape, fft
+from ..detector.detector import Detector, strongest_left_out
+from ..detector.floor import Floor, white
+from ..detector.thresholds import noise_variance
 from ..fit.refinement import Fit
 from ..models.base import Scan, look_up
-from ..noise.floor import Floor, estimate, white
-from ..noise.thresholds import noise_variance
 from ..problem import Problem
-from ..search.evidence import gather, strongest_left_out
 
 # The radii of two triangular windows, and their step, in widths, for one and for two axes. The
 # wide one holds about 25 or 110 independent cells; the narrow one follows a peak of the noise.
@@ -83,7 +83,7 @@ def _triangle(distance: Array, radius: float) -> Array:
 def _is_unsteady(problem: Problem, residual: Array) -> Bool[Array, ""]:
     """Whether the power drifts, as that of a chirp with a flat spectrum may."""
     samples = problem.samples
-    block = tuple(max(1, n // 8 if problem.model.dims == 1 else n // 3) for n in samples.shape)
+    block = tuple(max(1, n // 8 if len(samples.shape) == 1 else n // 3) for n in samples.shape)
     power = block_means(sum_over(abs2(residual)), block).reshape(-1)
     seen = block_means((samples.weights > 0).astype(power.dtype), block).reshape(-1)
     means = jnp.where(seen >= 0.5, power / jnp.maximum(seen, 0.5), power.sum() / seen.sum())
@@ -137,7 +137,8 @@ def _of_residual(
         fit.sources.active,
         problem.freedom(fit.sources),
     )
-    residual, scan = problem.scan(fit.sources, jnp.int32(0))
+    detector = Detector.of(problem, fit, energy, floor, 0)
+    residual, scan = detector.residual, detector.scan
     variance, given = noise_variance(problem, fit.cost, freedom), problem.samples.noise_known
     (wide, cells), (narrow, few_cells) = _local_noise(problem, fit, residual, scan)
     colour = _colour(problem, residual, freedom)
@@ -152,10 +153,9 @@ def _of_residual(
     bar_variance = jnp.maximum(wide * (1 + 1.3 / cells), narrow * (1 + 1.3 / few_cells))
 
     # Sources that barely count may be noise, which the residual then lacks.
-    fresh = estimate(problem, fit, residual, scan, active & (energy < 2 * white(problem, fit).flat))
+    fresh = detector.fresh_floor(active & (energy < 2 * white(problem, fit).flat))
     floor = select(frozen, floor._replace(crowded=fresh.crowded), fresh)
-    still = lax.stop_gradient((problem, fit, energy, scan))
-    own, peaks = gather(*still, floor, min(2 * len(active), 512) + PEAKS)
+    own, peaks = detector._replace(floor=floor).evidence(min(2 * len(active), 512) + PEAKS)
     left_out, row = strongest_left_out(peaks)
     above = jnp.where(
         peaks.energy > peaks.threshold,

@@ -6,14 +6,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._core.linalg import abs2, is_double
 from ..._core.results import Result, first_that_holds, is_ok
+from ..detector.crowds import hides_a_crowd
+from ..detector.rule import ALONE, is_complete, is_too_crowded
+from ..detector.thresholds import allowed_cost, resolvable
 from ..fit.information import Information, is_singular, singular_limit
 from ..fit.refinement import Fit
-from ..noise.thresholds import allowed_cost, resolvable
 from ..problem import Problem
-from ..search.evidence import separation
 from ..search.pursuit import Found
-from ..search.rule import ALONE, is_complete, is_too_crowded
-from .crowds import hides_a_crowd
 from .diagnostics import Diagnostics
 
 # A rival within this many noise variances of the best cost is over e⁻⁴ times as likely.
@@ -56,14 +55,14 @@ def source_cases(
 
 def _may_hold_a_splitting(problem: Problem, fit: Fit, energy: Float[Array, " r"]) -> ArrayLike:
     (theta, _, active, shared), width = fit.sources, fit.width[:, : problem.model.dims]
-    if shared is None or not problem.model.is_shared_smooth:
+    if shared is None or not problem.model.sharing.is_smooth:
         return False
-    is_near = separation(problem, theta, theta) <= ALONE * jnp.maximum(width[:, None], width)
+    is_near = problem.separation(theta, theta) <= ALONE * jnp.maximum(width[:, None], width)
     is_alone = active & ((is_near.all(-1) & active).sum(1) == 1)
     is_strong = energy >= WITNESS * jnp.where(active, energy, 0).max()
     # The mean is weighted by the fitted signal, since g is arbitrary where only noise is left.
     y = problem.samples.without_background(problem.samples.y)
-    power, g = abs2(y - problem.residual(fit.sources)), problem.atoms.gauged(shared)[0]
+    power, g = abs2(y - problem.residual(fit.sources)), problem.shared_atoms.gauged(shared)[0]
     departs = (power * abs2(g - 1)).sum() > SPLITTING**2 * power.sum()
     return departs & ~(is_alone & is_strong).any()
 
@@ -136,7 +135,9 @@ def verdict(
         ((freedom < CROWDED_SHARE * problem.observed) & ~explained, Result.unconfirmed),
     ]
     is_crowded = is_too_crowded(distance, active) | lax.cond(
-        counted, lambda: hides_a_crowd(problem, fit, fisher.energy), lambda: jnp.array(False)
+        counted,
+        lambda: hides_a_crowd(problem, fit, fisher.energy, problem.residual(fit.sources)),
+        lambda: jnp.array(False),
     )
     of_count: list[Case] = [
         (is_full, Result.too_many_sources),

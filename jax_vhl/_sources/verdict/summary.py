@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._core.linalg import abs2, matmul, safe_sqrt, tiny
 from ..._core.results import Result
 from ..._operators.fourier import wrap
+from ..conventions import amplitude_gradients, split_amplitudes
 from ..fit.information import Information
 from ..fit.refinement import Fit
 from ..problem import Problem
 from ..search.moves import ranking
 from ..search.rivals import Rivals, doubt
-from .conventions import amplitude_gradients, split_amplitudes
 from .diagnostics import Diagnostics
 
 
@@ -54,7 +54,7 @@ def summarise(
 ) -> Summary:
     samples, dims, usable = problem.samples, problem.model.dims, is_usable(problem, fit)
     (theta, working, active, unknowns), problem = fit.sources, problem.given(fit.sources)
-    shared, factor = (None, 1) if unknowns is None else problem.atoms.gauged(unknowns)
+    shared, factor = (None, 1) if unknowns is None else problem.shared_atoms.gauged(unknowns)
     live, order = (active & usable)[:, None], order_of(problem, fit)
     theta, working = jnp.where(live, theta, 0), jnp.where(live, working, 0)
     change = jnp.where(usable, problem.atoms.to_user(theta) * factor, 0)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._core.linalg import abs2, sum_over, tiny
 from ..fit.refinement import Fit
 from ..problem import Problem
+from . import rule
 
 # Linear prediction looks at this many samples, with orders between these shares of their number.
 # Lower orders belong to the noise's colour.
@@ -21,6 +22,23 @@ NOISE_GAIN, DEVIATIONS = 1.2, 5.0
 NOTCH_GAIN = 4.0
 # A residual holds a crowd only if it has this many times the energy that misfit may have.
 MISFIT_MULTIPLE = 4.0
+
+
+def is_spiky(problem: Problem, fit: Fit, ratio: Array, terms: int) -> Bool[Array, ""]:
+    """Lines too close to stand out still make the spectrum spikier than that of noise.
+
+    `ratio` is the residual's spectrum, a mean of so many `terms`, over its own smooth mean.
+    """
+    samples, freedom = problem.samples, jnp.maximum(problem.freedom(fit.sources), 0.5)
+    spikiness, bins = (
+        (ratio**2).mean() / (ratio.mean() ** 2 + tiny(ratio)) - 1,
+        samples.observed / problem.model.s,
+    )
+    notches = (problem.observed / freedom - 1) * (1 - 1 / samples.channels)
+    # For noise it is 1, give or take 2/√bins, with a long tail if they are few.
+    stands_out = (spikiness - notches) * terms > 1 + 10 / jnp.sqrt(bins) + 40 / bins
+    # Whatever is left of a signal that is mostly explained is misfit, and no crowd.
+    return stands_out & (fit.cost > problem.signal / 4)
 
 
 def _is_predictable(residual: Complex[Array, " n"], seen: Array, sources: Array) -> Bool[Array, ""]:
@@ -57,11 +75,11 @@ def _early_excess(power: Float[Array, " n"], seen: Array) -> Float[Array, ""]:
     return jnp.where((early > 2 * late) & (seen.sum() >= 32), early - late / 2, 0)
 
 
-def hides_a_crowd(problem: Problem, fit: Fit, energy: Array) -> Bool[Array, ""]:
+def hides_a_crowd(problem: Problem, fit: Fit, energy: Array, residual: Array) -> Bool[Array, ""]:
     model, active, seen = problem.model, fit.sources.active, problem.samples.weights > 0
-    if model.dims > 1:
+    if len(model.shape) > 1:
         return jnp.array(False)
-    residual, misfit = problem.residual(fit.sources), model.shape_error**2 * problem.signal
+    misfit = rule.SHAPE_ERROR**2 * problem.signal
     is_crowd = lax.cond(
         fit.cost > MISFIT_MULTIPLE * misfit,
         lambda: _is_predictable(residual[0], seen, active.sum(dtype=misfit.dtype)),

@@ -14,11 +14,11 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.chance import CLEARLY, gamma_quantile
 from ..._core.linalg import abs2, huge, matmul, scale, sum_over, tiny
-from ..._core.transforms import select
 from ..._operators.fourier import fast_length, fft, wrap, wrapped_difference
 from ..fit.refinement import Fit
-from ..models.base import Scan, Theta, look_up
+from ..models.base import Theta, look_up
 from ..problem import Problem
+from .crowds import is_spiky
 from .thresholds import detection_level, peak_level, resolvable
 
 # The floor is held in this many cells along each axis of τ, for one axis and for two.
@@ -60,11 +60,11 @@ class Floor(NamedTuple):
 
     def under(self, problem: Problem, theta: Theta, width: Array) -> Float[Array, " r"]:
         """The threshold for each source: a broad line's matched filter passes a wide band."""
-        if problem.model.dims > 1:
+        if self.threshold.ndim > 1:
             return look_up(self.threshold, theta[:, :2])
         cells = len(self.threshold)
         offset = wrapped_difference(jnp.arange(cells, dtype=theta.dtype) / cells, theta[:, :1])
-        half_width = 2 / np.pi * (width[:, :1] - 0.75) / problem.model.period[0]
+        half_width = 2 / np.pi * (width[:, :1] - 0.75) / problem.units[0]
         high, low = (jnp.arctan((offset + edge / cells) / half_width) for edge in (0.5, -0.5))
         return ((high - low) * self.threshold).sum(1) / (high - low).sum(1)
 
@@ -78,7 +78,7 @@ def white(problem: Problem, fit: Fit) -> Floor:
     samples, freedom = problem.samples, problem.freedom(fit.sources)
     given = peak_level(problem) * resolvable(problem, samples.noise_variance)
     estimated = _threshold(problem, fit.cost / jnp.maximum(freedom, 0.5), freedom)
-    return Floor.level(jnp.where(samples.noise_known, given, estimated), problem.model.dims)
+    return Floor.level(jnp.where(samples.noise_known, given, estimated), len(problem.model.shape))
 
 
 def _overfit(problem: Problem, unconfirmed: Array) -> Array:
@@ -105,14 +105,16 @@ def _triangle(offset: Array, radius: float) -> Array:
     return jnp.maximum(1 - jnp.abs(wrapped_difference(offset, 0)) / radius, 0)
 
 
-def smoothly_coloured(
-    problem: Problem, fit: Fit, residual: Array, scan: Scan, unconfirmed: Array
-) -> Floor:
+def smoothly_coloured(problem: Problem, fit: Fit, residual: Array, unconfirmed: Array) -> Floor:
     """For Fourier samples: trimmed means of the tapered spectrum, which pass over its lines."""
     from scipy.special import digamma, gammainc, gammaincinv, ndtr
 
     model, samples, real = problem.model, problem.samples, fit.cost.dtype
-    dims, cells, probes = model.dims, CELLS[model.dims], problem.given(fit.sources).atoms.probes()
+    dims, cells, probes = (
+        len(model.shape),
+        CELLS[len(model.shape)],
+        problem.given(fit.sources).atoms.probes(),
+    )
     blocks = [fast_length(math.ceil(n / cells)) for n in model.shape]
     probes = jnp.stack([scale(probes, _hann(samples.weights > 0, real)), probes])
     products = probes[:, :, None] * residual.conj()
@@ -186,20 +188,7 @@ def smoothly_coloured(
     ).squeeze(within)
     is_coloured = is_louder(wide, WIDE) | is_louder(narrow, NARROW)
 
-    # Lines too close to stand out still make the spectrum spikier than that of noise.
-    ratio, bins = plain / (windowed(plain, WIDE) + tiny(plain)), samples.observed / model.s
-    spikiness = (ratio**2).mean() / (ratio.mean() ** 2 + tiny(ratio)) - 1
-    notches = (problem.observed / freedom - 1) * (1 - 1 / samples.channels)
-    crowded = (spikiness - notches) * terms > 1 + 10 / jnp.sqrt(bins) + 40 / bins
+    crowded = is_spiky(problem, fit, plain / (windowed(plain, WIDE) + tiny(plain)), terms)
     # Sources that do not count yet may have flattened a hump of the noise.
     even = flat * overfit(NARROW).squeeze(within)
     return Floor(jnp.where(is_coloured, coloured, even), flat, crowded)
-
-
-def estimate(problem: Problem, fit: Fit, residual: Array, scan: Scan, unconfirmed: Array) -> Floor:
-    still = lax.stop_gradient((problem, fit, residual, scan))
-    found = smoothly_coloured(*still, unconfirmed)
-    # Whatever is left of a signal that is mostly explained is misfit, and no crowd.
-    found = found._replace(crowded=found.crowded & (fit.cost > problem.signal / 4))
-    is_plain = problem.samples.noise_known | (fit.cost <= problem.samples.exact**2)
-    return select(is_plain, white(*still[:2]), found)

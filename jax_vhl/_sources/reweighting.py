@@ -6,12 +6,12 @@ import itertools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..._core.compilation import program
-from ..._core.linalg import einsum, epsilon, is_double, norm, tiny
-from ..models.base import Model, Sources
-from ..samples import Inputs, by_channel
-from ..search.moves import reordered
-from ..stage import Outcome
+from .._core.compilation import program
+from .._core.linalg import einsum, epsilon, is_double, norm, tiny
+from .models.base import Model, Sources
+from .samples import Inputs, by_channel
+from .search.moves import reordered
+from .stage import Outcome
 
 # A complex normal residual passes this many times its median size once in 2^16 samples; a real one
 # passes the second.

@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._core.checks import Shape
-from ..._core.linalg import argmax, tiny
-from ..._operators.fourier import wrapped_difference
-from ..models.base import Scan, Theta, look_up
-from ..models.spectra import coordinates
-from ..problem import Problem
+from .._core.checks import Shape
+from .._core.linalg import argmax, tiny
+from .._operators.fourier import wrapped_difference
+from .._operators.peaks import is_summit, peak_near
+from .models.base import Scan, Theta, look_up
+from .models.spectra import coordinates
+from .problem import Problem
 
 # A sinc's first sidelobe has 0.047 of its peak's energy, and two can add.
 ABOVE_SIDELOBES = 0.12
@@ -33,27 +34,15 @@ class Exclusion(NamedTuple):
         return Exclusion(jnp.zeros(dims, real), jnp.zeros((), real), jnp.zeros((), real))
 
 
-def _offsets(centre: Array, size: Shape, period: Shape) -> list[Array]:
+def _offsets(centre: Array, size: Shape, period: Array) -> list[Array]:
     axes = enumerate(coordinates(size, centre.dtype))
     return [wrapped_difference(u, centre[d]) * period[d] for d, u in axes]
 
 
 def allowed(problem: Problem, size: Shape, exclusion: Exclusion) -> Bool[Array, "*size"]:
-    offsets = _offsets(exclusion.centre, size, problem.model.period)
+    offsets = _offsets(exclusion.centre, size, problem.units)
     distance = functools.reduce(jnp.maximum, map(jnp.abs, offsets))
     return (distance >= exclusion.radius) & (exclusion.side * sum(offsets) >= 0)
-
-
-def peak_near(height: Float[Array, "*size"], flat_index: Array) -> Float[Array, " dims"]:
-    """A parabola through the square roots of the heights follows a sinc's main lobe closely."""
-    size = np.array(height.shape, np.int32)
-    index = jnp.stack(jnp.unravel_index(flat_index, height.shape))
-    steps = np.eye(len(size), dtype=np.int32)[None] * np.array([-1, 0, 1], np.int32)[:, None, None]
-    around = (index[None, None] + steps) % size[None, None]
-    left, middle, right = lax.sqrt(height[tuple(jnp.moveaxis(around, -1, 0))])
-    bend = jnp.maximum(2 * middle - left - right, tiny(height))
-    shift = jnp.where((middle >= left) & (middle >= right), (right - left) / (2 * bend), 0)
-    return (index.astype(height.dtype) + shift) / size.astype(height.dtype)
 
 
 def rows_at(scan: Scan, tau: Float[Array, "r dims"]) -> Theta:
@@ -63,21 +52,6 @@ def rows_at(scan: Scan, tau: Float[Array, "r dims"]) -> Theta:
     else:
         rest = scan.shapes[look_up(scan.member, tau)]
     return jnp.concatenate([tau, rest], 1)
-
-
-def dilated(values: Float[Array, "*size"], reach: Shape) -> Float[Array, "*size"]:
-    """The largest value within so many cells along each axis."""
-    for axis, cells in enumerate(reach):
-        covered = 0
-        while covered < cells:  # The span triples each time.
-            shift = min(2 * covered + 1, cells - covered)
-            rolled = jnp.maximum(jnp.roll(values, shift, axis), jnp.roll(values, -shift, axis))
-            values, covered = jnp.maximum(values, rolled), covered + shift
-    return values
-
-
-def is_summit(energy: Float[Array, "*size"], reach: Shape) -> Bool[Array, "*size"]:
-    return (energy >= dilated(energy, reach)) & (energy > 0)
 
 
 def cells_in(problem: Problem, size: Shape, units: float) -> Shape:
@@ -98,7 +72,7 @@ def few_peaks(
         index = argmax(left)
         tau = peak_near(height, index)
         # Under a smooth basis a peak is s bins wide, and its sidelobes fall as 1/distance.
-        offsets = _offsets(tau, size, model.period)
+        offsets = _offsets(tau, size, problem.units)
         lobes = (1 / jnp.maximum(jnp.abs(bins) * (2 / model.s), 1) for bins in offsets)
         left = left - height.reshape(-1)[index] * math.prod(lobes)
         return count + 1, found.at[count].set(tau), left, left.max() > jnp.sqrt(floor)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._applications.spots.find import Spots
-from .._sources.models.family import Family
+from ..._sources.models.family import Family
+from .find import Spots
 
 Table = dict[str, np.ndarray]
 # A measured spot's widths are tabulated at this many depths.

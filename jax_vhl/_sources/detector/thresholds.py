@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._core.chance import gamma_quantile
+from ..._core.chance import FALSE_ALARM, gamma_quantile
 from ..problem import Problem
 
 
@@ -14,11 +14,12 @@ def _source_unknowns(problem: Problem) -> float:
     return model.s * len(problem.samples.y) + (model.p - model.dims) / 2
 
 
-def peak_level(problem: Problem, false_alarm: float | None = None) -> float:
+def peak_level(problem: Problem, false_alarm: float = FALSE_ALARM) -> float:
     """The energy, in noise variances, that white noise gives the matched filter's highest peak."""
     from scipy.special import gammainccinv
 
-    rate = (false_alarm or problem.model.false_alarm) / problem.model.trials
+    # Between the bins, a search sees about four independent places for each of them.
+    rate = false_alarm / (4**problem.model.dims * math.prod(problem.model.period))
     return float(gammainccinv(_source_unknowns(problem), rate))
 
 

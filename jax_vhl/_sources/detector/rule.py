@@ -8,13 +8,14 @@ range. A count is complete if no peak of the residual that passes them outweighs
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+# The share of a source's amplitude by which its shape may differ from the model's.
+SHAPE_ERROR = 0.1
 # Within this many widths, a weak source cannot be told from an error in a strong one's shape.
 UNRESOLVED = 1.5
 # A peak of the residual shows about this share of what a source there would be worth.
 PEAK_SHARE = 0.3
 # A peak is tried as a source from this share of the noise threshold.
 LENIENT = 0.6
-DEFAULT_RANGE_DB = 60.0
 # If sources fall at random and half have a neighbour within a width, a tenth are hidden in others.
 # Fewer sources than this say nothing of a density.
 CLOSE_SHARE, LEAST_CROWD = 0.5, 10

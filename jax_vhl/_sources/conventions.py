@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex
 
-from ..._core.linalg import abs2, safe_sqrt
+from .._core.linalg import abs2, safe_sqrt
 
 
 def _is_largest(coefficients: Array, axis: int) -> Bool[Array, "..."]:

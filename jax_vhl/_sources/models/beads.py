@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._applications.spots.shapes import WIDEST_WINDOW
 from ..._core.linalg import einsum
-from .shapes import WIDEST_WINDOW
 
 LEAST_PLANES, LEAST_SIDE = 5, 9
 # A bead stands this many standard deviations out of the smoothed noise, in two planes running.

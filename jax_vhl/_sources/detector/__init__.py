@@ -1,0 +1,1 @@
+"""What counts as a source: the noise floor, the allowance for misfit, and the tests for a crowd."""
