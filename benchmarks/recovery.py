@@ -3,11 +3,12 @@
 import collections
 import csv
 import itertools
+import time
 from pathlib import Path
 
 import jax
 import numpy as np
-from common import SUCCESS, atoms, error, planted, problems, run_sections, show
+from common import SUCCESS, atoms, error, in_new_process, planted, problems, run_sections, show
 
 import jax_vhl as vhl
 from jax_vhl._experiments import paper
@@ -62,9 +63,25 @@ def crowded() -> None:
     _grid(cells, ["dft", "gaussian"], 1)
 
 
+def at_the_limit(n: int, s: int, rank: int, effort: float, trials: int) -> tuple[int, int, float]:
+    """Those solved, those wrong and ok, and the mean seconds after compiling."""
+    drawn, right, ok, times = problems(trials, n, s, rank, 1.0, "gaussian", seed=rank), [], [], []
+    vhl.recover(drawn[0].y[::-1], drawn[0].B, rank, noise_std=0, effort=0.05)
+    for p in drawn:
+        start, found = time.perf_counter(), vhl.recover(p.y, p.B, rank, noise_std=0, effort=effort)
+        right.append(error(found.X, p.X) <= SUCCESS)
+        ok.append(bool(found.ok))
+        times.append(time.perf_counter() - start)
+    return sum(right), int((np.array(ok) & ~np.array(right)).sum()), float(np.mean(times))
+
+
 def limit() -> None:
-    """n = 64, rs = 48, effort 10"""
-    _grid([(4, 12), (6, 8), (8, 6)], ["gaussian"], 10)
+    """Gaussian B, a bin apart; 40 trials, and the first 8 on version 0.3.0"""
+    show("n", "s", "r", "effort", "solved", "wrong and ok", "seconds", "0.3.0: solved", "seconds")
+    for cell in [(64, 4, 13, 1), (64, 6, 9, 1), (128, 8, 14, 1), (64, 4, 14, 1)]:
+        old = in_new_process(at_the_limit, *cell, 8, released=True)[::2]
+        show(*cell, *at_the_limit(*cell, 40), *old)
+    show(64, 4, 14, 10, *at_the_limit(64, 4, 14, 10, 20))
 
 
 def lifted() -> None:

@@ -145,6 +145,18 @@ class Result(eqx.Enumeration):
         "The first echo may not be the first path: the samples before it hold more than noise, or "
         "those under it hold too little. Give the pulse, or a gate that opens on noise alone."
     )
+    bent_source = _member(
+        "Close sources fit no better than one whose frequency drifts or whose shape is wrong. "
+        "Give the rank if you know it, or use damped or a family that has that shape."
+    )
+    growing_source = _member(
+        "A damped source grows along the record, so it probably patches another's shape, or noise. "
+        "If it is real, give noise_std."
+    )
+    found_once = _member(
+        "Only one guess of the shared function led to the best fit, so a better one may exist. "
+        "Raise the effort, or give noise_std (0 for exact data)."
+    )
 
 
 _NAMES = np.array(list(Result._name_to_item))

@@ -14,13 +14,14 @@ from .._core.compilation import is_tracing, program
 from .._core.linalg import einsum, norm
 from .arguments import inputs_of, model_of, sharing
 from .demix import demixed_model
-from .driver import Job
 from .fit.information import singular_limit
+from .job import Job
 from .models.base import Model, Shared, Sources
 from .models.family import Family
 from .models.shared import SharedLines
 from .problem import bind
 from .samples import Inputs
+from .sharing import count
 from .strategy import dense
 
 DEFAULT_MAX_RANK = 12
@@ -166,6 +167,6 @@ def select_rank(
         max_rank = check_rank(max_rank, model.shape, model.s, "max_rank")
 
     def counted(model: Model, inputs: Inputs) -> Array:
-        return Job(model, inputs).count(max_rank).rank
+        return count(Job(model, inputs), max_rank).rank
 
     return trial_by_trial(counted, model, inputs) if is_tracing() else counted(model, inputs)

@@ -18,14 +18,14 @@ from .samples import Inputs
 from .search.moves import probes_per_source
 from .search.pursuit import Plan, search, settle
 from .search.rivals import Rivals
-from .starts import is_second_better
+from .starts import is_learnable, is_second_better
 from .strategy import Strategy
 from .verdict.diagnostics import diagnose
 from .verdict.rules import verdict
-from .verdict.summary import Summary, is_usable, order_of, summarise
+from .verdict.summary import Summary, is_sized, is_usable, order_of, summarise
 
 # The stages of the default route, and the one stage that follows a solver or the counter.
-PURSUIT, EXCHANGES, LIFT, GIVEN, UNREFINED, COUNTED = range(6)
+PURSUIT, EXCHANGES, SECOND, GIVEN, UNREFINED, COUNTED = range(6)
 # A search from a new guess of the shared function, and its contest with the best fit so far.
 RESTART, CONTEST = 6, 7
 # With this share of the samples to spare, a source left out would show as a peak in the residual.
@@ -37,9 +37,9 @@ class Start(NamedTuple):
     rank: Int[ArrayLike, ""]
     effort: Float[ArrayLike, ""]
     sources: Sources
-    second: Sources  # the lift's answer, or a contestant
+    second: Sources  # a second start, or a contestant
     draw: Int[ArrayLike, ""]  # which guess of the shared function to begin with
-    rivals: Float[Array, "2 r"]  # the cost and the distance of each source's rival so far
+    rivals: Float[Array, "3 r"]  # as `no_rivals` takes them
     floor: Floor  # as the count left it
     result: Result  # of the solver or the counter
 
@@ -72,23 +72,23 @@ def _plan(problem: Problem, start: Start) -> tuple[Plan, Array]:
     unknowns = rank * (problem.linear_unknowns(start.sources.theta).mean() + model.p / 2)
     load = (unknowns + model.sharing.size / 2) / problem.observed
     # Local minima multiply as the unknowns use up the samples.
-    rounds = jnp.minimum(8 + 2000 * load**4, strategy.most_exchanges)
+    rounds = jnp.minimum(8 + 2000 * load**4 * (not is_learnable(model)), strategy.most_exchanges)
     rounds = jnp.ceil(jnp.minimum(start.effort * rounds, 1e6)).astype(jnp.int32)
-    is_long = stage == (LIFT if is_second_better(model) and strategy.explores else EXCHANGES)
+    is_long = stage == (SECOND if is_second_better(model) and strategy.explores else EXCHANGES)
     is_long |= stage == RESTART
-    is_short = (stage == EXCHANGES) | (stage == LIFT)
+    is_short = (stage == EXCHANGES) | (stage == SECOND)
     rounds = jnp.where(is_long, rounds, jnp.minimum(rounds, is_short.astype(jnp.int32)))
     traits = problem.atoms.traits()
     probes = jnp.where(traits.mimics_shift, probes_per_source(model.dims), 2 * traits.aliases)
     probes = jnp.where(load < 1, probes * rank, 0).astype(jnp.int32)
     plan = Plan(
         rank,
-        1 + ((stage == LIFT) | (stage == CONTEST)).astype(jnp.int32),
+        1 + ((stage == SECOND) | (stage == CONTEST)).astype(jnp.int32),
         jnp.where(load < 1, rounds, 0),
         jnp.where(stage == PURSUIT, 0, probes),
-        jnp.where(stage == LIFT, 1000, 0).astype(jnp.int32),
+        jnp.where(stage == SECOND, 1000, 0).astype(jnp.int32),
         stage != UNREFINED,
-        stage == COUNTED,
+        strategy.counted,
     )
     return plan, probes
 
@@ -107,7 +107,11 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
     fit, freedom = found.fit, problem.freedom(found.fit.sources)
     fisher = problem.fitter.information(problem, fit)
     left = diagnose(problem, fit, fisher.energy, start.floor, plan.counted)
-    result, results = verdict(problem, found, fisher, left, start.result, jnp.asarray(plan.counted))
+    rivals = found.rivals._replace(cost=jnp.minimum(found.rivals.cost, huge(first.theta)))
+    summary = summarise(problem, fit, fisher, left, rivals)
+    result, results = verdict(
+        problem, found, fisher, left, start.result, is_sized(problem, fit, summary)
+    )
 
     usable, order, missed = is_usable(problem, fit), order_of(problem, fit), left.left_out > 0
     live = fit.sources.active & usable
@@ -130,10 +134,8 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
     is_plain &= ~problem.samples.noise_known | (fit.cost <= allowed_cost(problem, freedom))
     is_done = (is_plain | (fit.cost <= problem.samples.exact**2)) & (plan.probes == probes)
     settled = is_done | (problem.result != Result.converged)
-    rivals = found.rivals._replace(cost=jnp.minimum(found.rivals.cost, huge(first.theta)))
     variance = resolvable(problem, left.variance)
     simpler = fit.sources.shared and problem.shared_atoms.simpler(fit.sources.shared, variance)
-    summary = summarise(problem, fit, fisher, left, rivals)
     return Outcome(
         summary,
         flags,

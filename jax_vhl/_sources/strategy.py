@@ -42,8 +42,9 @@ class Strategy:
     most_exchanges: int  # at effort 1, so that a hopeless problem gives up within seconds
     least_spare: int  # an exchange adds this many sources,
     spare: float  # and this share of the rank
-    explores: bool  # whether exchanges drop sources at random, and the lift gives a second start
+    explores: bool  # whether exchanges drop sources at random, and there is a second start
     searches: bool = True  # False leaves the search out of the program, which then compiles sooner
+    counted: bool = False  # whether the sources come from a count, which has more to answer for
 
 
 def dense(model: Model) -> Strategy:

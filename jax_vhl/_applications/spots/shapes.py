@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core.linalg import matmul
+from ..._sources.models.beads import WIDEST_WINDOW
 from ..._sources.models.family import Family
 
-WIDEST_WINDOW = 41
 # A window reaches this many standard deviations from a Gaussian's centre.
 WINDOW_SIGMAS = 3.2
 # A matched filter is a sum of at most so many separable terms, and so many shapes are tried.

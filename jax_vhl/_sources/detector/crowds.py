@@ -22,6 +22,8 @@ NOISE_GAIN, DEVIATIONS = 1.2, 5.0
 NOTCH_GAIN = 4.0
 # A residual holds a crowd only if it has this many times the energy that misfit may have.
 MISFIT_MULTIPLE = 4.0
+# Sources are packed if their unknowns are this share of the values that so many bins hold.
+PACKED, STRETCH = 0.85, 16.0
 
 
 def is_spiky(problem: Problem, fit: Fit, ratio: Array, terms: int) -> Bool[Array, ""]:
@@ -73,6 +75,15 @@ def _early_excess(power: Float[Array, " n"], seen: Array) -> Float[Array, ""]:
     place = jnp.cumsum(seen, dtype=power.dtype) / seen.sum(dtype=power.dtype)
     early, late = jnp.where(place <= 0.25, power, 0).sum(), jnp.where(place > 0.5, power, 0).sum()
     return jnp.where((early > 2 * late) & (seen.sum() >= 32), early - late / 2, 0)
+
+
+def is_packed(problem: Problem, fit: Fit) -> Bool[Array, " r"]:
+    """The sources of a stretch where their unknowns could fit any signal of that band."""
+    (theta, _, active, _), dims = fit.sources, problem.model.dims
+    is_near = (problem.separation(theta, theta) < STRETCH / 2).all(-1) & active
+    unknowns = (is_near * (problem.linear_unknowns(theta) + problem.model.p / 2)).sum(1)
+    values = STRETCH**dims * problem.atoms.traits().mixing * problem.samples.channels
+    return (is_near & (unknowns > PACKED * values)).any(1)
 
 
 def hides_a_crowd(problem: Problem, fit: Fit, energy: Array, residual: Array) -> Bool[Array, ""]:

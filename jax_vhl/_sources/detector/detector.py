@@ -13,9 +13,9 @@ from ..candidates import highest_peaks
 from ..fit.refinement import Fit
 from ..models.base import Scan, Theta, look_up
 from ..problem import Problem
-from . import crowds, rule
+from . import crowds, rule, shapes
 from .floor import Floor, smoothly_coloured, white
-from .thresholds import allowed_cost
+from .thresholds import allowed_cost, peak_level
 
 
 class Evidence(NamedTuple):
@@ -28,8 +28,8 @@ class Evidence(NamedTuple):
     allowance: Float[Array, " m"]  # for the misfit of stronger sources
     least: Float[Array, ""]  # from the dynamic range
 
-    def stands(self, noise_share: float = 1.0, misfit_share: float = 1.0) -> Bool[Array, " m"]:
-        bar = jnp.maximum(noise_share * self.threshold, misfit_share * self.allowance)
+    def stands(self, misfit_share: float = 1.0) -> Bool[Array, " m"]:
+        bar = jnp.maximum(self.threshold, misfit_share * self.allowance)
         return self.energy > jnp.maximum(bar, self.least)
 
 
@@ -103,8 +103,20 @@ class Detector(NamedTuple):
         offsets = rule.UNRESOLVED * steps * fit.width[:, None, :dims] / problem.units[:dims]
         return look_up(scan.energy, theta[:, None, :dims] + offsets).max(1)
 
-    def hides_a_crowd(self) -> Bool[Array, ""]:
-        return crowds.hides_a_crowd(self.problem, self.fit, self.energy, self.residual)
+    def variance(self, threshold: Array) -> Array:
+        """Of the noise behind a threshold."""
+        return threshold / peak_level(self.problem)
+
+    def crowding(self, distance: Float[Array, " r"]) -> tuple[Bool[Array, ""], Bool[Array, " r"]]:
+        """Whether the sources are too dense to count; and those that may only patch a crowd."""
+        problem, fit, energy, residual, *_ = self
+        is_dense = rule.is_too_crowded(distance, fit.sources.active)
+        return is_dense | crowds.hides_a_crowd(problem, fit, energy, residual), crowds.is_packed(
+            problem, fit
+        )
+
+    def contest(self, wanted: Bool[Array, " r"]) -> shapes.Contest:
+        return shapes.contest(self.problem, self.fit, self.energy, self.residual, wanted)
 
 
 def strongest_left_out(peaks: Evidence) -> tuple[Float[Array, ""], Array]:

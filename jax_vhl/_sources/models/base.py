@@ -121,6 +121,10 @@ class Atoms(eqx.Module):
     def probes(self) -> Complex[Array, "m *grid"]:
         """Weighted functions that meet the noise as a narrow source does."""
 
+    def axis(self) -> Float[Array, " n"]:
+        """Where the samples lie along their one axis, in any unit."""
+        return jnp.arange(self.probes().shape[-1], dtype=self.probes().real.dtype)
+
     def for_many(self) -> "Atoms":
         """The same atoms, in the form that is fastest for hundreds of sources."""
         return self
@@ -136,8 +140,13 @@ class Atoms(eqx.Module):
         """`Estimate.X` from the user's coefficients, where it is more than the signal."""
         return None
 
-    def objections(self, sources: Sources, variance: Array) -> list[tuple[Array, Result]]:
-        """The model's own reasons to distrust sources, and for which of them each holds."""
+    def objections(
+        self, sources: Sources, spread: Array, variance: Array
+    ) -> list[tuple[Array, Result]]:
+        """The model's own reasons to distrust sources, and for which of them each holds.
+
+        `spread` is the parameters' error in units, and zero if the fit leaves only known noise.
+        """
         return []
 
 

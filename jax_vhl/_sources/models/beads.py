@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._applications.spots.shapes import WIDEST_WINDOW
 from ..._core.linalg import einsum
 
+# In pixels, of any spot.
+WIDEST_WINDOW = 41
 LEAST_PLANES, LEAST_SIDE = 5, 9
 # A bead stands this many standard deviations out of the smoothed noise, in two planes running.
 DETECTION = 7.0

@@ -175,9 +175,12 @@ class SharedLines(Exponentials, SharedAtoms):
         factor = shared_gauge(g, seen)
         return g / factor, factor
 
-    def objections(self, sources: Sources, variance: Array) -> list[tuple[Array, Result]]:
+    def objections(
+        self, sources: Sources, spread: Array, variance: Array
+    ) -> list[tuple[Array, Result]]:
+        own = super().objections(sources, spread, variance)
         if self.model.Q is None or sources.shared is None:
-            return []
+            return own
         seen, shape = self.weights > 0, self.weights.shape
         g = jnp.where(seen, self.function(sources.shared), 0)
         kept = energy_map(self.terms, g[None]) / (seen.sum(dtype=variance.dtype) * abs2(g).sum())
@@ -185,4 +188,7 @@ class SharedLines(Exponentials, SharedAtoms):
         bins = sum(jnp.minimum(u, 1 - u) * n for u, n in axes)
         is_exact = variance.max() * seen.sum() < 1e-10
         lost = 1 - jnp.where(bins >= 0.499, kept, 0).max()
-        return [(lost < jnp.where(is_exact, MIMICKED_EXACTLY, MIMICKED), Result.shift_absorbed)]
+        return [
+            *own,
+            (lost < jnp.where(is_exact, MIMICKED_EXACTLY, MIMICKED), Result.shift_absorbed),
+        ]

@@ -8,16 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from ..._core.chance import CLEARLY
 from ..._core.checks import Shape
 from ..._core.linalg import abs2, matmul, sum_over, tiny
+from ..._core.results import Result
 from ..._core.varying import varying_like
 from ..._operators.fourier import fast_shape, fft
 from .base import Scan, Traits, look_up
 
 # Shapes are scanned side by side until their maps hold this many entries.
 BATCH_ENTRIES = 2**18
+# A steady source may seem to grow by so many nepers over the record, as an error in its shape.
+LEAST_GROWTH = 0.1
 
 
 def map_size(shape: Shape) -> Shape:
@@ -91,6 +95,15 @@ def resolution(power: Float[Array, "*grid"]) -> Float[Array, " dims"]:
         variance = (along * (u - (along * u).sum()) ** 2).sum()
         widths.append(jnp.maximum(lax.rsqrt(12 * variance + 1 / n**2), 1))
     return lax.stop_gradient(jnp.stack(widths))
+
+
+def growth(
+    theta: Array, spread: Array, spans: ArrayLike | Shape
+) -> tuple[Bool[Array, " r"], Result]:
+    """Which damped sources clearly grow. They patch a wrong shape, or noise that swells."""
+    dims = theta.shape[1] // 2
+    nepers, spread = -theta[:, dims:] * jnp.asarray(spans, theta.dtype), spread[:, dims:]
+    return ((spread > 0) & (nepers > CLEARLY * spread + LEAST_GROWTH)).any(1), Result.growing_source
 
 
 def is_periodic(pattern: Float[Array, "*grid"], width: Float[Array, " dims"]) -> Bool[Array, ""]:

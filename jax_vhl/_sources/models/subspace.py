@@ -34,6 +34,7 @@ from .spectra import (
     coordinates,
     drawn_near,
     energy_map,
+    growth,
     resolution,
     unit_rows,
 )
@@ -222,6 +223,11 @@ class Exponentials(Atoms):
 
     def traits(self) -> Traits:
         return basis_traits(self.weighted, self.resolution)
+
+    def objections(
+        self, sources: Sources, spread: Array, variance: Array
+    ) -> list[tuple[Array, Result]]:
+        return [growth(sources.theta, spread, self.weights.shape)] if self.damped else []
 
     def to_user(self, theta: Theta) -> Complex[Array, "1 s s"]:
         return self.change[None]

@@ -125,7 +125,9 @@ class UserAtoms(Explicit):
     def to_user(self, theta: Theta) -> Complex[Array, "r s s"]:
         return self.changes[user_of(theta)]
 
-    def objections(self, sources: Sources, variance: Array) -> list[tuple[Array, Result]]:
+    def objections(
+        self, sources: Sources, spread: Array, variance: Array
+    ) -> list[tuple[Array, Result]]:
         """Whether another basis, at any place, would fit one of the sources as well."""
         shape, rows = self.weights.shape, scale(self.rows, self.weights)
 

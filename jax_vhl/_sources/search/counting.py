@@ -1,6 +1,7 @@
 """How many sources there are: grow down to the noise floor, look under it, and prune.
 
-Each turn refits, lowers the floor if the residual allows, and then edits the sources by `rule`.
+Each turn fits and assesses the sources, chooses a phase, and then prunes and grows. It is one loop,
+so that the fit is compiled once.
 """
 
 from typing import NamedTuple
@@ -11,8 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.results import Result, first_that_holds
 from ..._core.transforms import select
-from ..candidates import ABOVE_SIDELOBES
-from ..detector import rule
+from ..detector import rule, shapes
 from ..detector.detector import Detector, Evidence, strongest_left_out
 from ..detector.floor import Floor
 from ..fit.refinement import Effort, Fit, refine
@@ -32,16 +32,18 @@ PATIENCE, PROGRESS = 2, 0.7
 MOST_CYCLES, MOST_TURNS = 3, 120
 # Sources within this many widths can stand in for each other.
 NEIGHBOURLY = 2.0
+# Slots are too few once sources that count fill this share of them.
+FULL_SHARE = 0.8
 # Of the misfit that a source may have, this share remains once a shared function is fitted.
 FREED_MISFIT = 0.1
-# A crowd is being resolved, and deserves more slots, if this share of its sources pass the rule.
-CONFIRMED_SHARE = 0.8
-LEAKAGE = 0.1
-ROUGH_TOLERANCE, ROUGH_STEPS = 1e-2, 6
+# A mask or a random basis spreads about this share of a peak over the whole band.
+LEAKAGE = 0.012
+ROUGH_TOLERANCE, ROUGH_STEPS, CLOSE_STEPS = 1e-2, 6, 20
 
 
 class Count(NamedTuple):
     sources: Sources  # those found come first, the strongest at the front
+    blend: Float[Array, " r"]  # in units: how far off a neighbour lies that each may hide
     floor: Floor
     rank: Int[Array, ""]
     wanted: Int[Array, ""]  # the slots that would give more sources; 0 if these suffice
@@ -51,163 +53,223 @@ class Count(NamedTuple):
     result: Result
 
 
-class _State(NamedTuple):
-    fit: Fit
-    effort: Effort
+class Assessment(NamedTuple):
     floor: Floor
     energy: Float[Array, " r"]
-    turns: Int[Array, ""]
+    margins: Float[Array, " r"]  # a source counts from 1; infinite in empty slots
+    blend: Float[Array, " r"]
+    peaks: Evidence
+    clear: Bool[Array, " m"]  # the peaks that would count
+    hidden: Bool[Array, " m"]  # those that would, in white noise and with no misfit
+    left_out: Bool[Array, ""]
+
+
+class Schedule(NamedTuple):
     phase: Int[Array, ""]
     idle: Int[Array, ""]  # turns in this phase with no progress
     cycles: Int[Array, ""]
     best_count: Int[Array, ""]
     best_cost: Float[Array, ""]
-    wanted: Int[Array, ""]
-    left_out: Bool[Array, ""]
 
 
-def _apart_from_stronger(problem: Problem, peaks: Evidence, eligible: Array) -> Bool[Array, " m"]:
-    """The eligible peaks that are not in the skirts or the sidelobes of a stronger one."""
+def assess(problem: Problem, fit: Fit, floor: Floor, turn: Array, is_freed: Array) -> Assessment:
+    """Lower the floor if the residual allows, and hold the sources and the peaks against it."""
+    (theta, _, active, _), slots = fit.sources, len(fit.width)
+    fisher = problem.fitter.information(problem, fit)
+    worth, detector = (
+        jnp.nan_to_num(fisher.net_worth),
+        Detector.of(problem, fit, fisher.energy, floor, turn),
+    )
+    floor = floor.lowered_to(
+        detector.fresh_floor(active & (worth < floor.under(problem, theta, fit.width)))
+    )
+    detector = detector._replace(floor=floor)
+    own, peaks = detector.evidence(slots + min(slots + 32, 512))
+
+    # No misfit need be allowed for where close sources leave only noise, and one bent source is
+    # no better. A model with parameters of shape is known to be inexact, so there they must win.
+    is_blocked = active & (worth >= own.threshold) & (worth < own.allowance)
+    is_clean = detector.left_near() < own.threshold
+    leader, lead = detector.contest(is_blocked & is_clean)
+    sure = shapes.SURE * detector.variance(own.threshold)
+    is_told = is_clean & jnp.isfinite(lead)
+    is_several = is_told & (lead > (sure if problem.model.p > problem.model.dims else -sure))
+    allowance = jnp.where(is_several, 0, jnp.where(is_freed, FREED_MISFIT, 1) * own.allowance)
+    is_open = is_blocked & is_told & ~is_several & (lead > -sure)
+    gaps = jnp.where(is_open, problem.apart(theta, theta[leader])[:, 0], 0)
+    blend = jnp.where(leader == jnp.arange(slots)[:, None], gaps, 0).max(1)
+
+    margins = rule.margin(worth, own.energy, own.threshold, allowance, own.least)
+    margins -= 1e-6 * jnp.arange(slots, dtype=margins.dtype)  # Ties go by slot.
+    is_inexact = fit.cost > problem.samples.exact**2
+    under = jnp.maximum(jnp.where(floor.crowded, 0, rule.LENIENT * floor.flat), peaks.least)
+    return Assessment(
+        floor,
+        own.energy,
+        jnp.where(active, margins, jnp.inf),
+        blend,
+        peaks,
+        peaks.stands(rule.PEAK_SHARE) & is_inexact,
+        (peaks.energy > under) & is_inexact,
+        (strongest_left_out(peaks)[0] > 0) & is_inexact,
+    )
+
+
+def prune(problem: Problem, fit: Fit, margins: Array, only_one: Bool[Array, ""]) -> Sources:
+    """Drop the sources that fail; but of neighbours only the worst, as the others may then stand."""
+    theta, width = fit.sources.theta, fit.width[:, : problem.model.dims]
+    is_near = problem.separation(theta, theta) < NEIGHBOURLY * jnp.maximum(width[:, None], width)
+    dropped = rule.doomed(margins, jnp.where(is_near.all(-1) | only_one, margins, jnp.inf))
+    return fit.sources._replace(active=fit.sources.active & ~dropped)
+
+
+def grow(
+    problem: Problem, sources: Sources, peaks: Evidence, eligible: Array, most: Array
+) -> Sources:
+    """Add the eligible peaks that are not in the skirts or the sidelobes of a stronger one."""
     width, energy = peaks.width[:, : problem.model.dims], jnp.where(eligible, peaks.energy, 0)
     distance = problem.separation(peaks.theta, peaks.theta) / (width[:, None] + width)
     skirt = energy / jnp.maximum(2 * distance - 1, 1).prod(-1) ** 2
     is_stronger = jnp.tri(len(energy), k=-1, dtype=bool)
-    # A mask or a random basis spreads a source over the whole band.
-    leakage = ABOVE_SIDELOBES * LEAKAGE * energy.max()
-    return energy > jnp.maximum(jnp.where(is_stronger, skirt, 0).max(1), leakage)
+    is_new = energy > jnp.maximum(jnp.where(is_stronger, skirt, 0).max(1), LEAKAGE * energy.max())
+    rows = peaks.theta[jnp.argsort(~is_new, stable=True)]
+    return moves.add(problem, sources, rows, jnp.minimum(is_new.sum(), most))
 
 
-def _entered(condition: Array, new: int, phase: Array, idle: Array) -> tuple[Array, Array]:
-    return jnp.where(condition, new, phase), jnp.where(condition, 0, idle)
+def advance(
+    last: Schedule, now: Assessment, passing: Array, cost: Array, has_room: Array
+) -> tuple[Schedule, Bool[Array, ""]]:
+    """The next phase, and whether a crowd wants more slots. An idle phase hands on at once."""
+    phase, is_failing, is_clear = last.phase, (now.margins < 1).any(), now.clear.any()
+    has_more = passing > last.best_count
+    idle = jnp.where(
+        (has_more | (cost < PROGRESS * last.best_cost)) & (phase == GROW), 0, last.idle + 1
+    )
+
+    ends = (phase == GROW) & ~(is_clear & (idle < PATIENCE) & (has_room | is_failing))
+    phase, idle = jnp.where(ends, EXPLORE, phase), jnp.where(ends, 0, idle)
+    is_cramped = (phase == EXPLORE) & now.floor.crowded & ~has_room
+    explores = now.hidden.any() & ((idle < PATIENCE) | now.floor.crowded) & has_room
+    phase = jnp.where((phase == EXPLORE) & ~explores, PRUNE, phase)
+
+    again = (phase >= PRUNE) & ~is_failing & is_clear & (last.cycles < MOST_CYCLES)
+    again &= has_more | now.left_out & (last.cycles == 1)
+    phase = jnp.where(phase >= PRUNE, jnp.where(is_failing, PRUNE, phase + 1), phase)
+    record = jnp.maximum(passing, last.best_count), jnp.minimum(cost, last.best_cost)
+    best = select((last.phase == GROW) | again, record, (last.best_count, last.best_cost))
+    return Schedule(
+        jnp.where(again, GROW, phase), jnp.where(again, 0, idle), last.cycles + again, *best
+    ), is_cramped
 
 
-def count_sources(problem: Problem, start: Sources, floor: Floor, most: int) -> Count:
-    """Grow and prune within `start`'s slots, and keep the `most` strongest."""
-    slots, model, fitter = len(start.active), problem.model, problem.fitter
-    each = problem.linear_unknowns(start.theta).max() + model.p / 2
+class _State(NamedTuple):
+    fit: Fit
+    effort: Effort
+    schedule: Schedule
+    floor: Floor
+    energy: Float[Array, " r"]
+    blend: Float[Array, " r"]
+    turns: Int[Array, ""]
+    wanted: Int[Array, ""]
+    left_out: Bool[Array, ""]
+
+
+def count_sources(
+    problem: Problem,
+    start: Sources,
+    floor: Floor,
+    most: int,
+    *,
+    stops_when_full: bool,
+    is_freed: Array,
+) -> Count:
+    """Grow and prune within `start`'s slots, and keep the `most` strongest.
+
+    Args:
+        stops_when_full: whether to return at once if more slots would give more sources.
+        is_freed: whether a shared function was held in the count that gave `start`. Pruning then
+            comes first, and growth only once more.
+    """
+    slots, zero, no = len(start.active), jnp.int32(0), jnp.array(False)
+    each = problem.linear_unknowns(start.theta).max() + problem.model.p / 2
     capacity = ((1 - SPARE_SHARE) * problem.observed / each).astype(jnp.int32)
-    room = jnp.minimum(slots, capacity)
-    # Until the sources together could gain a tenth of a noise variance each.
-    closely = Effort(0.0, 0.1 * slots / problem.observed, 20)
+    room, is_valid = jnp.minimum(slots, capacity), problem.result == Result.converged
+    cycles = jnp.where(is_freed, MOST_CYCLES - 1, zero + 1)
 
-    # Once a shared function that was held is free, pruning comes first. Lines then grow once more,
-    # since the first count left out the weak ones.
-    is_second = jnp.array(False)
-    if model.sharing.is_smooth and start.shared is not None:
-        is_second = start.shared.is_used.any()
-
-    def roughly(cost: Array) -> Effort:
-        """The ridge is that of a prior under which no source far outweighs the whole signal."""
-        return Effort(cost / problem.observed, ROUGH_TOLERANCE, ROUGH_STEPS)
+    def effort(is_close: Array, cost: Array) -> Effort:
+        # Until the sources together could gain a tenth of a noise variance each.
+        closely = Effort(0.0, 0.1 * slots / problem.observed, CLOSE_STEPS)
+        # The ridge is that of a prior under which no source far outweighs the whole signal.
+        return select(
+            is_close, closely, Effort(cost / problem.observed, ROUGH_TOLERANCE, ROUGH_STEPS)
+        )
 
     def turn(state: _State) -> _State:
         fit, _ = refine(problem, state.fit, state.effort)
-        (theta, _, active, _), count = fit.sources, moves.count(fit.sources)
-        fisher = fitter.information(problem, fit)
-        worth = jnp.nan_to_num(fisher.net_worth)
-        unconfirmed = active & (worth < state.floor.under(problem, theta, fit.width))
-        detector = Detector.of(problem, fit, fisher.energy, state.floor, state.turns)
-        floor = state.floor.lowered_to(detector.fresh_floor(unconfirmed))
-        own, peaks = detector._replace(floor=floor).evidence(slots + min(slots + 32, 512))
-
-        def margins(threshold: Array) -> Array:
-            allowance = jnp.where(is_second, FREED_MISFIT, 1) * own.allowance
-            found = rule.margin(worth, own.energy, threshold, allowance, own.least)
-            # Ties go by slot.
-            return jnp.where(active, found - 1e-6 * jnp.arange(slots, dtype=found.dtype), jnp.inf)
-
-        strict = margins(own.threshold)
-        passing, is_failing = (active & (strict >= 1)).sum(dtype=jnp.int32), (strict < 1).any()
-        is_progress = (passing > state.best_count) | (fit.cost < PROGRESS * state.best_cost)
-        idle = jnp.where(is_progress & (state.phase == GROW), 0, state.idle + 1)
-        # A crowd that is only partly fitted no longer shows, but its sources do not count yet.
-        is_unfinished = (state.phase == EXPLORE) & state.floor.crowded
-        is_unfinished &= passing < CONFIRMED_SHARE * count
-        floor = floor._replace(crowded=floor.crowded | is_unfinished)
-        is_inexact = fit.cost > problem.samples.exact**2
-        clear = peaks.stands(rule.LENIENT, rule.PEAK_SHARE) & is_inexact
-        hidden = peaks.energy > jnp.where(floor.crowded, 0, rule.LENIENT * floor.flat)
-        hidden &= (peaks.energy > peaks.least) & is_inexact
-        left_out = (strongest_left_out(peaks)[0] > 0) & is_inexact
-
-        # A phase with nothing to do hands on to the next within the turn.
-        phase, has_room = state.phase, count < room
-        grows = clear.any() & (idle < PATIENCE) & (has_room | is_failing)
-        is_cramped = (
-            (phase == GROW) & (passing >= jnp.where(left_out, 0.8, 0.9) * room) & is_inexact
+        now, count = (
+            assess(problem, fit, state.floor, state.turns, is_freed),
+            moves.count(fit.sources),
         )
-        phase, idle = _entered((phase == GROW) & ~grows, EXPLORE, phase, idle)
-        explores = hidden.any() & ((idle < PATIENCE) | floor.crowded)
-        is_cramped |= (phase == EXPLORE) & floor.crowded & ~has_room
-        phase = jnp.where((phase == EXPLORE) & ~(explores & has_room), PRUNE, phase)
-        again = (phase >= PRUNE) & ~is_failing & (state.cycles < MOST_CYCLES) & clear.any()
-        again &= (passing > state.best_count) | left_out & (state.cycles == 1)
-        phase = jnp.where(phase >= PRUNE, jnp.where(is_failing, PRUNE, phase + 1), phase)
-        phase, idle = _entered(again, GROW, phase, idle)
-        wanted = count + 2 * (peaks.stands().sum(dtype=jnp.int32) + 1)
+        passing = count - (now.margins < 1).sum(dtype=jnp.int32)
+        schedule, is_cramped = advance(state.schedule, now, passing, fit.cost, count < room)
+        is_cramped |= (
+            (state.schedule.phase == GROW) & (passing >= FULL_SHARE * room) & now.clear.any()
+        )
         is_cramped &= slots < capacity
-        if most == slots:  # The caller will try again with more.
-            phase = jnp.where(is_cramped, DONE, phase)
+        phase = jnp.where(is_cramped & stops_when_full, DONE, schedule.phase)
 
-        # While sources are missing, a noisy residual may only mean that the fit is unfinished.
-        merit = jnp.where(phase == GROW, margins(rule.PEAK_SHARE * floor.flat), strict)
-        width = fit.width[:, : model.dims]
-        near = problem.separation(theta, theta) < NEIGHBOURLY * jnp.maximum(width[:, None], width)
-        near = near.all(-1) & ((width[:, None] < 8 * width) & (width < 8 * width[:, None])).all(-1)
         # A shared function can make up for any one source, but not for several at once.
-        near |= is_second & (state.cycles == cycles)
-        dropped = rule.doomed(merit, jnp.where(near, merit, jnp.inf))
-        kept = fit.sources._replace(
-            active=active & ~(dropped & (phase != EXPLORE) & (phase < DONE))
+        pruned = prune(problem, fit, now.margins, is_freed & (state.schedule.cycles == cycles))
+        kept = select((phase == GROW) | (phase == PRUNE), pruned, fit.sources)
+        batch = jnp.minimum(
+            jnp.maximum(problem.strategy.first_batch, count // 2), room - moves.count(kept)
         )
-        new = _apart_from_stronger(problem, peaks, jnp.where(phase == GROW, clear, hidden))
-        batch = jnp.maximum(problem.strategy.first_batch, count // 2)
-        batch = jnp.where(phase <= EXPLORE, jnp.minimum(batch, room - moves.count(kept)), 0)
-        rows = peaks.theta[jnp.argsort(~new, stable=True)]
-        sources = moves.add(problem, kept, rows, jnp.minimum(new.sum(), batch))
-        is_record = (state.phase == GROW) | again
+        eligible = jnp.where(phase == GROW, now.clear, now.hidden & (phase == EXPLORE))
+        sources = select(
+            phase < SETTLE, grow(problem, kept, now.peaks, eligible, batch), fit.sources
+        )
+        wanted = jnp.maximum(count + 2 * (now.peaks.stands().sum(dtype=jnp.int32) + 1), slots + 1)
         return _State(
-            fit._replace(sources=select(phase < SETTLE, sources, fit.sources)),
-            select(phase == SETTLE, closely, roughly(fit.cost)),
-            floor,
-            own.energy,
+            fit._replace(sources=sources),
+            effort(phase == SETTLE, fit.cost),
+            schedule._replace(phase=phase),
+            now.floor,
+            now.energy,
+            jnp.where(kept.active, jnp.where(now.blend > 0, now.blend, state.blend), 0),
             state.turns + 1,
-            phase,
-            idle,
-            state.cycles + again,
-            jnp.where(is_record, jnp.maximum(passing, state.best_count), state.best_count),
-            jnp.where(is_record, jnp.minimum(fit.cost, state.best_cost), state.best_cost),
-            jnp.where(is_cramped, jnp.maximum(wanted, slots + 1), state.wanted),
-            left_out,
+            jnp.where(is_cramped, wanted, state.wanted),
+            now.left_out,
         )
 
-    blank, zero, no = fitter.blank(problem, start), jnp.int32(0), jnp.array(False)
-    phase = jnp.where(problem.result == Result.converged, GROW, DONE).astype(jnp.int32)
-    phase, cycles = (
-        jnp.where(is_second & (phase == GROW), PRUNE, phase),
-        jnp.where(is_second, MOST_CYCLES - 1, zero + 1),
-    )
-    effort = select(no, closely, roughly(jnp.zeros_like(blank.cost)))
-    progress = zero, phase, zero, cycles, zero - 1, blank.cost, zero, no
+    blank = problem.fitter.blank(problem, start)
+    phase = jnp.where(is_valid, jnp.where(is_freed, PRUNE, GROW), DONE).astype(jnp.int32)
+    first, none = Schedule(phase, zero, cycles, zero - 1, blank.cost), 0 * blank.width[:, 0]
     state = lax.while_loop(
-        lambda state: (state.phase < DONE) & (state.turns < MOST_TURNS),
+        lambda state: (state.schedule.phase < DONE) & (state.turns < MOST_TURNS),
         turn,
-        _State(blank, effort, floor, 0 * blank.width[:, 0], *progress),
+        _State(blank, effort(no, none[0]), first, floor, none, none, zero, zero, no),
     )
 
-    sources = state.fit.sources
-    active = sources.active & (problem.result == Result.converged)
+    active = state.fit.sources.active & is_valid
     order, count = jnp.argsort(-jnp.where(active, state.energy, -1)), active.sum(dtype=jnp.int32)
-    sources = moves.reordered(sources._replace(active=active), order)
-    overflows = (count > most) | (count >= jnp.minimum(most, room)) & state.left_out
+    sources = moves.reordered(state.fit.sources._replace(active=active), order)
     result = first_that_holds(
-        (state.phase < DONE, Result.max_steps),
-        (overflows, Result.too_many_sources),
+        (state.schedule.phase < DONE, Result.max_steps),
+        (
+            (count > most) | (count >= jnp.minimum(most, room)) & state.left_out,
+            Result.too_many_sources,
+        ),
         otherwise=Result.converged,
     )
-    sources = sources._replace(active=sources.active & (jnp.arange(slots) < most))
-    rank, traits = jnp.minimum(count, most), problem.atoms.traits()
-    has_rivals = jnp.logical_or(traits.mimics_shift, traits.aliases)
-    is_final = (problem.result == Result.converged) & ~has_rivals
-    growth = state.wanted, state.best_count
-    return Count(sources, state.floor, rank, *growth, is_final, state.fit.cost, result)
+    traits = problem.atoms.traits()
+    return Count(
+        sources._replace(active=sources.active & (jnp.arange(slots) < most)),
+        state.blend[order],
+        state.floor,
+        jnp.minimum(count, most),
+        state.wanted,
+        state.schedule.best_count,
+        is_valid & ~jnp.logical_or(traits.mimics_shift, traits.aliases),
+        state.fit.cost,
+        result,
+    )

@@ -28,7 +28,7 @@ PROBE_PASSES = 4
 
 
 class Plan(NamedTuple):
-    """A search's settings. All are traced, so that every use shares one compiled program."""
+    """A search's settings. Those of a stage are traced, so that every use shares one compiled program."""
 
     rank: Int[Array, ""]
     starts: Int[Array, ""]
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     probes: Int[Array, ""]
     first_draw: Int[Array, ""]
     refine: Bool[ArrayLike, ""]  # False keeps the first start just as given
-    counted: Bool[ArrayLike, ""]  # True keeps every source near its start, though a fit be better
+    counted: bool  # True keeps every source near its start, though a fit be better
 
 
 class Found(NamedTuple):

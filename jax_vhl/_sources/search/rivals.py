@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from ..._core.compilation import is_tracing
 from ..._core.linalg import tiny
 from ..._core.transforms import select
 from ..detector.thresholds import noise_variance, resolvable
@@ -27,10 +29,16 @@ class Rivals(NamedTuple):
     gap: Float[Array, "r dims"]  # in units
     surcharge: Float[Array, " r"]
 
+    def packed(self) -> Float[Array, "3 r"]:
+        """What a later stage takes over."""
+        xp = jnp if is_tracing() else np
+        return xp.stack([self.cost, self.distance, xp.zeros_like(self.cost)])
 
-def no_rivals(slots: int, dims: int, earlier: Float[Array, "2 r"]) -> Rivals:
-    nothing = jnp.zeros((slots, dims), earlier.dtype)
-    return Rivals(earlier[0], earlier[1], nothing, 1 + nothing[:, 0])
+
+def no_rivals(slots: int, dims: int, earlier: Float[Array, "3 r"]) -> Rivals:
+    """`earlier` holds a cost and a distance; and the gap to a place that is just as likely."""
+    gap = jnp.broadcast_to(earlier[2][:, None], (slots, dims))
+    return Rivals(earlier[0], earlier[1], gap, (earlier[2] == 0).astype(gap.dtype))
 
 
 def compare(

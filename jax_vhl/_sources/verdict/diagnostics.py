@@ -1,9 +1,11 @@
 """What a residual holds: the noise behind each error bar, structure, and sources left out.
 
 Real residuals are not white. So an error bar follows the output of its source's matched filter at
-places near it, unless that is plainly the same as everywhere else. That decides no count.
+places near it, unless that is plainly the same as everywhere else. That decides no count,
+but a source is trusted only if it stands clear of that level too.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -11,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._core.chance import CLEARLY, gamma_quantile
 from ..._core.linalg import abs2, sum_over, tiny
@@ -130,7 +132,7 @@ def _of_white_noise(problem: Problem, fit: Fit, *_: object) -> Diagnostics:
 
 
 def _of_residual(
-    problem: Problem, fit: Fit, energy: Array, floor: Floor, frozen: Array
+    problem: Problem, fit: Fit, energy: Array, floor: Floor, frozen: bool
 ) -> Diagnostics:
     problem, active, freedom = (
         problem.given(fit.sources),
@@ -154,7 +156,7 @@ def _of_residual(
 
     # Sources that barely count may be noise, which the residual then lacks.
     fresh = detector.fresh_floor(active & (energy < 2 * white(problem, fit).flat))
-    floor = select(frozen, floor._replace(crowded=fresh.crowded), fresh)
+    floor = floor._replace(crowded=fresh.crowded) if frozen else fresh
     own, peaks = detector._replace(floor=floor).evidence(min(2 * len(active), 512) + PEAKS)
     left_out, row = strongest_left_out(peaks)
     above = jnp.where(
@@ -181,14 +183,17 @@ def diagnose(
     fit: Fit,
     energy: Array,
     floor: Floor,
-    frozen: ArrayLike,
+    frozen: bool,
     differentiated: bool = False,
 ) -> Diagnostics:
     """With `frozen` the floor is the one given. An exact fit's residual says nothing."""
     is_inexact = fit.cost > problem.samples.exact**2
-    arguments = problem, fit, energy, floor, jnp.asarray(frozen)
+    arguments, of_residual = (
+        (problem, fit, energy, floor),
+        functools.partial(_of_residual, frozen=frozen),
+    )
     if not differentiated:
-        return lax.cond(is_inexact, _of_residual, _of_white_noise, *arguments)
+        return lax.cond(is_inexact, of_residual, _of_white_noise, *arguments)
     # JAX cannot differentiate a branch under `vmap` and `shard_map` together.
     gated = select(is_inexact, arguments, lax.stop_gradient(arguments))
-    return select(is_inexact, _of_residual(*gated), _of_white_noise(problem, fit))
+    return select(is_inexact, of_residual(*gated), _of_white_noise(problem, fit))

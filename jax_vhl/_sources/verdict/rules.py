@@ -1,14 +1,14 @@
 """Whether each source of a finished fit can be trusted, and the answer as a whole."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._core.linalg import abs2, is_double
 from ..._core.results import Result, first_that_holds, is_ok
-from ..detector.crowds import hides_a_crowd
-from ..detector.rule import ALONE, is_complete, is_too_crowded
-from ..detector.thresholds import allowed_cost, resolvable
+from ..detector.detector import Detector
+from ..detector.rule import ALONE, is_complete
+from ..detector.shapes import SURE
+from ..detector.thresholds import allowed_cost, peak_level, resolvable
 from ..fit.information import Information, is_singular, singular_limit
 from ..fit.refinement import Fit
 from ..problem import Problem
@@ -80,11 +80,11 @@ def verdict(
     fisher: Information,
     left: Diagnostics,
     route_result: Result,
-    counted: Bool[Array, ""],
+    is_sized: Bool[Array, " r"],
 ) -> tuple[Result, Result]:
     """`route_result` is that of the solver or the counter that gave the start."""
     fit, samples, rivals = found.fit, problem.samples, found.rivals
-    theta, active = fit.sources.theta, fit.sources.active
+    theta, active, counted = fit.sources.theta, fit.sources.active, problem.strategy.counted
 
     # Comparisons are written so that NaN counts against the fit.
     freedom, variance = (
@@ -114,35 +114,49 @@ def verdict(
     is_full = route_result == Result.too_many_sources
     # With no source at all, the residual must be noise alone.
     most_structure = jnp.where(active.any(), problem.signal / 2, 0)
-    weak, is_pinned = ~(fisher.worth > left.threshold), pinned[:, : problem.model.pinned].all(1)
+    clear = jnp.maximum(left.threshold, peak_level(problem) * variance[:, 0])
+    weak, is_pinned = ~(fisher.worth > clear), pinned[:, : problem.model.pinned].all(1)
+    of_count: list[Case] = [(is_full, Result.too_many_sources)]
+    of_each: list[Case] = []
+    if counted:
+        detector = Detector.of(problem, fit, fisher.energy, left.floor, 0)
+        (is_crowded, is_packed), lead = (
+            detector.crowding(distance),
+            detector.contest(active & ~explained).lead,
+        )
+        of_count += [
+            (~is_complete(left.left_out, fisher.energy, active), Result.incomplete),
+            (is_crowded & ~explained, Result.too_crowded),
+            (samples.noise_known & ~explained, Result.poor_fit),
+        ]
+        of_each = [
+            (is_packed & (fit.cost > samples.exact**2), Result.too_crowded),
+            (lead < SURE * resolvable(problem, left.variance), Result.bent_source),
+        ]
     cases = [
         (problem.result != Result.converged, problem.result),
         (freedom <= 0, Result.too_few_samples),
         (~is_ok(route_result) & ~is_full & ~explained, route_result),
         (imprecise & (samples.rounding / 2 > ROUNDING_LIMIT), Result.low_precision),
-        (samples.noise_known & jnp.isfinite(fit.cost) & ~explained & ~counted, Result.poor_fit),
+        (
+            samples.noise_known & jnp.isfinite(fit.cost) & ~explained & (not counted),
+            Result.poor_fit,
+        ),
         (singular & (distance < TOUCHING), Result.merged_sources),
         (singular, Result.not_unique),
         (left.structure > most_structure, Result.unexplained),
         (creeping, Result.merged_sources),
         *source_cases(weak, fisher.nearest, distance, told_apart, is_pinned),
+        (~is_sized, Result.merged_sources),
+        *of_each,
         (rivalled & (rivals.distance < 0.75), Result.shift_absorbed),
         (rivalled, Result.ambiguous),
-        *problem.atoms.objections(fit.sources, variance[:, 0]),
+        *problem.atoms.objections(
+            fit.sources, jnp.sqrt(variance * fisher.variance) * ~explained, variance[:, 0]
+        ),
         (_may_hold_a_splitting(problem, fit, fisher.energy), Result.splitting_absorbed),
         (imprecise, Result.low_precision),
         (~found.converged & ~(is_still & counted), Result.max_steps),
         ((freedom < CROWDED_SHARE * problem.observed) & ~explained, Result.unconfirmed),
-    ]
-    is_crowded = is_too_crowded(distance, active) | lax.cond(
-        counted,
-        lambda: hides_a_crowd(problem, fit, fisher.energy, problem.residual(fit.sources)),
-        lambda: jnp.array(False),
-    )
-    of_count: list[Case] = [
-        (is_full, Result.too_many_sources),
-        (counted & ~is_complete(left.left_out, fisher.energy, active), Result.incomplete),
-        (counted & is_crowded & ~explained, Result.too_crowded),
-        (counted & samples.noise_known & ~explained, Result.poor_fit),
     ]
     return conclude(cases, of_count, active | (problem.result != Result.converged))

@@ -49,6 +49,15 @@ def is_usable(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     return (problem.result == Result.converged) & jnp.isfinite(fit.cost)
 
 
+def is_sized(problem: Problem, fit: Fit, summary: Summary) -> Bool[Array, " r"]:
+    """Whether each slot's amplitudes stand two error bars from zero, or as clearly in many channels."""
+    c, order = problem.samples.channels, order_of(problem, fit)
+    score = jnp.nan_to_num(
+        abs2(summary.d / jnp.where(summary.d_std > 0, summary.d_std, tiny(c)))
+    ).sum(0)
+    return ((order == jnp.arange(len(order))[:, None]) & (score > c + 3 * jnp.sqrt(c))).any(1)
+
+
 def summarise(
     problem: Problem, fit: Fit, fisher: Information, left: Diagnostics, rivals: Rivals
 ) -> Summary:
