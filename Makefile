@@ -39,8 +39,8 @@ check-install: $(VENV)/.dev
 check-versions: $(VENV)/.dev
 	bash .ci/check-versions $(abspath $(BIN))
 
-BENCHMARKS = speed training scale recovery accuracy counting crowds shared trust models instruments \
-	lines microscopy completion pictures
+BENCHMARKS = speed training scale recovery accuracy counting crowds shared trust models positions \
+	instruments lines microscopy completion pictures
 benchmarks: $(VENV)/.dev
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 

@@ -46,14 +46,59 @@ def test_a_spare_source_is_doubted_alone(tmp_path):
         assert suffix == "csv" or vhl.load(path).ppm(300) == 5
 
 
-@pytest.mark.parametrize(("count", "decay"), [(30, 0.0), (30, 0.05), (45, 0.05)])
-def test_lines_too_dense_to_count_are_not_ok(count, decay):
+@pytest.mark.parametrize(
+    ("count", "decay"), [(10, 0.0), (10, 0.05), (30, 0), (30, 0.05), (45, 0.05)]
+)
+def test_lines_are_counted_until_they_are_too_dense_and_are_then_not_ok(count, decay):
+    ok = 0
     for seed in range(5):
         rng = np.random.default_rng(seed)
         tau = (np.sort(rng.random(count)) * (85 - 1.5 * count) + 1.5 * np.arange(count)) / 85
         y = lines(tau, np.exp(2j * np.pi * rng.random(count)), decay=decay)
         e = vhl.recover(y, FLAT, damped=decay > 0)
         assert not e.ok or e.rank > 2 * count / 3
+        ok += bool(e.ok) and e.rank == count
+    assert count > 10 or ok >= 4
+
+
+def draws(count):
+    return [(np.random.default_rng(seed), seed) for seed in range(count)]
+
+
+@pytest.mark.parametrize(("bins", "size"), [(0.5, 0.18), (0.2, 1.0)])
+def test_a_close_neighbour_is_counted(bins, size):
+    right = 0
+    for rng, seed in draws(20):
+        tau = (rng.random() + np.array([0, bins / 85])) % 1
+        e = vhl.recover(lines(tau, [1, size * np.exp(7j * rng.random())], 85, 0, 1e-3, seed), FLAT)
+        right += e.ok and e.rank == 2 and ref.location_error(e.tau, tau) < 0.1 / 85
+    assert right >= 19
+
+
+def test_a_drifting_tone_is_not_several_sources():
+    drift = np.exp(1j * np.pi * (np.arange(85) / 85 - 0.5) ** 2)
+    found = [vhl.recover(drift * lines([rng.random()], [1], seed=k), FLAT) for rng, k in draws(20)]
+    assert not any(e.ok and e.rank > 1 for e in found)
+    assert "bent_source" in {vhl.result_name(e.result) for e in found}
+
+
+@pytest.mark.parametrize("kind", ["band", "burst", "apodised", "zero-filled"])
+def test_shaped_noise_has_no_trusted_source_but_a_tone_in_it_is(kind):
+    j, false, real = np.arange(85), 0, 0
+    for rng, _ in draws(20):
+        x = ref.complex_normal(rng, 680)
+        band = 3 * np.fft.ifft(x * (abs(np.fft.fftfreq(680) - 0.2) < 0.12))[:85] + 0.03 * x[:85]
+        shape = {"burst": 1 + 5 * (j < 8), "apodised": np.exp(-j / 17), "zero-filled": j < 42}
+        noise = band if kind == "band" else shape[kind] * x[:85]
+        false += vhl.recover(noise, FLAT).trusted.any()
+        e = vhl.recover(noise + lines([0.7], [10]), FLAT)
+        real += (e.trusted & (abs(e.tau - 0.7) < 0.5 / 85)).any()
+    assert false <= 1 and real >= 18
+
+
+def test_a_line_that_grows_is_not_trusted():
+    e = vhl.recover(lines([0.3], [1], decay=-0.03), FLAT, damped=True)
+    assert e.rank == 1 and vhl.result_name(e.result) == "growing_source"
 
 
 @pytest.mark.slow

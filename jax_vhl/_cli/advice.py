@@ -29,7 +29,7 @@ def _about_sources(data: Measurement, estimate: Estimate, counted: bool) -> list
     if isinstance(data.B, Family) and estimate.at_bound is not None:
         for k, which in np.argwhere(np.asarray(estimate.at_bound)[rows]):
             notes.append(f"Source {k + 1}'s {data.B.names[which]} width ended on its bound.")
-    if data.axis == "frequency":
+    if data.axis == "frequency" and data.positions is None:
         period, n = 1 / data.spacing, len(data.axis_values)
         way = (data.earliest + period - data.location(estimate.tau)[rows]) / period
         for k in np.flatnonzero(way < min(max(NEAR_WRAP / n, 0.02), 0.1)):
@@ -74,8 +74,10 @@ def _about_residual(data: Measurement, estimate: Estimate) -> list[str]:
     )
     bins = np.abs((tau + 0.5) % 1 - 0.5) + np.abs(decay)
     is_constant = (bins * power.shape[1] ** (1 / tau.shape[1]) < 0.02).all(1)[found_rows(estimate)]
-    if estimate.background is None and (
-        level > OFFSET_LEVEL or is_constant.any() and data.axis == "time"
+    if (
+        data.positions is None
+        and estimate.background is None
+        and (level > OFFSET_LEVEL or is_constant.any() and data.axis == "time")
     ):
         notes.append("The samples seem to hold a constant, which --offset would fit apart.")
     return notes

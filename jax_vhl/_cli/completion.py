@@ -137,13 +137,18 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         numbers = {name: to_json(getattr(filled, name)) for name in ("noise_std", "held_out_error")}
         about = {"read_as": reading, "notes": notes}
-        print(json.dumps(report.verdict_fields(filled.result) | numbers | about))
+        print(json.dumps(report.verdict_fields(filled.result, None, "") | numbers | about))
         print(*report.preamble(reading, notes), sep="\n", file=sys.stderr)
     else:
         error = (
             f"Hidden samples were predicted with a relative error of {filled.held_out_error:.2g}."
         )
-        print(*report.preamble(reading, notes), error, verdict_in_words(filled.result), sep="\n")
+        print(
+            *report.preamble(reading, notes),
+            error,
+            verdict_in_words(filled.result, None, ""),
+            sep="\n",
+        )
     if arguments.out:
         with atomic_write(arguments.out) as file:
             np.savez(file, **record)

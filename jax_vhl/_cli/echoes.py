@@ -188,7 +188,9 @@ class _Outputs:
             about = {"location_unit": "s" if data.axis == "time" else "", "read_as": data.reading}
             print(
                 "], "
-                + json.dumps(report.verdict_fields(result, results) | about | {"notes": notes})[1:]
+                + json.dumps(
+                    report.verdict_fields(result, results, "echoes") | about | {"notes": notes}
+                )[1:]
             )
             print(*lines, sep="\n", file=sys.stderr)
             return
@@ -196,7 +198,7 @@ class _Outputs:
         meaning = "where each envelope peaks" if pulse is None else f"after {pulse.name}"
         ending = printable(f"Times are {meaning}; ± is one standard error.")
         ending += f" --out holds all {self.total} rows." * (self.total > len(self.shown))
-        print(*lines, "", table, "", ending, verdict_in_words(result, results), sep="\n")
+        print(*lines, "", table, "", ending, verdict_in_words(result, results, "echoes"), sep="\n")
 
 
 def _finder(arguments: argparse.Namespace, traces: Traces, pulse: Measurement | None) -> EchoFinder:

@@ -166,7 +166,7 @@ def _as_text(
         *parts,
         f"{len(found.area)} lines leave {found.residual:.2%} of the decay. ± is one standard error."
         + f" {hidden} weak multiplets are left to --json and --out." * bool(hidden),
-        verdict_in_words(found.result, found.results),
+        verdict_in_words(found.result, found.results, "lines"),
     ]
 
 
@@ -197,7 +197,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.json:
         about = {"read_as": data.reading, "notes": notes}
-        verdict = report.verdict_fields(found.result, found.results)
+        verdict = report.verdict_fields(found.result, found.results, "lines")
         print(json.dumps(verdict | about | _as_json(data, found, regions, unit)))
         print(*report.preamble(data.reading, notes), sep="\n", file=sys.stderr)
     else:

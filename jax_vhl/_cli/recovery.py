@@ -72,6 +72,7 @@ def add_commands(commands: Any) -> None:
     add = command.add_argument_group("samples").add_argument
     add("--band", type=options.span, metavar="LOW:HIGH", help="keep this part of the axis")
     add("--stride", type=int, default=1, metavar="K", help="keep one sample in K")
+    add("--uneven", action="store_true", help="take the samples where the axis puts them")
     add("--keep-padding", action="store_true", help="keep padding and dead samples at the ends")
     add("--earliest", metavar="DELAY", help="the least delay to report, as in --earliest=-1ns")
     options.add_spectrometer(add)
@@ -97,7 +98,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
     )
     error = np.linalg.norm(estimate.X - np.asarray(problem.X)) / np.linalg.norm(problem.X)
     print(f"\n{table}\n\nSolved by PGD-VHL, then refined. Relative error of X: {error:.1e}.")
-    print(verdict_in_words(estimate.result))
+    print(verdict_in_words(estimate.result, None, "recover"))
     measurement = Measurement(np.asarray(problem.y), np.asarray(problem.B))
     report.save_plot(arguments.plot, measurement, estimate, problem)
     print(f"Saved {arguments.plot}")
@@ -105,7 +106,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
 
 
 def _check_size(data: Measurement, arguments: argparse.Namespace) -> None:
-    model = model_of(data.y, data.B, arguments.damped, data.channels)[1]
+    model = model_of(data.y, data.B, arguments.damped, data.channels, data.positions)[1]
     rank, size = arguments.rank, Size(model, max(len(data.channel_names), 1))
     if rank or arguments.max_rank is not None:
         rank = check_rank(
@@ -134,6 +135,10 @@ def _solve(data: Measurement, arguments: argparse.Namespace) -> tuple[Estimate, 
         "dynamic_range": arguments.dynamic_range,
         "shared": arguments.shared or None,
     }
+    if arguments.uneven:
+        if arguments.region or arguments.shared or arguments.solver != "auto":
+            raise ValueError("--region, --shared and --solver need an even axis, and not --uneven.")
+        settings["positions"] = data.positions
     if arguments.region:
         if arguments.solver != "auto":
             raise ValueError("--region uses the default route, so leave out --solver.")
@@ -155,7 +160,7 @@ def _solve(data: Measurement, arguments: argparse.Namespace) -> tuple[Estimate, 
         notes.append(f"Counting chose {rank}; --rank sets the number of sources.")
         if solver is None or not rank:
             return trimmed(estimate), notes
-    if solver and kernel() and basis_array(data).ndim == 2:
+    if solver and kernel():
         notes.append(f"The solver ran on the fused kernel, with {kernel()} instructions.")
     with progress("Compiling and solving"):
         estimate = recover(data.y, data.B, rank, solver and solver(rank, **if_built()), **settings)

@@ -29,8 +29,8 @@ from .options import new_figure, save_figure
 PHASE_NOTE = "Phases refer to the first sample"
 
 
-def verdict_fields(result: Result, results: Result | None = None) -> dict[str, Any]:
-    name, message = result_name(result), result_message(result) + doubts_in_words(results)
+def verdict_fields(result: Result, results: Result | None, caller: str) -> dict[str, Any]:
+    name, message = result_name(result), result_message(result, caller) + doubts_in_words(results)
     return {"ok": name in OK_NAMES, "result": name, "message": message}
 
 
@@ -90,7 +90,9 @@ def as_text(data: Measurement, estimate: Estimate, damped: bool, noise_given: bo
     ]
     if estimate.background is not None and not data.channels:
         lines.append(f"Offset: {complex(estimate.background[0]):.4g}.")
-    return "\n".join([*lines, verdict_in_words(estimate.result, trimmed(estimate).results)])
+    return "\n".join(
+        [*lines, verdict_in_words(estimate.result, trimmed(estimate).results, "recover")]
+    )
 
 
 def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
@@ -117,7 +119,7 @@ def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
         per_source |= {f"{name}_{unit.lower()}": values, f"{name}_{unit.lower()}_std": errors}
     optional = {"at_bound": estimate.at_bound}
     per_source |= {name: value for name, value in optional.items() if value is not None}
-    whole = verdict_fields(estimate.result, trimmed(estimate).results) | {
+    whole = verdict_fields(estimate.result, trimmed(estimate).results, "recover") | {
         "residual": to_json(estimate.residual),
         "unexplained": to_json(estimate.unexplained),
         "noise_std": to_json(estimate.noise_std),

@@ -172,7 +172,7 @@ class _Outputs:
                 "read_as": reading,
                 "notes": [*notes, *[doubts] * bool(doubts)],
             }
-            print("], " + json.dumps(report.verdict_fields(result) | about)[1:])
+            print("], " + json.dumps(report.verdict_fields(result, None, "spots") | about)[1:])
             return
         more = f" The first {MOST_ROWS} are shown; --out saves all." * (self.total > MOST_ROWS)
         origin = (
@@ -187,7 +187,7 @@ class _Outputs:
         print(
             f"{self.total} spots.{more}",
             origin,
-            f"{verdict_in_words(result)} {doubts}".strip(),
+            f"{verdict_in_words(result, None, 'spots')} {doubts}".strip(),
             sep="\n",
         )
 

@@ -59,8 +59,8 @@ def doubts_in_words(results: Result | None) -> str:
     return f" {doubtful} of {len(names)} {verb} doubtful." * bool(doubtful)
 
 
-def verdict_in_words(result: Result, results: Result | None = None) -> str:
-    name, message = result_name(result), result_message(result) + doubts_in_words(results)
+def verdict_in_words(result: Result, results: Result | None, caller: str) -> str:
+    name, message = result_name(result), result_message(result, caller) + doubts_in_words(results)
     return f"Verdict: {'ok' if name in OK_NAMES else 'NOT ok'} ({name}). {message}"
 
 
@@ -71,6 +71,7 @@ class Report(NamedTuple):
     result: Result | None
     remarks: Sequence[str] = ()
     results: Result | None = None  # of each row
+    caller: str = ""  # whose advice the verdict gives
 
     def table(self) -> Columns:
         rows = len(next(iter(self.columns.values()), ()))
@@ -80,7 +81,11 @@ class Report(NamedTuple):
     def footer(self) -> list[str]:
         return [
             *self.remarks,
-            *([] if self.result is None else [verdict_in_words(self.result, self.results)]),
+            *(
+                []
+                if self.result is None
+                else [verdict_in_words(self.result, self.results, self.caller)]
+            ),
         ]
 
     def text(self) -> str:

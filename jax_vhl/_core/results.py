@@ -28,10 +28,7 @@ class Result(eqx.Enumeration):
         "The iteration reached a stationary point with some residual left, as it does on noisy "
         "data. On exact data this is a local minimum: use recover() with noise_std=0."
     )
-    max_steps = _member(
-        "The step limit came before convergence. Raise max_steps, check the rank, or use "
-        "recover() with its default route."
-    )
+    max_steps = _member("The step limit came before convergence.")
     diverged = _member(
         "The iteration diverged. Take smaller steps, or leave the step to the line search."
     )
@@ -53,9 +50,7 @@ class Result(eqx.Enumeration):
         "noise_std is negative, not finite, or zero at only some samples. Pass a level of 0 or "
         "more, positive levels, or None."
     )
-    zero_data = _member(
-        "Every observed sample of y is zero, so there is nothing to locate. Check y."
-    )
+    zero_data = _member("The observed samples hold no signal, so there is nothing to locate.")
     rank_deficient_basis = _member(
         "B or the background is rank-deficient: its columns are linearly dependent on the observed "
         "samples. Remove the redundant columns."
@@ -68,25 +63,14 @@ class Result(eqx.Enumeration):
         "The Jacobian is rank-deficient: other amplitudes and point spread functions fit equally "
         "well, so the answer is not unique. Use a smaller basis, a lower rank or more samples."
     )
-    shift_absorbed = _member(
-        "The basis can absorb a shift, so a location is not pinned down. Use a smaller basis, "
-        "or one whose point spread functions are all centred."
-    )
+    shift_absorbed = _member("A location is not pinned down to within half its source's width.")
     ambiguous = _member(
         "Clearly different locations fit the data equally well, so the answer is not unique. "
-        "Use a smaller basis or a lower rank, and avoid periodic bases and masks."
+        "Use a smaller basis or a lower rank, and avoid periodic bases, masks and positions."
     )
-    merged_sources = _member(
-        "Two sources have merged: the data do not tell them apart. Lower the rank, or measure a "
-        "wider band with less noise."
-    )
-    weak_source = _member(
-        "A source is indistinguishable from noise. Lower the rank; select_rank() suggests one."
-    )
-    poor_fit = _member(
-        "The fit leaves more residual than noise_std allows. Raise the rank or the effort, or "
-        "check the basis, damped and noise_std."
-    )
+    merged_sources = _member("Two sources have merged: the data do not tell them apart.")
+    weak_source = _member("A source is indistinguishable from the noise around it.")
+    poor_fit = _member("The fit leaves more residual than the given noise allows.")
     low_precision = _member(
         "Single precision is not enough for this problem. Turn on jax_enable_x64 and pass "
         "complex128 data."
@@ -96,21 +80,16 @@ class Result(eqx.Enumeration):
         "noise. Give noise_std (0 for exact data), raise the effort, or measure more samples."
     )
     unexplained = _member(
-        "Most of the signal is left as structure that the sources do not explain. Raise the rank, "
-        "or check the basis, damped and background."
+        "Most of the signal is left as structure that the sources do not explain."
     )
-    too_many_sources = _member(
-        "Every slot is filled, and more sources are left in the residual. Raise max_rank, or "
-        "narrow the dynamic range."
-    )
+    too_many_sources = _member("There are more sources than there is room for.")
     incomplete = _member(
         "The count is incomplete: the residual holds a peak that is stronger than the weakest "
-        "source found. Give noise_std or the rank, or check the model of the sources' shape."
+        "source found."
     )
     too_crowded = _member(
         "The sources are too dense to count: most have a neighbour within their own width, or the "
-        "residual is more like a crowd of them than like noise. Those marked trusted are real, but "
-        "each may be a blend. Give noise_std, or measure a longer record or a wider band."
+        "residual is more like a crowd of them than like noise. Each may be a blend."
     )
     undersampled = _member(
         "The samples are too few for this spectrum: observed ones that were hidden from the fit "
@@ -157,7 +136,65 @@ class Result(eqx.Enumeration):
         "Only one guess of the shared function led to the best fit, so a better one may exist. "
         "Raise the effort, or give noise_std (0 for exact data)."
     )
+    out_of_range = _member(
+        "A source lies beyond [0, 1), where these positions do not let τ wrap. Give the positions "
+        "in a smaller step, or shift the data in frequency."
+    )
+    span_too_wide = _member(
+        "The positions span more bins than a traced call searches. Close over them, so that they "
+        "are constants, or give them in a larger step."
+    )
+    misshapen = _member(
+        "Spots do not have the expected shape. They look like hot pixels, cosmic rays or blends, or "
+        "the point spread function is another."
+    )
+    ridge_or_edge = _member(
+        "Spots do not fall away in every direction. They look like an edge, a fringe or a hot column."
+    )
+    wrong_psf = _member(
+        "The point spread function does not fit the isolated spots, so their places and depths are "
+        "biased. Measure it again, on this microscope and in this channel."
+    )
 
+
+# The results that several functions give say only what happened. Here is what each caller can do.
+ADVICE = {
+    "recover": {
+        "max_steps": "Check the rank, raise a solver's max_steps, or leave solver as None.",
+        "shift_absorbed": "Use a smaller basis, or one whose functions are all centred.",
+        "merged_sources": "Lower the rank, or measure a wider band with less noise.",
+        "weak_source": "Lower the rank, or leave it out to have the sources counted.",
+        "poor_fit": "Raise the rank or the effort, or check the basis, damped and noise_std.",
+        "unexplained": "Raise the rank, or check the basis, damped and background.",
+        "too_many_sources": "Raise max_rank, or narrow the dynamic range.",
+        "incomplete": "Give noise_std or the rank, or check the model of the sources' shape.",
+        "too_crowded": "Give noise_std, or measure a longer record or a wider band.",
+    },
+    "solver": {"max_steps": "Raise max_steps, check the rank, or use recover."},
+    "lines": {
+        "merged_sources": "Their sum still holds.",
+        "weak_source": "Take more scans.",
+        "unexplained": "Check that this is a pulse-and-acquire decay.",
+    },
+    "echoes": {
+        "merged_sources": "Use a shorter pulse, or average more traces.",
+        "weak_source": "Narrow the dynamic range, or average more traces.",
+        "poor_fit": "Check the pulse and the noise level.",
+        "unexplained": "Give the pulse, or a gate around the echoes.",
+        "incomplete": "Give the pulse, or narrow the dynamic range.",
+        "too_crowded": "Give the pulse, or a gate with a quiet stretch in it.",
+    },
+    "spots": {
+        "zero_data": "Check the frame and its offset.",
+        "merged_sources": "Keep the trusted spots, or switch fewer emitters on.",
+        "weak_source": "Keep the trusted spots.",
+        "too_many_sources": "Raise max_spots if you gave it, or switch fewer emitters on.",
+        "incomplete": "Check the point spread function and the gain.",
+        "too_crowded": "Switch fewer emitters on.",
+        "misshapen": "Keep the trusted spots, and check the focus.",
+        "ridge_or_edge": "Keep the trusted spots, or subtract the stack's median.",
+    },
+}
 
 _NAMES = np.array(list(Result._name_to_item))
 OK_NAMES = ("converged", "converged_absolute", "stationary")
@@ -207,5 +244,6 @@ def names_of(results: Result | None) -> list[str]:
     return [] if results is None else list(map(str, result_name(results)))
 
 
-def result_message(result: Result) -> str:
-    return str(Result[result])  # type: ignore[misc]
+def result_message(result: Result, caller: str = "") -> str:
+    advice = ADVICE.get(caller, {}).get(str(result_name(result)), "")
+    return f"{Result[result]} {advice}".strip()  # type: ignore[misc]

@@ -22,15 +22,16 @@ from .._core.checks import (
     check_shape,
 )
 from .._core.compilation import is_traced, program
-from .._core.linalg import UNROLL_LIMIT, join_parts, mix, norm
+from .._core.linalg import UNROLL_LIMIT, einsum, join_parts, mix, norm
 from .._operators.exponentials import Folding, exponential_tables, steering, synthesise
 from .._operators.fourier import wrap, wrapped_difference
 from .._operators.measurement import measure
 from .._sources.conventions import shared_gauge, split_amplitudes
 from .._sources.models.family import Family
+from .._sources.models.positions import checked_positions
 
 RANDOM_BASES = ("dft", "rademacher", "gaussian")
-PLACEMENT_CANDIDATES = 64
+DEFAULT_N, PLACEMENT_CANDIDATES = 64, 64
 
 
 class Problem(eqx.Module):
@@ -50,12 +51,13 @@ class Problem(eqx.Module):
     parameters: Float[Array, "r q"] | None = None
     Q: Complex[Array, "*grid q"] | None = None
     shared: Complex[Array, "*grid"] | None = None
+    positions: Float[Array, "n *dims"] | None = None
 
 
 @entry_point
 def simulate(
     key: PRNGKeyArray,
-    n: int | Shape = 64,
+    n: int | Shape = DEFAULT_N,
     s: int = 4,
     rank: int | Sequence[int] = 4,
     separation: ArrayLike | None = 1.0,
@@ -64,6 +66,7 @@ def simulate(
     *,
     channels: int | None = None,
     shared: int | ArrayLike | None = None,
+    positions: ArrayLike | None = None,
 ) -> Any:
     """Draw a `Problem`, in JAX's default precision. It vmaps over keys.
 
@@ -82,7 +85,23 @@ def simulate(
         channels: the number of channels, which share τ and draw their own d and h.
         shared: gives all sources one function g = Q·c, with Gaussian c. It is Q, or the number of
             columns of a Gaussian Q. For plain sources, also pass s=1.
+        positions: where the samples lie, as for `recover`. They set n, and the separation is then
+            in units of one over their span.
     """
+    if positions is not None:
+        if shared is not None or isinstance(rank, list | tuple) or isinstance(basis, Family):
+            raise ValueError("positions takes one rank and a basis, with nothing shared.")
+        count = len(as_array(positions, "positions").reshape(np.shape(positions) or 1))
+        if n not in (DEFAULT_N, count, (count,)):
+            raise ValueError(f"n is {n}, but there are {count} positions. Leave n out.")
+        places, n = checked_positions(positions, count)[0].astype(float), count
+        if not is_traced(places):
+            check_separation(
+                separation or 0, tuple(np.ptp(places, 0) + 1), check_count(rank, "rank")
+            )
+        exact = simulate(key, n, s, rank, 0, basis, channels=channels)
+        given = places.reshape(np.shape(positions))
+        return _at_positions(key, exact, given, 0.0 if separation is None else separation, snr_db)
     if shared is not None:
         if isinstance(rank, list | tuple) or isinstance(basis, Family):
             raise ValueError("shared takes one rank and a basis.")
@@ -122,14 +141,17 @@ def simulate(
 def check_separation(separation: ArrayLike, shape: Shape, rank: int) -> None:
     check_number(separation, "separation", zero_allowed=True)
     # In 2-D sources are placed one by one, which needs most of the plane to stay free.
-    room = shape[0] / rank if len(shape) == 1 else math.sqrt(math.prod(shape) / (6 * rank))
+    dims = len(shape)
+    room = (
+        shape[0] / rank if dims == 1 else (math.prod(shape) / (1.5 * 2**dims * rank)) ** (1 / dims)
+    )
     if rank > 1 and not is_traced(separation) and separation > room:  # type: ignore[operator]
         raise ValueError(
             f"{rank} sources do not fit at separation {separation}: the most is {room:.3g}."
         )
 
 
-def _locations(key: PRNGKeyArray, shape: Shape, rank: int, separation: Array) -> Array:
+def _locations(key: PRNGKeyArray, shape: Shape | Array, rank: int, separation: Array) -> Array:
     if len(shape) == 1:
         # Uniform points on a shorter circle, spread by the gaps: exactly the conditional law.
         draws, gap = jax.random.uniform(key, (rank + 1,)), separation / shape[0]
@@ -139,7 +161,9 @@ def _locations(key: PRNGKeyArray, shape: Shape, rank: int, separation: Array) ->
     candidates = jax.random.uniform(key, (rank, PLACEMENT_CANDIDATES, len(shape)))
 
     def place(k: Array, tau: Array) -> Array:
-        apart = wrapped_difference(candidates[k][:, None], tau[None]) * np.array(shape)[None, None]
+        apart = (
+            wrapped_difference(candidates[k][:, None], tau[None]) * jnp.asarray(shape)[None, None]
+        )
         clear = (jnp.abs(apart).max(-1) >= separation) | (jnp.arange(rank) >= k)[None]
         return tau.at[k].set(candidates[k, jnp.argmax(clear.all(-1))])
 
@@ -175,6 +199,23 @@ def _with_shared(key: PRNGKeyArray, exact: Problem, Q: Array, snr_db: Any) -> Pr
     g = g / shared_gauge(g, jnp.ones(g.shape, bool))
     y, noise_std = _with_noise(keys[1], g * exact.y, snr_db)
     return dataclasses.replace(exact, y=y, X=g * exact.X, noise_std=noise_std, Q=Q, shared=g)
+
+
+@program()
+def _at_positions(
+    key: PRNGKeyArray, exact: Problem, positions: Array, separation: Any, snr_db: Any
+) -> Problem:
+    keys, places = (
+        jax.random.split(jax.random.fold_in(key, 1)),
+        positions.reshape(len(positions), -1),
+    )
+    spans = lax.stop_gradient(jnp.ptp(places, 0)) + 1
+    tau = _locations(keys[0], spans, exact.d.shape[-1], separation)
+    atoms = jnp.exp(-2j * np.pi * (tau[:, None] * places[None]).sum(-1))
+    X = einsum("...sr,rn->...sn", exact.h * exact.d[..., None, :], atoms)
+    y, noise_std = _with_noise(keys[1], einsum("...sn,ns->...n", X, exact.B), snr_db)
+    tau = tau.reshape(-1, *positions.shape[1:])
+    return dataclasses.replace(exact, y=y, X=X, tau=tau, noise_std=noise_std, positions=positions)
 
 
 @program(1)

@@ -1,4 +1,4 @@
-"""A measurement on an even grid, and how τ maps to its physical units."""
+"""A measurement, and how τ maps to its physical units."""
 
 import dataclasses
 
@@ -11,7 +11,7 @@ from .._sources.models.family import Family
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Measurement:
-    """What `load` returns. Pass `y`, `B`, `mask` and `channels` to `recover`.
+    """What `load` returns. Pass `y`, `B`, `mask`, `channels` and `positions` to `recover`.
 
     Attributes:
         y: the samples, ascending along the axis; NaN where missing. A row a channel, if any.
@@ -26,6 +26,8 @@ class Measurement:
         carrier: the Hz in a million ppm; negative if the shift falls as the frequency rises.
         centre_ppm: the shift at frequency 0.
         axis_name: what the file calls its axis.
+        positions: on an uneven axis, each sample's place in steps after `start`. τ then has no
+            period, so B also holds the shift that puts τ = 0 at the edge of `location`'s range.
     """
 
     y: Complex[np.ndarray, "*grid"]
@@ -41,6 +43,7 @@ class Measurement:
     carrier: float | None = None
     centre_ppm: float = 0.0
     axis_name: str = ""
+    positions: Float[np.ndarray, " n"] | None = None
 
     @property
     def channels(self) -> bool:
@@ -54,7 +57,14 @@ class Measurement:
 
     @property
     def axis_values(self) -> Float[np.ndarray, " n"]:
-        return self.start + self.spacing * np.arange(np.shape(self.y)[self.channels])
+        return self.start + self.spacing * self.steps
+
+    @property
+    def steps(self) -> Float[np.ndarray, " n"]:
+        """Each sample's place, in steps after `start`."""
+        return (
+            np.arange(np.shape(self.y)[self.channels]) if self.positions is None else self.positions
+        )
 
     @property
     def location_unit(self) -> str:
@@ -67,6 +77,8 @@ class Measurement:
         reported within 1/spacing after `earliest`.
         """
         tau = np.asarray(tau)
+        if self.positions is not None:
+            return self.location_std(0.5 - tau if self.axis == "time" else tau) + self.earliest
         if self.axis == "time":
             return self.location_std((0.5 - tau) % 1 - 0.5)
         least = self.earliest * (1 if self.axis == "index" else self.spacing)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -21,7 +22,7 @@ from .tables.decoding import read_text
 if TYPE_CHECKING:
     from .._applications.lines.find import Lines
 
-# Version 4 adds lines. An estimate is still written as version 3, which older releases read.
+# Version 4 adds lines and positions. Any other estimate is written as 3, which older releases read.
 FORMAT_VERSION, ESTIMATE_VERSION = 4, 3
 VERSION_KEY = "jax_vhl_format"
 OUTPUT_SUFFIXES = (".npz", ".mat", ".json", ".csv")
@@ -59,6 +60,7 @@ _FIELDS = (
     "found",
     "trusted",
 )
+_ENDINGS = ("_a", "_b", "_c")
 _WORDS = ("results", "patterns")
 _AXIS_NAMES = {"frequency": "frequency_hz", "time": "time_s"}
 
@@ -88,7 +90,7 @@ def _record(estimate: Estimate, measurement: Measurement | None) -> Record:
         raise ValueError("This is a batch of estimates. Save them one at a time.")
     units = measurement or NO_UNITS
     record: Record = {
-        VERSION_KEY: ESTIMATE_VERSION,
+        VERSION_KEY: ESTIMATE_VERSION if estimate.tau.shape[1:] in ((), (2,)) else FORMAT_VERSION,
         "ok": bool(estimate.ok),
         "result": result_name(estimate.result),
         "residual": float(estimate.residual),
@@ -120,6 +122,12 @@ def _record(estimate: Estimate, measurement: Measurement | None) -> Record:
         B = basis_array(measurement)
         mask = np.ones(B.shape[:-1], bool) if measurement.mask is None else measurement.mask
         record |= {"y": np.where(mask, measurement.y, 0), "B": np.nan_to_num(B), "mask": mask}
+        if measurement.positions is not None:
+            # The shift that B holds is this reading's own, and `load` would add it again.
+            least = measurement.location(0.0) / measurement.location_std(1.0)
+            turns = (-least if measurement.axis == "time" else least) * measurement.positions
+            record["B"] = record["B"] * np.exp(2j * np.pi * turns)[:, None]
+            record |= {VERSION_KEY: FORMAT_VERSION, "positions": measurement.positions}
         if measurement.axis in _AXIS_NAMES:
             record[_AXIS_NAMES[measurement.axis]] = measurement.axis_values
     return record
@@ -150,8 +158,8 @@ def _write_csv(file: BinaryIO, record: Record) -> None:
             )
             table.update({f"{name}{label}{ending}": part for ending, part in parts.items()})
 
-    dims, s = record["tau"].ndim, record["h"].shape[-2]
-    axes = ("",) if dims == 1 else ("_a", "_b")
+    dims, s = math.prod(record["tau"].shape[1:]), record["h"].shape[-2]
+    axes = ("",) if record["tau"].ndim == 1 else _ENDINGS[:dims]
     for name in _PER_AXIS:
         add(name, record[name].reshape(r, dims), axes)
     add("d", record["d"].reshape(c, r, 1))
@@ -198,7 +206,7 @@ def _read_csv(path: Path) -> Record:
         return any(each.startswith(name) for each in cells)
 
     def per_axis(name: str, count: int = r) -> np.ndarray:
-        return (column(name, count) if name in cells else stacked(name, ("_a", "_b"), count))[0]
+        return (column(name, count) if name in cells else stacked(name, _ENDINGS, count))[0]
 
     record |= {name: per_axis(name) for name in _PER_AXIS}
     numbers, endings = range(len(names)), [f"_{k}" for k in range(len(names))]

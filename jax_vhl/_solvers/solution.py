@@ -48,4 +48,4 @@ class Solution(Printable):
             "steps": [int(self.steps)],
             "residual": [f"{float(self.residual):.3g}"],
         }
-        return Report("Solution", "", columns, self.result)
+        return Report("Solution", "", columns, self.result, caller="solver")

@@ -21,6 +21,7 @@ from .._core.checks import (
 from .._core.compilation import is_traced, is_tracing
 from .models.base import Model
 from .models.family import Family, Members
+from .models.positions import Positions, checked_positions
 from .models.shared import SharedSubspace
 from .models.subspace import Subspace
 from .samples import Inputs
@@ -30,9 +31,21 @@ def cast(array: Array, dtype: np.dtype) -> Array:
     return array if array.dtype == dtype else array.astype(dtype)
 
 
-def model_of(y: ArrayLike, B: Any, damped: bool, channels: bool) -> tuple[Array, Model]:
+def model_of(
+    y: ArrayLike, B: Any, damped: bool, channels: bool, positions: Any = None, mask: Any = None
+) -> tuple[Array, Model]:
     """y in its canonical shape and precision, and the model that B stands for."""
     y = as_array(y, "y")
+    if positions is not None:
+        return _at_positions(y, B, damped, channels, positions, mask)
+    if y.ndim == 3 + channels and 1 not in y.shape:
+        sizes, rows = ("y.shape[1:]", "len(y), -1") if channels else ("y.shape", "-1")
+        raise ValueError(
+            f"y has shape {y.shape}. For a grid of three dimensions, give each sample's place: "
+            f"recover(y.reshape({rows}), B.reshape(np.prod({sizes}), -1), "
+            f"{'channels=True, ' * channels}positions=np.indices({sizes}).reshape(3, -1).T). "
+            "For a batch, use jax.vmap."
+        )
     if channels and y.ndim not in (2, 3):
         raise ValueError(
             f"With channels, y must have shape (c, n) or (c, n_a, n_b), not {y.shape}."
@@ -57,10 +70,35 @@ def model_of(y: ArrayLike, B: Any, damped: bool, channels: bool) -> tuple[Array,
     return cast(y, dtype), Subspace(cast(B, dtype), bool(damped))
 
 
+def _at_positions(
+    y: Array, B: Any, damped: bool, channels: bool, positions: Any, mask: Any
+) -> tuple[Array, Model]:
+    if isinstance(B, Family):
+        raise ValueError("positions takes a basis: a Family's members are given on an even grid.")
+    if sum(n > 1 for n in y.shape[channels:]) > 1:
+        raise ValueError(
+            f"With positions, y must have shape {'(c, n)' if channels else '(n,)'}, not {y.shape}. "
+            "Flatten it, or for a batch use jax.vmap."
+        )
+    y, grid = model_of(y, B, damped, channels)
+    assert isinstance(grid, Subspace)
+    if mask is not None and np.size(mask) != y.shape[-1]:
+        mask = None
+    given, bins = checked_positions(positions, y.shape[-1], mask)
+    if damped and len(bins) > 1:
+        raise ValueError("damped takes positions along one axis, along which the sources decay.")
+    return y, Positions(grid, cast(given, np.finfo(y.dtype).dtype), bins, np.ndim(positions) == 1)
+
+
 def sharing(model: Model, shared: Any) -> Model:
     """The model whose sources also share a function: in the span of an array, or smooth if True."""
     if shared is None or shared is False:
         return model
+    if isinstance(model, Positions):
+        raise ValueError(
+            "shared needs an even grid, whose transforms guess the function. With positions, give "
+            "its subspace as B."
+        )
     if not isinstance(model, Subspace):
         raise ValueError(
             "shared is for a basis B, such as bases.constant(n), and not for a Family."

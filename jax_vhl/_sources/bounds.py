@@ -18,6 +18,7 @@ from .fit.information import singular_limit
 from .job import Job
 from .models.base import Model, Shared, Sources
 from .models.family import Family
+from .models.positions import Positions
 from .models.shared import SharedLines
 from .problem import bind
 from .samples import Inputs
@@ -39,6 +40,7 @@ def cramer_rao_bound(
     mask: ArrayLike | None = None,
     parameters: ArrayLike | None = None,
     shared: tuple[ArrayLike, ArrayLike] | None = None,
+    positions: ArrayLike | None = None,
 ) -> Any:
     """The least standard deviation of an unbiased estimate of each τ, when d and h are unknown.
 
@@ -46,9 +48,11 @@ def cramer_rao_bound(
     channels. Giving `decay`, or a `Family` and its `parameters`, makes those unknowns too. For
     `demix`, give lists with an entry for each basis, and get a list. The bound is infinite where
     the data would not determine the sources. `shared` is a pair (Q, g): the sources share the
-    function g, which is unknown within the span of Q.
+    function g, which is unknown within the span of Q. `positions` is as for `recover`.
     """
     if isinstance(B, list | tuple) and isinstance(h, list | tuple) and np.ndim(h[0]) == 2:
+        if positions is not None:
+            raise ValueError("positions takes one basis, since demix needs an even grid.")
         return _demixed_bound(tau, d, h, B, noise_std, mask)
     tau, d, h = (as_array(*pair) for pair in ((tau, "tau"), (d, "d"), (h, "h")))
     is_family, channels = isinstance(B, Family), d.ndim == 2
@@ -58,7 +62,7 @@ def cramer_rao_bound(
         B = as_array(B, "B")
     grid = B.shape if is_family else B.shape[:-1] or B.shape
     blank = jnp.zeros((*d.shape[:channels], *grid), complex_dtype(tau, d, h))
-    y, model = model_of(blank, B, decay is not None, channels)
+    y, model = model_of(blank, B, decay is not None, channels, positions, mask)
     if shared is not None and not (isinstance(shared, tuple | list) and len(shared) == 2):
         raise TypeError("shared must be a pair (Q, g): the subspace, and the true function in it.")
     Q, g = (None, None) if shared is None else (shared[0], as_array(shared[1], "g"))
@@ -66,7 +70,8 @@ def cramer_rao_bound(
         raise ValueError(f"The shared function g must have shape {model.shape}, not {g.shape}.")
     model = sharing(model, Q)
     r, leading = d.shape[-1] if d.ndim else 1, d.shape[:channels]
-    per_source = (r,) if model.dims == 1 else (r, 2)
+    is_flat = model.is_flat if isinstance(model, Positions) else model.dims == 1
+    per_source = (r,) if is_flat else (r, model.dims)
     given = {
         "d": (d, (*leading, r)),
         "tau": (tau, per_source),
@@ -82,7 +87,11 @@ def cramer_rao_bound(
     rows = [jnp.asarray(a).reshape(r, -1) for a in (tau, decay, parameters) if a is not None]
     coefficients = (h * d[..., None, :]).reshape(-1, model.s, r).mT
     inputs = inputs_of(y, model.shape, mask, noise_std)
-    return _bound(model, inputs, jnp.concatenate(rows, 1), coefficients, g).reshape(tau.shape)
+    theta = jnp.concatenate(rows, 1).astype(np.finfo(y.dtype).dtype)
+    if not isinstance(model, Positions):
+        return _bound(model, inputs, theta, coefficients, g).reshape(tau.shape)
+    bound = _bound(model, inputs, *model.charted(theta, coefficients), None)
+    return (bound * model.chart.units / model.chart.span).reshape(tau.shape)
 
 
 def _demixed_bound(tau: Any, d: Any, h: Any, bases: Any, noise_std: Any, mask: Any) -> list[Array]:
@@ -153,13 +162,15 @@ def select_rank(
     noise_std: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     damped: bool = False,
+    *,
+    positions: ArrayLike | None = None,
 ) -> Int[Array, ""]:
     """The number of sources that `recover(y, B)` finds; 0 if the input is unusable.
 
     An answer equal to `max_rank` means "at least". Under `jit` or `vmap`, `max_rank` defaults to
     12, or what the samples allow; in a plain call there is no limit.
     """
-    y, model = model_of(y, B, damped, False)
+    y, model = model_of(y, B, damped, False, positions, mask)
     inputs = inputs_of(y, model.shape, mask, noise_std)
     if max_rank is None and is_tracing():
         max_rank = default_max_rank(model.shape, model.s, model.p)

@@ -24,7 +24,7 @@ class Estimate(Printable):
     and the error bars infinite.
 
     Attributes:
-        tau, tau_std: locations in [0, 1) and their standard errors; of shape (r, 2) in 2-D.
+        tau, tau_std: locations in [0, 1) and their standard errors; (r, d) in d dimensions.
         d, d_std: amplitudes, and the root mean square of their complex errors.
         h: each point spread function in the basis. Only d·h is identifiable, so each h has norm 1
             and its largest entry is real and positive.
@@ -94,7 +94,9 @@ class Estimate(Printable):
             remarks.append(f"A clear source is left out, near τ = {place}.")
         results = results_at(self.results, found_rows(self))
         title = f"Estimate: {int(self.rank)} source{'s' * (int(self.rank) != 1)}"
-        return Report(title, "source", source_columns(self), self.result, remarks, results)
+        return Report(
+            title, "source", source_columns(self), self.result, remarks, results, "recover"
+        )
 
 
 def found_rows(estimate: Estimate) -> np.ndarray:
@@ -130,7 +132,7 @@ def amplitudes(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
 
 def error_columns(name: str, values: Any, errors: Any, factor: float = 1.0) -> dict[str, list[str]]:
     values, errors = (np.atleast_2d(np.transpose(x)) / factor for x in (values, errors))
-    names = [name] if len(values) == 1 else [f"{name}, axis a", f"{name}, axis b"]
+    names = [name] if len(values) == 1 else [f"{name}, axis {k}" for k in "abc"[: len(values)]]
     return {n: list(map(with_error, v, e)) for n, v, e in zip(names, values, errors, strict=True)}
 
 

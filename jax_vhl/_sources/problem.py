@@ -117,7 +117,7 @@ class Problem(NamedTuple):
         return jnp.where((a[..., p:] == b[..., p:]).all(-1, keepdims=True), apart, 1e6)
 
     def separation(self, a: Theta, b: Theta) -> Float[Array, "m k dims"]:
-        """Along each axis of τ, in units that a smooth basis widens. Shapes and tags don't count."""
+        """Along each axis of τ, in units that a smooth basis widens."""
         dims = self.model.dims
         apart = jnp.abs(wrapped_difference(a[:, None, :dims], b[None, :, :dims]))
         return apart * self.units[:dims] / jnp.sqrt(self.atoms.traits().lobe)
@@ -142,5 +142,5 @@ class Problem(NamedTuple):
 
 
 def bind(model: Model, inputs: Inputs, strategy: "Strategy") -> Problem:
-    samples = prepare(inputs, model.shape)
+    samples = prepare(inputs, model.shape, model.period)
     return Problem(model, strategy.fitter.adapted(model.on(samples)), samples, strategy)

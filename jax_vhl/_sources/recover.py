@@ -21,6 +21,7 @@ from .driver import Guess, Request, run
 from .estimate import Estimate, present
 from .locators import LOCATORS, as_one_channel, esprit, locate, music_as_function, signal_subspace
 from .models.family import Family
+from .models.positions import Positions
 from .models.subspace import Subspace
 from .reweighting import Reweighting
 from .samples import Inputs
@@ -46,6 +47,7 @@ def recover(
     dynamic_range: ArrayLike | None = None,
     shared: ArrayLike | bool | None = None,
     differentiate: str = "ok",
+    positions: ArrayLike | None = None,
 ) -> Estimate:
     """Find the sources in y[j] = Σ_k d_k·exp(−2πi·τ_k·j)·(B·h_k)[j]. Check `.ok` before use.
 
@@ -78,9 +80,11 @@ def recover(
             axis of any length, means g = Q·c. True means that g is smooth, and static.
         differentiate: "ok" gives derivatives of zero unless the verdict is ok. "converged" gives
             them wherever the fit converged and its Hessian is definite, as training needs.
+        positions: where the samples lie, in place of j: of shape (n,), or (n, d) with d up to 3.
+            They are in steps of a grid that would give τ in [0, 1). Derivatives reach them.
     """
     channels, robust = bool(channels), bool(robust)
-    y, model = model_of(y, B, damped, channels)
+    y, model = model_of(y, B, damped, channels, positions, mask)
     model = sharing(model, shared)
     inputs = inputs_of(y, model.shape, mask, noise_std, background, dynamic_range)
     (rank, max_rank), effort = check_ranks(model, rank, max_rank), effort_of(effort, y)
@@ -93,6 +97,11 @@ def recover(
         )
     guess = located = None
     if solver is not None:
+        if positions is not None:
+            raise ValueError(
+                "A solver lifts an even grid into a Hankel matrix, so it cannot take positions. "
+                "Leave solver as None."
+            )
         if not isinstance(model, Subspace) or channels or model.sharing.size:
             raise ValueError(
                 "A solver takes a basis, one channel and nothing shared. Leave solver as None."
@@ -113,7 +122,8 @@ def recover(
         kept = jnp.asarray(last.mask)
         outliers = jnp.broadcast_to(~kept if inputs.mask is None else inputs.mask & ~kept, y.shape)
     slots = rank or max_rank or int(flags.found.sum())
-    return present(slots, channels, model, summary, flags, outliers)
+    estimate = present(slots, channels, model, summary, flags, outliers)
+    return model.placed(estimate) if isinstance(model, Positions) else estimate
 
 
 @dataclasses.dataclass(frozen=True)

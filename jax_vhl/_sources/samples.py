@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
@@ -25,6 +26,11 @@ class Inputs(NamedTuple):
     range_db: Float[ArrayLike, ""] = DEFAULT_RANGE_DB
 
 
+@jax.tree_util.register_static
+class Extent(int):
+    """The most bins along any axis."""
+
+
 class Samples(NamedTuple):
     y: Complex[Array, "c *grid"]
     weights: Float[Array, "*grid"]  # at most 1, and 0 where a sample is missing
@@ -37,6 +43,7 @@ class Samples(NamedTuple):
     noise_known: Bool[Array, ""]
     range_db: Float[ArrayLike, ""]
     result: Result
+    extent: Extent
 
     @property
     def shape(self) -> Shape:
@@ -45,7 +52,7 @@ class Samples(NamedTuple):
     @property
     def rounding(self) -> float:
         """The relative residual left by rounding τ, and by the arithmetic."""
-        return epsilon(self.y) * (max(self.shape) + 16)
+        return epsilon(self.y) * (self.extent + 16)
 
     @property
     def exact(self) -> float:
@@ -86,7 +93,7 @@ def _weights(noise: Array, mask: Array) -> tuple[Array, Array, Bool[Array, ""]]:
     return jnp.where(mask, weights, 0), least, valid
 
 
-def prepare(inputs: Inputs, shape: Shape) -> Samples:
+def prepare(inputs: Inputs, shape: Shape, period: Shape = ()) -> Samples:
     """Change to working units, and report in `result` any input that cannot be solved."""
     y = inputs.y.reshape(-1, *shape)
     real = y.real.dtype
@@ -120,6 +127,5 @@ def prepare(inputs: Inputs, shape: Shape) -> Samples:
         otherwise=Result.converged,
     )
     noise = (level / size) ** 2, jnp.asarray(inputs.noise_known), inputs.range_db
-    return Samples(
-        scale(y, 1 / size), weights, unit * size, Q, to_user, observed, channels, *noise, result
-    )
+    y, extent = scale(y, 1 / size), Extent(max(shape + period))
+    return Samples(y, weights, unit * size, Q, to_user, observed, channels, *noise, result, extent)

@@ -22,7 +22,7 @@ from .starts import is_learnable, is_second_better
 from .strategy import Strategy
 from .verdict.diagnostics import diagnose
 from .verdict.rules import verdict
-from .verdict.summary import Summary, is_sized, is_usable, order_of, summarise
+from .verdict.summary import Summary, clearness, is_usable, order_of, summarise
 
 # The stages of the default route, and the one stage that follows a solver or the counter.
 PURSUIT, EXCHANGES, SECOND, GIVEN, UNREFINED, COUNTED = range(6)
@@ -110,7 +110,7 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
     rivals = found.rivals._replace(cost=jnp.minimum(found.rivals.cost, huge(first.theta)))
     summary = summarise(problem, fit, fisher, left, rivals)
     result, results = verdict(
-        problem, found, fisher, left, start.result, is_sized(problem, fit, summary)
+        problem, found, fisher, left, start.result, clearness(problem, fit, summary)
     )
 
     usable, order, missed = is_usable(problem, fit), order_of(problem, fit), left.left_out > 0

@@ -2,11 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._core.text import printable
-from .._files.measurement import NO_UNITS, Measurement, fitted_of, residual_of
+from .._files.measurement import NO_UNITS, Measurement, basis_array, fitted_of, residual_of
 from .._files.prefixes import si_prefix
+from .._operators.nufft import spread_sum
 from .._sources.estimate import Estimate, amplitudes, trimmed
 from ._axes import axes_or_new, legend_above
 
@@ -19,6 +21,12 @@ MOST_NAMED, MOST_CLOSE_UPS = 10, 8
 
 
 def _sample_axis(n: int, measurement: Measurement | None) -> tuple[np.ndarray, str]:
+    if (
+        measurement is not None
+        and measurement.positions is not None
+        and measurement.axis == "index"
+    ):
+        return measurement.axis_values, "position"
     if measurement is None or measurement.axis == "index":
         return np.arange(n), "sample j"
     factor, prefix = si_prefix(measurement.axis_values)
@@ -37,10 +45,14 @@ def _title(text: str, measurement: Measurement, estimate: Estimate) -> str:
     return f"{text}, channel {printable(str(names[_channel(estimate)]))[:30]}"
 
 
-def _psfs(estimate: Estimate) -> np.ndarray:
+def _psfs(estimate: Estimate, measurement: Measurement | None) -> np.ndarray:
     """With their decay, a column a source."""
     psf = np.asarray(estimate.psf[_channel(estimate)] if np.ndim(estimate.d) > 1 else estimate.psf)
     index = np.moveaxis(np.indices(psf.shape[:-1]), 0, -1)
+    if not np.any(estimate.decay):
+        return psf
+    if measurement is not None and measurement.positions is not None:
+        index = measurement.positions[:, None]
     return psf * np.exp(-index @ np.reshape(estimate.decay, (-1, psf.ndim - 1)).T)
 
 
@@ -78,7 +90,7 @@ def _half_widths(estimate: Estimate, n: int) -> np.ndarray:
 
 def multiplets(measurement: Measurement, estimate: Estimate) -> list[np.ndarray]:
     """The strongest groups of neighbouring lines, if one plot of all would not show them."""
-    estimate, n = trimmed(estimate), np.shape(measurement.y)[-1]
+    estimate, n = trimmed(estimate), int(measurement.steps[-1]) + 1
     widths, sizes = _half_widths(estimate, n), amplitudes(estimate)[0]
     if len(sizes) <= MOST_NAMED:
         return []
@@ -89,6 +101,15 @@ def multiplets(measurement: Measurement, estimate: Estimate) -> list[np.ndarray]
     groups = np.split(lines, 1 + np.flatnonzero(gaps > 12 * np.median(widths[lines])))
     strongest = np.argsort([-sizes[group].sum() for group in groups])[:MOST_CLOSE_UPS]
     return [groups[k] for k in np.sort(strongest)[:: -1 if measurement.carrier else 1]]
+
+
+def _transform(signal: np.ndarray, measurement: Measurement, size: int) -> np.ndarray:
+    """The size of the matched filter's output, at so many values of τ."""
+    if measurement.positions is None:
+        return np.abs(np.fft.ifft(signal, size)) * size
+    carrier = np.exp(1j * np.angle(basis_array(measurement)[:, :1]))
+    steps = jnp.asarray(measurement.positions[:, None] / size)
+    return np.abs(spread_sum(jnp.asarray(signal.conj()[:, None] * carrier), steps, (size,))[0])
 
 
 def spectrum(
@@ -106,7 +127,8 @@ def spectrum(
     model, left = (f(measurement, estimate)[channel] for f in (fitted_of, residual_of))
     n, is_sweep, tau = len(model), measurement.axis == "frequency", np.asarray(estimate.tau)
     window = np.isfinite(left) * (np.hanning(n + 2)[1:-1] if is_sweep else 1)
-    size = max(n, min(8 * n, 2**16))
+    steps, bins = measurement.steps, int(measurement.steps[-1]) + 1
+    size = max(bins, min(8 * bins, 2**16))
     x, label = _location_axis(
         measurement, np.arange(size) / size, tau if len(tau) else np.array(0.49)
     )
@@ -115,21 +137,21 @@ def spectrum(
     shown = np.arange(len(tau))[slice(None) if sources is None else np.asarray(sources)]
     if len(shown):
         places = _location_axis(measurement, tau[shown], tau)[0]
-        reach = (12 if sources is None else 4) * _half_widths(estimate, n)[shown].max()
+        reach = (12 if sources is None else 4) * _half_widths(estimate, bins)[shown].max()
         margin = np.ptp(x) * reach + 0.2 * np.ptp(places)
         keep = (x[order] > places.min() - margin) & (x[order] < places.max() + margin)
 
     def draw(signal: np.ndarray, **style: Any) -> np.ndarray:
-        height = np.abs(np.fft.ifft(np.nan_to_num(signal) * window, size))[order][keep]
-        height *= size / max(window.sum(), 1)
+        height = _transform(np.nan_to_num(signal) * window, measurement, size)[order][keep]
+        height /= max(window.sum(), 1)
         height = 20 * np.log10(height + 1e-300) if is_sweep else height
         ax.plot(x[order][keep], height, **style)
         return height
 
     top = draw(model + left, color="0.65", linewidth=3, label="data").max()
-    amplitude, psfs = np.atleast_2d(estimate.d)[channel], _psfs(estimate)
+    amplitude, psfs = np.atleast_2d(estimate.d)[channel], _psfs(estimate, measurement)
     for k in np.sort(shown[np.argsort(-np.abs(amplitude[shown]))[: 3 * MOST_NAMED]]):
-        part = amplitude[k] * psfs[:, k] * np.exp(-2j * np.pi * tau[k] * np.arange(n))
+        part = amplitude[k] * psfs[:, k] * np.exp(-2j * np.pi * tau[k] * steps)
         draw(part, color=f"C{k}", linewidth=1.2, label=f"source {k + 1}" * (len(tau) <= MOST_NAMED))
     draw(model, color="k", linewidth=0.8, linestyle="--", label="fit")
     draw(left, color="0.25", linewidth=0.9, linestyle=":", label="residual")
@@ -196,7 +218,7 @@ def psfs(
     estimate: Estimate, measurement: Measurement | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """The size of each point spread function over the samples, with any decay; tiled in 2-D."""
-    ax, psf = axes_or_new(ax), np.abs(_psfs(trimmed(estimate)))
+    ax, psf = axes_or_new(ax), np.abs(_psfs(trimmed(estimate), measurement))
     r = psf.shape[-1]
     ax.set_title("Point spread functions, |B h|" + " with decay" * bool(np.any(estimate.decay)))
     if not r:

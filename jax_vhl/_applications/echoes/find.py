@@ -86,6 +86,7 @@ class Echoes(Printable):
             self.result,
             (),
             self.results,
+            "echoes",
         )
 
 

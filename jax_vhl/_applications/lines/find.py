@@ -89,7 +89,7 @@ class Lines(Printable):
             "J": [", ".join(f"{J:.3g}" for J in each.couplings) for each in self.multiplets],
         }
         title = f"Lines: {len(self.area)}, in {len(self.multiplets)} multiplets"
-        return Report(title, "multiplet", columns, self.result, (), self.results)
+        return Report(title, "multiplet", columns, self.result, (), self.results, "lines")
 
 
 def _size(y: np.ndarray) -> float:

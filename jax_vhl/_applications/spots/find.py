@@ -67,6 +67,7 @@ class Spots(Printable):
             self.result,
             (),
             self.results,
+            "spots",
         )
 
 

@@ -1,5 +1,6 @@
 """The public loader: any supported file to a `Measurement`."""
 
+import math
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -25,7 +26,7 @@ from ..tables.headers import names_parameter
 from ..tables.text import read_table
 from .basis import basis_from_file, is_named, named_basis, oriented, voigt_family
 from .ends import without_nulls
-from .placing import Placed, place_rows, split_records, without_dead_ends
+from .placing import Placed, place_rows, place_unevenly, split_records, without_dead_ends
 from .units import Quantity, quantity
 from .variables import Names, read_variables
 
@@ -56,6 +57,7 @@ def load(
     earliest: Quantity | None = None,
     carrier: Quantity | None = None,
     filter_delay: float | None = None,
+    uneven: bool = False,
 ) -> Measurement:
     """Read samples from NumPy, MATLAB, Touchstone, WAV, text, or an NMR spectrometer's files.
 
@@ -80,6 +82,7 @@ def load(
         earliest: the least delay to report, such as "-1ns". None is 0.
         carrier: a spectrometer's frequency, such as "35.34MHz", for shifts in ppm.
         filter_delay: of a spectrometer's digital filter, in samples, overriding its files'.
+        uneven: take the samples where the axis puts them, as `positions`, and not on a grid.
     """
     check_number(filter_delay, "filter_delay", zero_allowed=True)
     path, stride = Path(path), check_count(stride, "stride")
@@ -114,16 +117,17 @@ def load(
 
     notes, has_channels, placed = list(contents.notes), bool(contents.channel_names), None
     if contents.y.ndim == 2 and not has_channels:
-        if band or stride > 1 or spacing is not None or axis not in (None, "index"):
+        if band or stride > 1 or uneven or spacing is not None or axis not in (None, "index"):
             raise ValueError(
-                "--band, --stride, --axis and --spacing are for 1-D data. If the matrix holds "
-                "several signals, pass --channels."
+                "--band, --stride, --axis, --spacing and --uneven are for 1-D data. If the matrix "
+                "holds several signals, pass --channels."
             )
         y, grid = contents.y.astype(complex), contents.y.shape
         _refuse_infinity(y, path, lambda index: f"entry {index + 1}")
     else:
-        placed = place_rows(contents, axis, spacing, band, stride, notes)
-        if not keep_padding:
+        place = place_unevenly if uneven else place_rows
+        placed = place(contents, axis, spacing, band, stride, notes)
+        if not keep_padding and not uneven:
             placed = without_dead_ends(
                 placed, _samples(contents, placed, path).T, may_be_decay, notes
             )
@@ -131,7 +135,7 @@ def load(
         if placed.kind == "frequency" and not keep_padding:
             y = without_nulls(y, notes)
         y, grid = y if has_channels else y[0], y.shape[1:]
-    kind, start, step = placed[2:] if placed else ("index", 0.0, 1.0)
+    kind, start, step = placed[2:5] if placed else ("index", 0.0, 1.0)
 
     if basis is None and contents.B is None:
         notes.append("No basis was given, so it is constant: ordinary line-spectrum estimation.")
@@ -148,6 +152,14 @@ def load(
         if basis is not None:
             given = basis_from_file(Path(basis), basis_var, in_file, decimal, empty_rows)
         B = _basis_rows(np.asarray(given), in_file, grid, placed, notes)
+    positions, least = placed and placed.positions, _earliest(earliest, kind)
+    if isinstance(positions, np.ndarray):
+        if family:
+            raise ValueError("--uneven takes a basis, and not a family. Try --damped.")
+        if isinstance(basis, str) and is_named(basis):
+            B = _resampled(basis, positions)
+        shift = -0.5 if kind == "time" else least * (step if kind == "frequency" else 1)
+        B = B * np.exp(-2j * np.pi * shift * positions)[:, None]
     check_memory(y.size, B.shape[-1], 1)
     observed = _observed(y, B, notes)
     hertz = (
@@ -167,11 +179,22 @@ def load(
         tuple(notes),
         tuple(contents.channel_names),
         _reading(contents, placed, grid),
-        _earliest(earliest, kind),
+        least,
         hertz if kind == "time" else None,
         contents.settings.get("centre", 0.0),
         contents.axis_column.name if contents.axis_column else "",
+        placed.positions if placed else None,
     )
+
+
+def _resampled(name: str, positions: np.ndarray) -> np.ndarray:
+    """A named basis between the points of a grid over the same span."""
+    from scipy.interpolate import CubicSpline
+
+    grid = np.linspace(
+        0, positions[-1], max(math.ceil(min(positions[-1], 2**16)) + 1, len(positions))
+    )
+    return CubicSpline(grid, named_basis(name, grid.shape))(positions)
 
 
 def _read_decays(path: Path, filter_delay: float | None, choices: Choices) -> Contents | None:
@@ -277,7 +300,7 @@ def _reading(contents: Contents, placed: Placed | None, grid: Shape) -> str:
     unit, column = "Hz" if placed.kind == "frequency" else "s", contents.axis_column
     source = f" ({column.name!r})" if column and column.name not in ("", placed.kind) else ""
     start, step = (with_prefix(value, unit, 6) for value in (placed.start, placed.step))
-    return f"{text}, on a {placed.kind} axis{source} from {start} in steps of {step}."
+    return f"{text}, on a {placed.kind} axis{source} from {start} {'in' if placed.positions is None else 'at uneven places, in'} steps of {step}."
 
 
 def _observed(y: np.ndarray, B: np.ndarray, notes: list[str]) -> np.ndarray:

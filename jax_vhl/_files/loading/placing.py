@@ -10,6 +10,9 @@ from .axis import Uneven, even_grid, segments
 from .ends import joined_decays, live_part
 from .units import Band, Quantity, band_edges, choose_samples, physical_axis
 
+# The step of an uneven axis is this quantile of its gaps.
+SHORT_GAP = 0.1
+
 
 class Placed(NamedTuple):
     rows: np.ndarray  # the file's row at each point of the whole grid, −1 in gaps
@@ -17,6 +20,7 @@ class Placed(NamedTuple):
     kind: str
     start: float  # of those
     step: float
+    positions: np.ndarray | None = None  # of those, in steps, if the axis is uneven
 
 
 def split_records(contents: Contents, records: int | None, may_be_decays: bool) -> Contents:
@@ -70,7 +74,7 @@ def _advice(contents: Contents, values: np.ndarray) -> str:
         and len(values) > 3
         and np.ptp(ratios := np.diff(np.log(values))) < 0.2 * ratios.mean()
     ):
-        return " The sweep is logarithmic, so no band of it is even: measure a linear one."
+        return " The sweep is logarithmic, so no band of it is even."
     return ""
 
 
@@ -141,6 +145,40 @@ def place_rows(
     if grid[0][0] > grid[0][-1]:
         notes.append("The axis does not ascend, so the rows were put in order.")
     return placed_on(*grid, notes)
+
+
+def place_unevenly(
+    contents: Contents,
+    axis: str | None,
+    spacing: Quantity | None,
+    band: Band | None,
+    stride: int,
+    notes: list[str],
+) -> Placed:
+    """The rows where they lie. The step only sets the range that is searched: one over it."""
+    column = contents.axis_column
+    if contents.axis is None or column is None:
+        raise ValueError(
+            "--uneven needs an axis in the file. Name it with --columns or --axis-var."
+        )
+    kind, _, unit = physical_axis(contents._replace(settings={}), axis, None, 0.0, 1.0, notes)
+    values, (low, high) = contents.axis * unit, band_edges(band, kind)
+    rows = np.flatnonzero(np.isfinite(values) & (values >= low) & (values <= high))
+    rows = rows[np.argsort(values[rows], kind="stable")][::stride]
+    gaps = np.diff(np.unique(values[rows]))
+    if not len(gaps):
+        raise ValueError("Fewer than 2 different places are left. Check the axis and --band.")
+    step = 1.0 if kind == "index" else float(f"{np.quantile(gaps, SHORT_GAP):.3g}")
+    if spacing is not None:
+        step = physical_axis(contents, kind, spacing, 0.0, 1.0, [])[2]
+    if kind != "index":
+        name, symbol = ("Delays", "s") if kind == "frequency" else ("Frequencies", "Hz")
+        notes.append(
+            f"{name} are sought within a range of {with_prefix(1 / step, symbol, 3)}, one over the "
+            "step. --spacing sets another step."
+        )
+    start = float(values[rows[0]])
+    return Placed(rows, slice(len(rows)), kind, start, step, (values[rows] - start) / step)
 
 
 def without_dead_ends(

@@ -81,15 +81,6 @@ def white(problem: Problem, fit: Fit) -> Floor:
     return Floor.level(jnp.where(samples.noise_known, given, estimated), len(problem.model.shape))
 
 
-def _overfit(problem: Problem, unconfirmed: Array) -> Array:
-    """By how much sources that are only the best of the noise's peaks could lower its variance.
-
-    The first is allowed for by the F law of `detection_level`.
-    """
-    spare = jnp.maximum(unconfirmed.sum() - 1, 0)
-    return jnp.exp(jnp.minimum(0.6 * peak_level(problem) * spare / problem.observed, 30))
-
-
 def _hann(seen: Bool[Array, "*grid"], real: np.dtype) -> Float[Array, "*grid"]:
     """Over the span of the observed samples."""
     taper = jnp.ones((), real)
@@ -176,9 +167,9 @@ def smoothly_coloured(problem: Problem, fit: Fit, residual: Array, unconfirmed: 
         lost = SELECTION * near.sum(0) / (freedom * share(window))
         return jnp.expand_dims(jnp.exp(jnp.minimum(lost, 30)), within)
 
-    spare, flat = _overfit(problem, unconfirmed), white(problem, fit).flat
+    flat = white(problem, fit).flat
     robust = overall.max() * (1 + CLEARLY / jnp.sqrt(independent))
-    flat = spare * jnp.minimum(flat, _threshold(problem, robust, independent))
+    flat = jnp.minimum(flat, _threshold(problem, robust, independent))
     smooth = jnp.minimum(wide, WIDE_RISE * overall)
     # A hump lies where the noise is loud; elsewhere the narrow window would only add its scatter.
     hump = jnp.where(wide > overall, jnp.minimum(narrow, NARROW_RISE * smooth), 0)

@@ -141,11 +141,11 @@ class Atoms(eqx.Module):
         return None
 
     def objections(
-        self, sources: Sources, spread: Array, variance: Array
+        self, sources: Sources, spread: Array, variance: Array, explained: ArrayLike
     ) -> list[tuple[Array, Result]]:
         """The model's own reasons to distrust sources, and for which of them each holds.
 
-        `spread` is the parameters' error in units, and zero if the fit leaves only known noise.
+        `spread` is the parameters' error in units. A fit is `explained` if it leaves known noise.
         """
         return []
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..._core.checks import Shape
 from ..._core.lapack import solve_triangular
@@ -176,9 +176,9 @@ class SharedLines(Exponentials, SharedAtoms):
         return g / factor, factor
 
     def objections(
-        self, sources: Sources, spread: Array, variance: Array
+        self, sources: Sources, spread: Array, variance: Array, explained: ArrayLike
     ) -> list[tuple[Array, Result]]:
-        own = super().objections(sources, spread, variance)
+        own = super().objections(sources, spread, variance, explained)
         if self.model.Q is None or sources.shared is None:
             return own
         seen, shape = self.weights > 0, self.weights.shape

@@ -48,6 +48,13 @@ def unit_rows(atoms: Complex[Array, "s *grid"]) -> Complex[Array, "s *grid"]:
     return atoms * lax.rsqrt(energy + tiny(energy))
 
 
+def decay_ladder(shape: Shape, real: np.dtype, turn: Array) -> Float[Array, "rungs dims"]:
+    """A line keeps 64% of its gain under a decay that is four times too large or too small."""
+    rungs = 4.0 ** np.arange(max(1, math.ceil(math.log(max(shape) / 8, 4))))
+    ladder = jnp.asarray(np.r_[0, 2 * rungs][:, None] / np.array(shape), real)
+    return ladder * 2 ** ((turn % 3).astype(real) / 3)
+
+
 def best_shape(map_of: Callable[[Array], Array], shapes: Array, entries: int) -> Scan:
     """At each place, the shape whose map is highest. One map is made from so many `entries`."""
     batch = math.gcd(len(shapes), 2 ** int(math.log2(max(BATCH_ENTRIES // entries, 1))))
@@ -98,12 +105,13 @@ def resolution(power: Float[Array, "*grid"]) -> Float[Array, " dims"]:
 
 
 def growth(
-    theta: Array, spread: Array, spans: ArrayLike | Shape
+    theta: Array, spread: Array, spans: ArrayLike | Shape, explained: ArrayLike
 ) -> tuple[Bool[Array, " r"], Result]:
     """Which damped sources clearly grow. They patch a wrong shape, or noise that swells."""
     dims = theta.shape[1] // 2
     nepers, spread = -theta[:, dims:] * jnp.asarray(spans, theta.dtype), spread[:, dims:]
-    return ((spread > 0) & (nepers > CLEARLY * spread + LEAST_GROWTH)).any(1), Result.growing_source
+    grows = (nepers > CLEARLY * spread + LEAST_GROWTH).any(1)
+    return grows & jnp.logical_not(explained), Result.growing_source
 
 
 def is_periodic(pattern: Float[Array, "*grid"], width: Float[Array, " dims"]) -> Bool[Array, ""]:

@@ -1,13 +1,12 @@
 """The paper's source: an exponential, perhaps damped, times any member of a subspace."""
 
-import math
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..._core.checks import Shape
 from ..._core.linalg import mix, scale, sum_over
@@ -32,6 +31,7 @@ from .spectra import (
     basis_traits,
     best_shape,
     coordinates,
+    decay_ladder,
     drawn_near,
     energy_map,
     growth,
@@ -204,10 +204,7 @@ class Exponentials(Atoms):
             window = jnp.exp(-sum(u * n * rate for u, n, rate in axes))
             return energy_map(unit_rows(scale(self.weighted, window)), residual)
 
-        # A line keeps 64% of its gain under a decay that is four times too large or too small.
-        rungs = 4.0 ** np.arange(max(1, math.ceil(math.log(max(shape) / 8, 4))))
-        ladder = jnp.asarray(np.r_[0, 2 * rungs][:, None] / np.array(shape), real)
-        ladder *= 2 ** ((turn % 3).astype(real) / 3)
+        ladder = decay_ladder(shape, real, turn)
         return best_shape(map_of, ladder, 2 ** len(shape) * residual.size * len(self.weighted))
 
     def noise_near(self, theta: Theta, offsets: Array, residual: Array, scan: Scan) -> Array:
@@ -225,9 +222,9 @@ class Exponentials(Atoms):
         return basis_traits(self.weighted, self.resolution)
 
     def objections(
-        self, sources: Sources, spread: Array, variance: Array
+        self, sources: Sources, spread: Array, variance: Array, explained: ArrayLike
     ) -> list[tuple[Array, Result]]:
-        return [growth(sources.theta, spread, self.weights.shape)] if self.damped else []
+        return [growth(sources.theta, spread, self.weights.shape, explained)] if self.damped else []
 
     def to_user(self, theta: Theta) -> Complex[Array, "1 s s"]:
         return self.change[None]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..._core.checks import Shape
 from ..._core.linalg import abs2, argmax, einsum, mix, scale
@@ -126,7 +126,7 @@ class UserAtoms(Explicit):
         return self.changes[user_of(theta)]
 
     def objections(
-        self, sources: Sources, spread: Array, variance: Array
+        self, sources: Sources, spread: Array, variance: Array, explained: ArrayLike
     ) -> list[tuple[Array, Result]]:
         """Whether another basis, at any place, would fit one of the sources as well."""
         shape, rows = self.weights.shape, scale(self.rows, self.weights)

@@ -57,6 +57,7 @@ class Assessment(NamedTuple):
     floor: Floor
     energy: Float[Array, " r"]
     margins: Float[Array, " r"]  # a source counts from 1; infinite in empty slots
+    lenient: Float[Array, " r"]  # the same, held only against what white noise could add
     blend: Float[Array, " r"]
     peaks: Evidence
     clear: Bool[Array, " m"]  # the peaks that would count
@@ -72,7 +73,9 @@ class Schedule(NamedTuple):
     best_cost: Float[Array, ""]
 
 
-def assess(problem: Problem, fit: Fit, floor: Floor, turn: Array, is_freed: Array) -> Assessment:
+def assess(
+    problem: Problem, fit: Fit, floor: Floor, turn: Array, is_freed: Array, is_exploring: Array
+) -> Assessment:
     """Lower the floor if the residual allows, and hold the sources and the peaks against it."""
     (theta, _, active, _), slots = fit.sources, len(fit.width)
     fisher = problem.fitter.information(problem, fit)
@@ -80,6 +83,7 @@ def assess(problem: Problem, fit: Fit, floor: Floor, turn: Array, is_freed: Arra
         jnp.nan_to_num(fisher.net_worth),
         Detector.of(problem, fit, fisher.energy, floor, turn),
     )
+    was_crowded = is_exploring & floor.crowded
     floor = floor.lowered_to(
         detector.fresh_floor(active & (worth < floor.under(problem, theta, fit.width)))
     )
@@ -99,24 +103,33 @@ def assess(problem: Problem, fit: Fit, floor: Floor, turn: Array, is_freed: Arra
     gaps = jnp.where(is_open, problem.apart(theta, theta[leader])[:, 0], 0)
     blend = jnp.where(leader == jnp.arange(slots)[:, None], gaps, 0).max(1)
 
-    margins = rule.margin(worth, own.energy, own.threshold, allowance, own.least)
-    margins -= 1e-6 * jnp.arange(slots, dtype=margins.dtype)  # Ties go by slot.
+    def margins(threshold: Array) -> Array:
+        found = rule.margin(worth, own.energy, threshold, allowance, own.least)
+        # Ties go by slot.
+        return jnp.where(active, found - 1e-6 * jnp.arange(slots, dtype=found.dtype), jnp.inf)
+
+    # A crowd that is only partly fitted no longer shows, but its sources do not count yet.
+    strict = margins(own.threshold)
+    is_unfinished = was_crowded & ((strict < 1).sum() > (1 - FULL_SHARE) * active.sum())
+    floor = floor._replace(crowded=floor.crowded | is_unfinished)
     is_inexact = fit.cost > problem.samples.exact**2
     under = jnp.maximum(jnp.where(floor.crowded, 0, rule.LENIENT * floor.flat), peaks.least)
     return Assessment(
         floor,
         own.energy,
-        jnp.where(active, margins, jnp.inf),
+        strict,
+        margins(rule.PEAK_SHARE * floor.flat),
         blend,
         peaks,
-        peaks.stands(rule.PEAK_SHARE) & is_inexact,
+        peaks._replace(threshold=rule.LENIENT * peaks.threshold).stands(rule.PEAK_SHARE)
+        & is_inexact,
         (peaks.energy > under) & is_inexact,
         (strongest_left_out(peaks)[0] > 0) & is_inexact,
     )
 
 
 def prune(problem: Problem, fit: Fit, margins: Array, only_one: Bool[Array, ""]) -> Sources:
-    """Drop the sources that fail; but of neighbours only the worst, as the others may then stand."""
+    """Drop the sources that fail; of neighbours only the worst, as the others may then stand."""
     theta, width = fit.sources.theta, fit.width[:, : problem.model.dims]
     is_near = problem.separation(theta, theta) < NEIGHBOURLY * jnp.maximum(width[:, None], width)
     dropped = rule.doomed(margins, jnp.where(is_near.all(-1) | only_one, margins, jnp.inf))
@@ -206,20 +219,19 @@ def count_sources(
 
     def turn(state: _State) -> _State:
         fit, _ = refine(problem, state.fit, state.effort)
-        now, count = (
-            assess(problem, fit, state.floor, state.turns, is_freed),
-            moves.count(fit.sources),
-        )
+        is_exploring, count = state.schedule.phase == EXPLORE, moves.count(fit.sources)
+        now = assess(problem, fit, state.floor, state.turns, is_freed, is_exploring)
         passing = count - (now.margins < 1).sum(dtype=jnp.int32)
         schedule, is_cramped = advance(state.schedule, now, passing, fit.cost, count < room)
-        is_cramped |= (
-            (state.schedule.phase == GROW) & (passing >= FULL_SHARE * room) & now.clear.any()
-        )
+        is_full = (passing >= FULL_SHARE * room) & (fit.cost > problem.samples.exact**2)
+        is_cramped |= (state.schedule.phase == GROW) & is_full
         is_cramped &= slots < capacity
         phase = jnp.where(is_cramped & stops_when_full, DONE, schedule.phase)
 
+        # While sources are missing, a noisy residual may only mean that the fit is unfinished.
+        margins = jnp.where(phase == GROW, now.lenient, now.margins)
         # A shared function can make up for any one source, but not for several at once.
-        pruned = prune(problem, fit, now.margins, is_freed & (state.schedule.cycles == cycles))
+        pruned = prune(problem, fit, margins, is_freed & (state.schedule.cycles == cycles))
         kept = select((phase == GROW) | (phase == PRUNE), pruned, fit.sources)
         batch = jnp.minimum(
             jnp.maximum(problem.strategy.first_batch, count // 2), room - moves.count(kept)

@@ -28,7 +28,7 @@ PROBE_PASSES = 4
 
 
 class Plan(NamedTuple):
-    """A search's settings. Those of a stage are traced, so that every use shares one compiled program."""
+    """A search's settings. They are traced, so that all stages share one compiled program."""
 
     rank: Int[Array, ""]
     starts: Int[Array, ""]

@@ -21,14 +21,14 @@ from ..._core.transforms import select
 from ..._operators.fourier import fast_shape, fft
 from ..detector.detector import Detector, strongest_left_out
 from ..detector.floor import Floor, white
-from ..detector.thresholds import noise_variance
+from ..detector.thresholds import detection_level, noise_variance
 from ..fit.refinement import Fit
 from ..models.base import Scan, look_up
 from ..problem import Problem
 
-# The radii of two triangular windows, and their step, in widths, for one and for two axes. The
-# wide one holds about 25 or 110 independent cells; the narrow one follows a peak of the noise.
-WINDOWS = {1: (16.0, 8.0, 0.5), 2: (7.0, 3.5, 1.0)}
+# The radii of two triangular windows, and their step, in widths, for one to three axes. The
+# wide one holds 25 independent cells or more; the narrow one follows a peak of the noise.
+WINDOWS = {1: (16.0, 8.0, 0.5), 2: (7.0, 3.5, 1.0), 3: (4.0, 2.5, 1.0)}
 # The spectrum is averaged over blocks of this many bins, to test whether it is flat.
 BLOCK = 8
 # The residual's highest peaks that are examined, beyond two for each slot.
@@ -78,7 +78,7 @@ def _colour(problem: Problem, residual: Array, freedom: Array) -> Float[Array, "
     return unevenness(means, math.prod(block) * share)
 
 
-def _triangle(distance: Array, radius: float) -> Array:
+def triangle(distance: Array, radius: float) -> Array:
     return jnp.maximum(1 - distance / radius, 0).prod(-1)
 
 
@@ -112,9 +112,9 @@ def _local_noise(
     taken = fit.sources.active * (problem.linear_unknowns(still) + problem.model.p / 2) / per_cell
     freedom, levels = problem.freedom(fit.sources), []
     for radius in radii:
-        weights = jnp.where(seen, _triangle(jnp.abs(places), radius), 0)
+        weights = jnp.where(seen, triangle(jnp.abs(places), radius), 0)
         total = weights.sum(1) + tiny(weights)
-        lost = (_triangle(apart, radius) * taken).sum(1) / (total * step**dims)
+        lost = (triangle(apart, radius) * taken).sum(1) / (total * step**dims)
         lost += traits.scatter * (1 - freedom / problem.observed - lost + 1 / radius**dims)
         left = jnp.clip(1 - lost, 0.3, 1)
         cells = total**2 / ((weights**2).sum(1) + tiny(weights)) * step**dims * left * per_cell
@@ -170,7 +170,7 @@ def _of_residual(
         variance,
         jnp.where(is_local, bar_variance, variance),
         floor,
-        own.threshold,
+        jnp.maximum(own.threshold, jnp.where(is_local, detection_level(problem, cells) * wide, 0)),
         colour,
         jnp.minimum(structure, fit.cost),
         left_out,

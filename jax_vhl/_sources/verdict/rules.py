@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..._core.chance import CLEARLY
 from ..._core.linalg import abs2, is_double
 from ..._core.results import Result, first_that_holds, is_ok
 from ..detector.detector import Detector
@@ -13,12 +14,14 @@ from ..fit.information import Information, is_singular, singular_limit
 from ..fit.refinement import Fit
 from ..problem import Problem
 from ..search.pursuit import Found
-from .diagnostics import Diagnostics
+from .diagnostics import WINDOWS, Diagnostics, triangle
 
 # A rival within this many noise variances of the best cost is over e⁻⁴ times as likely.
 RIVAL_MARGIN = 4.0
 # The relative error of X that rounding may cause before we call the precision too low.
 ROUNDING_LIMIT = 1e-3
+# An amplitude within so many error bars of zero has zero in its 95% interval.
+SIZED = 2.0
 # In widths.
 TOUCHING = 0.02
 # With under this share of the samples to spare, wrong sources can leave a noise-like residual.
@@ -67,6 +70,21 @@ def _may_hold_a_splitting(problem: Problem, fit: Fit, energy: Float[Array, " r"]
     return departs & ~(is_alone & is_strong).any()
 
 
+def _drowned(problem: Problem, fit: Fit, energy: Array, doubtful: Array) -> Float[Array, " r"]:
+    """The share of each source's energy that noise could give, were its doubtful neighbours noise.
+
+    Sources that are fitted to noise take it out of the residual, so it is put back here. A
+    neighbour counts as an equal at most, so that one strong blend condemns no other.
+    """
+    theta, dims = fit.sources.theta, problem.model.dims
+    radius = WINDOWS[dims][0]
+    near = triangle(problem.separation(theta, theta) / fit.width[:, None, :dims], radius)
+    size = jnp.nan_to_num(jnp.minimum(energy / energy[:, None], 1))
+    others = doubtful & fit.sources.active & ~jnp.eye(len(theta), dtype=bool)
+    cells = radius**dims * problem.atoms.traits().mixing * problem.samples.channels
+    return peak_level(problem) * jnp.where(others, near * size, 0).sum(1) / cells
+
+
 def conclude(cases: list[Case], of_count: list[Case], active: Array) -> tuple[Result, Result]:
     """The answer's result, and each slot's. `of_count` casts no doubt on the sources found."""
     overall = [(jnp.any(holds & active) if jnp.ndim(holds) else holds, why) for holds, why in cases]
@@ -80,7 +98,7 @@ def verdict(
     fisher: Information,
     left: Diagnostics,
     route_result: Result,
-    is_sized: Bool[Array, " r"],
+    clearness: Float[Array, " r"],
 ) -> tuple[Result, Result]:
     """`route_result` is that of the solver or the counter that gave the start."""
     fit, samples, rivals = found.fit, problem.samples, found.rivals
@@ -133,6 +151,10 @@ def verdict(
             (is_packed & (fit.cost > samples.exact**2), Result.too_crowded),
             (lead < SURE * resolvable(problem, left.variance), Result.bent_source),
         ]
+    if counted:
+        for _ in range(2):
+            doubtful = weak | (clearness < CLEARLY**2) | ~is_pinned | of_each[0][0]
+            weak |= clear / fisher.worth + _drowned(problem, fit, fisher.energy, doubtful) > 1
     cases = [
         (problem.result != Result.converged, problem.result),
         (freedom <= 0, Result.too_few_samples),
@@ -147,12 +169,12 @@ def verdict(
         (left.structure > most_structure, Result.unexplained),
         (creeping, Result.merged_sources),
         *source_cases(weak, fisher.nearest, distance, told_apart, is_pinned),
-        (~is_sized, Result.merged_sources),
+        (~(clearness > SIZED**2), Result.merged_sources),
         *of_each,
         (rivalled & (rivals.distance < 0.75), Result.shift_absorbed),
         (rivalled, Result.ambiguous),
         *problem.atoms.objections(
-            fit.sources, jnp.sqrt(variance * fisher.variance) * ~explained, variance[:, 0]
+            fit.sources, jnp.sqrt(variance * fisher.variance), variance[:, 0], explained
         ),
         (_may_hold_a_splitting(problem, fit, fisher.energy), Result.splitting_absorbed),
         (imprecise, Result.low_precision),

@@ -49,13 +49,12 @@ def is_usable(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     return (problem.result == Result.converged) & jnp.isfinite(fit.cost)
 
 
-def is_sized(problem: Problem, fit: Fit, summary: Summary) -> Bool[Array, " r"]:
-    """Whether each slot's amplitudes stand two error bars from zero, or as clearly in many channels."""
+def clearness(problem: Problem, fit: Fit, summary: Summary) -> Float[Array, " r"]:
+    """How far each slot's amplitudes stand from zero, in squared error bars; as for one channel."""
     c, order = problem.samples.channels, order_of(problem, fit)
-    score = jnp.nan_to_num(
-        abs2(summary.d / jnp.where(summary.d_std > 0, summary.d_std, tiny(c)))
-    ).sum(0)
-    return ((order == jnp.arange(len(order))[:, None]) & (score > c + 3 * jnp.sqrt(c))).any(1)
+    score = abs2(summary.d / jnp.where(summary.d_std > 0, summary.d_std, tiny(c))).sum(0)
+    score = 1 + (jnp.nan_to_num(score) - c) / jnp.sqrt(c)
+    return jnp.where(order == jnp.arange(len(order))[:, None], score, 0).sum(1)
 
 
 def summarise(
