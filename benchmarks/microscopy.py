@@ -4,6 +4,7 @@ Pixels are 100 nm. Spots have σ = 1.3 px and about 1,500 photons, on a backgrou
 """
 
 import collections
+import itertools
 import json
 import os
 import subprocess
@@ -59,7 +60,13 @@ def challenge_score(pairs: Any, n: int) -> tuple[float, float, float]:
 def crowded() -> None:
     """six frames of 128 × 128 at each density, with the gain and no width given"""
     show(
-        "per µm²", "Jaccard", "error, nm", "efficiency", "trusted", "lost a third and ok", "results"
+        "per µm²",
+        "Jaccard",
+        "error, nm",
+        "efficiency",
+        "real ones trusted",
+        "lost a third and ok",
+        "results",
     )
     for density in (0.2, 1, 2, 4, 8, 16, 40):
         drawn = [frame_of(seed, 128, density) for seed in range(6 if density < 8 else 2)]
@@ -67,15 +74,65 @@ def crowded() -> None:
         pairs = [(spots.position, true) for spots, (_, true) in zip(found, drawn, strict=True)]
         lost = [len(matches(*pair)[0]) < 2 / 3 * len(pair[1]) for pair in pairs]
         wrong = sum(spots.ok for spots, is_lost in zip(found, lost, strict=True) if is_lost)
-        trusted = np.concatenate([spots.trusted for spots in found])
+        real = (matches(*pair)[0] for pair in pairs)
+        trusted = np.concatenate([x.trusted[i] for x, i in zip(found, real, strict=True)])
         results = collections.Counter(vhl.result_name(spots.result) for spots in found)
         show(
             density,
             *challenge_score(pairs, 128),
-            f"{trusted.sum()} of {len(trusted)}",
+            f"{trusted.mean():.1%}",
             wrong,
             dict(results),
         )
+
+
+def spoilt() -> dict[str, Any]:
+    """What is added to the light of a frame of 64 × 64, and what to its counts."""
+    rows, columns = np.indices((64, 64))
+    pairs, blocks = np.zeros((2, 64, 64))
+    for a, b in np.random.default_rng(0).integers(2, 60, (5, 2)):
+        pairs[a, b : b + 2], blocks[a : a + 2, b : b + 2] = 800, 300
+    return {
+        "a hot column": (0, 60 * (columns == 31)),
+        "half a warm row": (0, 25 * (rows == 20) * (columns > 30)),
+        "a cosmic ray": (0, 300 * (abs(rows - 0.6 * columns - 5) < 0.5) * (abs(columns - 30) < 8)),
+        "pairs of hot pixels": (0, pairs),
+        "blocks of hot pixels": (0, blocks),
+        "a cell's edge": (100 * (np.hypot(rows - 32, columns - 20) < 25), 0),
+        "a splitter's edge": (20 * (1 - np.tanh((columns - 32) / 1.5)), 0),
+        "fringes": (100 + 30 * np.cos(2 * np.pi * (rows + 0.5 * columns) / 14), 0),
+        "rings": (60 + 25 * np.cos(2 * np.pi * np.hypot(rows + 10, columns - 20) / 11), 0),
+    }
+
+
+def artefacts() -> None:
+    """ten frames of 64 × 64 with 8 real spots each; a spot is false 250 nm from any real one"""
+    show("artefact", "gain", "false", "false and trusted", "real and trusted, of 80", "ok")
+    for (name, (light, counts)), gain in itertools.product(spoilt().items(), (1, None)):
+        tally = np.zeros(4, int)
+        for seed in range(10):
+            frame, true = frame_of(seed, 64, 0.2)
+            frame = frame + np.random.default_rng(seed).poisson(light, (64, 64)) + counts
+            spots = vhl.find_spots(frame, gain=gain)
+            is_real = scipy.spatial.distance.cdist(spots.position, true).min(1) < 2.5
+            sums = [~is_real, ~is_real & spots.trusted, is_real & spots.trusted, spots.ok]
+            tally += list(map(np.sum, sums))
+        show(name, gain, *tally)
+
+
+def emccd() -> None:
+    """60 frames of 128 × 128 at 0.2 a square micron, multiplied 20-fold"""
+    show("given", "95% intervals cover", "false and trusted", "frames with a note")
+    for camera in ({"gain": 20, "excess_noise": 2}, {"gain": 20}, {"gain": 0.05}, {}):
+        pulls, false, noted = [], 0, 0
+        for seed in range(60):
+            frame, true = frame_of(seed, 128, 0.2)
+            counts = np.round(np.random.default_rng(seed).gamma(frame, 20) + 100)
+            spots = vhl.find_spots(counts, offset=100, **camera)
+            i, j = matches(spots.position, true)
+            pulls += list(((spots.position[i] - true[j]) / spots.position_std[i])[spots.trusted[i]])
+            false, noted = false + np.delete(spots.trusted, i).sum(), noted + len(spots.notes)
+        show(camera, f"{np.mean(np.abs(pulls) < 1.96):.1%}", false, noted)
 
 
 def microtubules() -> None:
@@ -146,7 +203,7 @@ def scaling() -> None:
         times.append(seconds(lambda each=each: vhl.find_spots(each, gain=1), repeats=5))
     print(f"Ten times the area takes {times[1] / times[0]:.1f} times as long.")
     now, then = (in_new_process(first_frame, released=is_old) for is_old in (False, True))
-    print(f"The first frame takes {now:.1f} s, which is {now / then:.2f} times 0.2.0's.")
+    print(f"The first frame takes {now:.1f} s, which is {now / then:.2f} times 0.3.0's.")
     frames = np.array([frame_of(seed, 128, 0.5 + 0.5 * (seed > 4))[0] for seed in range(10)], "u2")
     with tempfile.TemporaryDirectory() as name:
         peaks = []
@@ -225,4 +282,4 @@ def depth() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([crowded, microtubules, stacks, scaling, depth])
+    run_sections([crowded, artefacts, emccd, microtubules, stacks, scaling, depth])

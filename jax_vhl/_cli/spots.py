@@ -7,21 +7,21 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from .. import families, plots
 from .._applications.spots.find import DEFAULT_SIGMA, SpotFinder, Spots
 from .._applications.spots.shapes import WIDEST_WINDOW
-from .._applications.spots.stacks import localised
-from .._applications.spots.table import Layout, as_text, csv_rows, widths_by_depth
-from .._core.atomic import atomic_write
+from .._applications.spots.stacks import learn_stack, localised
+from .._applications.spots.table import Layout, Rows, as_text, csv_rows, widths_by_depth
 from .._core.display import MOST_ROWS, aligned, verdict_in_words
-from .._core.results import Result, names_of, result_name
+from .._core.results import OK_NAMES, Result, result_name
 from .._core.text import csv_bytes
 from .._files.formats.tiff import Choice
 from .._files.frames import open_stack, read_whole
+from .._files.resumable import Resumable
 from .._files.saved import to_json
 from .._sources.models.family import Family
 from ..plots._rendering import Rendering
@@ -30,7 +30,6 @@ from .progress import progress
 
 NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "mm": 1e6}
 PSFS = {"gaussian": families.gaussian, "astigmatic": families.astigmatic}
-MOST_NAMED_FRAMES = 10
 
 
 def _length(text: str) -> float:
@@ -60,6 +59,8 @@ def add_command(commands: Any) -> None:
     )
     add("--offset", type=level, default=0.0, metavar="O", help="the counts with no light")
     add("--read-noise", type=level, default=0.0, metavar="R", help="their standard deviation")
+    add("--emccd", action="store_true", help="its multiplication doubles the variance")
+    add("--saturation", type=float, metavar="COUNTS", help="default: look for a flat top")
     add("--pixel-size", type=_length, metavar="SIZE", help="in the sample, such as 160nm")
     add = command.add_argument_group("spots").add_argument
     add("--psf", default="gaussian", help="gaussian, astigmatic, or a z-stack of beads")
@@ -73,6 +74,7 @@ def add_command(commands: Any) -> None:
     add("--quiet", action="store_true", help="show no progress bar")
     add = options.add_output(command, "mark the spots on the first frame", "save the table as .csv")
     add("--render", type=Path, metavar="PNG", help="draw the super-resolved image")
+    add("--resume", action="store_true", help="go on with the table of an interrupted run")
 
 
 def _family(arguments: argparse.Namespace) -> Family:
@@ -99,66 +101,64 @@ def _wanted(span: tuple[str | None, str | None] | None, count: int) -> range:
     return range(int(edges[0]) - 1, min(int(edges[1]), count))
 
 
-def _sources(spots: Spots, number: int) -> Iterator[dict[str, Any]]:
+def _sources(spots: Rows, names: tuple[str, ...], number: int) -> Iterator[dict[str, Any]]:
     fields = {
         "location": spots.position,
         "location_std": spots.position_std,
         "photons": spots.photons,
     }
-    fields |= dict(zip(spots.names, spots.parameters.T, strict=True))
-    fields |= {
-        f"{name}_std": v for name, v in zip(spots.names, spots.parameters_std.T, strict=True)
-    }
-    fields |= {"trusted": np.asarray(spots.trusted), "result": np.array(names_of(spots.results))}
+    fields |= dict(zip(names, spots.parameters.T, strict=True))
+    fields |= {f"{name}_std": v for name, v in zip(names, spots.parameters_std.T, strict=True)}
+    fields |= {"misfit": spots.misfit, "trusted": spots.trusted, "result": spots.results}
     for values in zip(*map(to_json, fields.values()), strict=True):
         yield {"frame": number} | dict(zip(fields, values, strict=True))
 
 
+def _save_plot(path: Path, frame: np.ndarray, spots: Spots) -> None:
+    figure = options.new_figure(10, float(np.clip(9 * frame.shape[0] / frame.shape[1], 2, 9)) + 1)
+    plots.spots(frame, spots, figure.subplots())
+    options.save_figure(path, figure, None if spots.ok else str(result_name(spots.result)))
+
+
 class _Outputs:
-    """Takes each frame's spots to the table, the JSON and the pictures."""
+    """Takes each frame's part of the journal to the table, the JSON and the rendering."""
 
     def __init__(
-        self, arguments: argparse.Namespace, family: Family, file: BinaryIO | None
+        self, arguments: argparse.Namespace, family: Family, shape: tuple[int, ...], file: Resumable
     ) -> None:
         widths = None if arguments.psf in PSFS else widths_by_depth(family)
         self.layout = Layout(arguments.pixel_size, arguments.gain is not None, widths)
         self.arguments, self.file, self.total, self.doubtful = arguments, file, 0, 0
+        self.names, depths = family.names, None if widths is None else widths[0, [0, -1]]
         self.shown: dict[str, list[str]] = {}
-        self.rendering: Rendering | None = None
+        self.failures: dict[str, list[int]] = collections.defaultdict(list)
+        self.refused: dict[int, str] = {}
+        self.rendering = arguments.render and Rendering(shape, arguments.pixel_size, depths)
 
-    def _begin(self, frame: np.ndarray, spots: Spots, names: list[str]) -> None:
-        arguments, widths = self.arguments, self.layout.widths
-        self.shown = {name: [] for name in names if not name.startswith("uncertainty_xy")}
-        if self.file:
-            self.file.write(csv_bytes([names]))
-        if arguments.json:
-            print('{"sources": [', end="")
-        if arguments.render:
-            depths = None if widths is None else widths[0, [0, -1]]
-            self.rendering = Rendering(frame.shape, arguments.pixel_size, depths)
-        if arguments.plot:
-            height = float(np.clip(9 * frame.shape[0] / frame.shape[1], 2, 9)) + 1
-            figure = options.new_figure(10, height)
-            plots.spots(frame, spots, figure.subplots())
-            options.save_figure(
-                arguments.plot, figure, None if spots.ok else str(result_name(spots.result))
-            )
-
-    def add(self, number: int, frame: np.ndarray, spots: Spots) -> None:
-        table = self.layout.table(spots, number)
+    def add(self, part: dict[str, Any]) -> None:
+        number = part["frame"]
+        if "refusal" in part:
+            self.refused[number] = part["refusal"]
+            return
+        if part["result"] not in OK_NAMES:
+            self.failures[part["result"]].append(number)
+        spots = Rows.unpacked(part["spots"], len(self.names))
+        table = self.layout.table(spots, number, part["result"] in OK_NAMES)
         if not self.shown:
-            self._begin(frame, spots, list(table))
-        if self.file:
+            self.shown = {name: [] for name in table if not name.startswith("uncertainty_xy")}
+            self.file.write(csv_bytes([list(table)]))
+            print('{"sources": [' * self.arguments.json, end="")
+        if self.file.path:
             self.file.write(csv_rows(table))
         if self.arguments.json:
-            items = "".join(f", {json.dumps(source)}" for source in _sources(spots, number))
+            items = "".join(f", {json.dumps(x)}" for x in _sources(spots, self.names, number))
             print(items if self.total else items[2:], end="")
         if self.rendering:
             self.rendering.add(spots.position, spots.position_std, spots.parameters[:, 0])
         for name in self.shown if self.total < MOST_ROWS else ():
             self.shown[name] += as_text(table[name][: MOST_ROWS - self.total], 5)
         self.total += len(spots.photons)
-        self.doubtful += int((table["trusted"] == 0).sum())
+        self.doubtful += int((~spots.trusted).sum())
 
     def finish(self, result: Result, reading: str, notes: list[str]) -> None:
         if self.rendering:
@@ -192,12 +192,6 @@ class _Outputs:
         )
 
 
-def _listed(numbers: list[int]) -> str:
-    return ", ".join(map(str, numbers[:MOST_NAMED_FRAMES])) + ", ..." * (
-        len(numbers) > MOST_NAMED_FRAMES
-    )
-
-
 def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
@@ -211,37 +205,56 @@ def run(arguments: argparse.Namespace) -> int:
     )
     family = _family(arguments)
     choice = Choice(arguments.channel, arguments.plane, arguments.position, bool(arguments.frames))
-    failures: dict[str, list[int]] = collections.defaultdict(list)
-    refused: dict[int, str] = {}
+    excess = 2 if arguments.emccd else 1
+    finder = SpotFinder(family, gain, offset, read_noise, None, excess, arguments.saturation)
+    beads = {} if arguments.psf in PSFS else {"psf": Path(arguments.psf)}
     with contextlib.ExitStack() as closing:
         stack = closing.enter_context(open_stack(arguments.file, choice))
-        wanted, finder = (
-            _wanted(arguments.frames, stack.length),
-            SpotFinder(family, gain, offset, read_noise),
-        )
-        finder.check_camera(stack.read(wanted[0]).shape)
-        file = closing.enter_context(atomic_write(arguments.out)) if arguments.out else None
-        outputs, is_quiet = _Outputs(arguments, family, file), arguments.quiet or len(wanted) == 1
-        if len(wanted) == 1:
+        wanted = _wanted(arguments.frames, stack.length)
+        first = stack.read(wanted[0])
+        finder.check_camera(first.shape)
+        table = closing.enter_context(options.resumable(arguments, **beads))
+        outputs, plot = _Outputs(arguments, family, first.shape, table), arguments.plot
+        for part in table.finished():
+            outputs.add(part)
+            plot = plot if "refusal" in part or plot and not plot.exists() else None
+        if stack.length > 1:
+            with progress("Learning the camera and the spots' width"):
+                learn_stack(finder, stack)
+        else:
             closing.enter_context(progress("Compiling and solving"))
-        found = closing.enter_context(contextlib.closing(localised(finder, stack, wanted)))  # type: ignore[type-var]
-        for index, frame, spots in tqdm(found, total=len(wanted), unit="frame", disable=is_quiet):
+        found = closing.enter_context(
+            contextlib.closing(localised(finder, stack, wanted[table.done :]))
+        )  # type: ignore[type-var]
+        bar = {"unit": "frame", "disable": arguments.quiet or len(wanted) == 1}
+        for index, frame, spots in tqdm(found, total=len(wanted), initial=table.done, **bar):
             if isinstance(spots, ValueError):
-                refused[index + 1] = str(spots)
-                continue
-            outputs.add(index + 1, frame, spots)
-            if not spots.ok:
-                failures[str(result_name(spots.result))].append(index + 1)
+                part = {"frame": index + 1, "refusal": str(spots)}
+            else:
+                name = result_name(spots.result)
+                part = {"frame": index + 1, "result": name, "spots": Rows.packed(spots)}
+                if plot:
+                    _save_plot(plot, frame, spots)
+                plot = None
+            table.record(part)
+            outputs.add(part)
+        failures, refused = outputs.failures, outputs.refused
         if len(refused) == len(wanted):
             raise ValueError(next(iter(refused.values())))
 
     notes = [
-        f"{len(numbers)} of {len(wanted)} frame(s) are not ok: {name}, in {_listed(numbers)}."
+        f"{len(numbers)} of {len(wanted)} frame(s) are not ok: {name}, in {report.listed(numbers)}."
         for name, numbers in failures.items()
     ]
+    notes += finder.notes
+    if finder.defects is not None and finder.defects.any():
+        notes.append(
+            f"{finder.defects.sum()} pixels were left out of every frame. They are hot or dead, "
+            "alone or in lines, or hold a time stamp."
+        )
     if refused:
         notes.append(
-            f"{len(refused)} frame(s) were skipped: {_listed(list(refused))}. "
+            f"{len(refused)} frame(s) were skipped: {report.listed(list(refused))}. "
             f"{next(iter(refused.values()))}"
         )
     worst = max(
@@ -250,7 +263,7 @@ def run(arguments: argparse.Namespace) -> int:
         default="zero_data" if refused else "converged",
     )
     reading = (
-        f"{len(wanted)} frame(s) of {' x '.join(map(str, frame.shape))} pixels, {frame.dtype}."
+        f"{len(wanted)} frame(s) of {' x '.join(map(str, first.shape))} pixels, {first.dtype}."
     )
     outputs.finish(getattr(Result, worst), reading, notes)
     return 1 if failures or refused else 0

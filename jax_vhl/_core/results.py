@@ -196,7 +196,7 @@ ADVICE = {
     },
 }
 
-_NAMES = np.array(list(Result._name_to_item))
+NAMES = np.array(list(Result._name_to_item))
 OK_NAMES = ("converged", "converged_absolute", "stationary")
 
 
@@ -235,7 +235,7 @@ def reported(result: Result, of_all: Result | None, of_shown: Result | None) -> 
 
 def result_name(result: Result) -> str | np.ndarray:
     """The name of a result, such as "converged"; an array of names for a batch."""
-    names = _NAMES[np.asarray(result._value)]
+    names = NAMES[np.asarray(result._value)]
     return names if names.ndim else str(names)
 
 

@@ -9,11 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from .formats.failures import parsing
-from .formats.tiff import Choice, Stack, check_frame, joined, open_tiff, raw_block
+from .formats.tiff import Choice, Stack, check_frame, joined, open_tiff, picked, raw_block
 from .limits import check_entries
 
 SUFFIXES = (".tif", ".tiff", ".stk", ".btf", ".npy")
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# The names of Micro-Manager's separate image files, in versions 2 and 1.4.
+_IMAGE_NAMES = (
+    r"img_channel(?P<channel>\d+)_position(?P<position>\d+)_time(?P<time>\d+)_z(?P<plane>\d+)",
+    r"img_(?P<time>\d{9})_(?P<channel>.+)_(?P<plane>\d{3})",
+)
 
 
 def _numpy_stack(path: Path, choice: Choice) -> Stack:
@@ -48,10 +53,27 @@ def _in_counting_order(path: Path) -> list[str]:
     return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", path.stem)]
 
 
+def _chosen(files: list[Path], choice: Choice, folder: Path) -> tuple[list[Path], Choice]:
+    """Where the files' names give their channel, position and plane, those that were asked for."""
+    for pattern in _IMAGE_NAMES:
+        named = {p: match.groupdict() for p in files if (match := re.fullmatch(pattern, p.stem))}
+        if not named:
+            continue
+        has_times = len({each["time"] for each in named.values()}) > 1
+        for axis in ("channel", "position", "plane"):
+            given, values = getattr(choice, axis), sorted({x.get(axis, "") for x in named.values()})
+            if given != "all" and (axis != "plane" or has_times or given):
+                value = values[picked(given, len(values), f"--{axis}", f"{axis}s", folder)]
+                named = {path: x for path, x in named.items() if x.get(axis, "") == value}
+        return list(named), Choice(may_be_cut=choice.may_be_cut)
+    return files, choice
+
+
 @contextlib.contextmanager
 def _open_folder(folder: Path, choice: Choice) -> Iterator[Stack]:
     """One file is open at a time. A stack that spans several files is taken once."""
     files = [p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
+    files, choice = _chosen(files, choice, folder)
     with contextlib.ExitStack() as closing:
 
         @functools.lru_cache(maxsize=1)

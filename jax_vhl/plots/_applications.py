@@ -37,13 +37,19 @@ def echoes(found: Echoes, ax: "Axes | None" = None, *, unit: str = "") -> "Axes"
 
 
 def spots(frame: ArrayLike, found: Spots, ax: "Axes | None" = None) -> "Axes":
-    """The frame, on a square-root scale, with a ring about each spot."""
+    """The frame, on a square-root scale, with a ring about each trusted spot and a cross on others."""
     from matplotlib.colors import PowerNorm
 
     ax, frame = axes_or_new(ax), np.asarray(frame, float)
     shown = frame[found.used] if found.used.any() else np.zeros(1)
     ax.imshow(frame, cmap="gray", norm=PowerNorm(0.5, *np.quantile(shown, [0.01, 0.9995])))
-    rows, columns = found.position.T
+    trusted = np.ones(len(found.photons), bool) if found.trusted is None else found.trusted
+    rows, columns = found.position[trusted].T
     ax.scatter(columns, rows, s=70, facecolors="none", edgecolors="C1", linewidths=0.8)
-    ax.set(xlabel="column (px)", ylabel="row (px)", title=f"{len(found.photons)} spots")
+    if not trusted.all():
+        ax.scatter(*found.position[~trusted].T[::-1], s=25, marker="x", color="C9", linewidths=0.8)
+    title = f"{len(trusted)} spots" + f", of which {(~trusted).sum()} are doubtful (×)" * (
+        not trusted.all()
+    )
+    ax.set(xlabel="column (px)", ylabel="row (px)", title=title)
     return ax

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.compilation import own_promotion
 from .._core.text import printable
 from .._files.measurement import NO_UNITS, Measurement, basis_array, fitted_of, residual_of
 from .._files.prefixes import si_prefix
@@ -103,6 +104,7 @@ def multiplets(measurement: Measurement, estimate: Estimate) -> list[np.ndarray]
     return [groups[k] for k in np.sort(strongest)[:: -1 if measurement.carrier else 1]]
 
 
+@own_promotion
 def _transform(signal: np.ndarray, measurement: Measurement, size: int) -> np.ndarray:
     """The size of the matched filter's output, at so many values of τ."""
     if measurement.positions is None:

@@ -4,12 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.chance import CLEARLY
+
 # Under Poisson noise a pixel counts as having at least this variance, in photons.
 LEAST_VARIANCE = 0.5
 # Noise is taken to be at least this share of the frame's range, as single precision needs.
 FINEST = 1e-4
 # The noise law is fitted to about this many pixels, each capped at so many variances.
 SAMPLED_PIXELS, CAP = 2**15, 25
+# A pixel whose gain is this factor from the median is broken.
+ODD_GAIN = 4.0
+# A gain holds while the variance is within this factor of its own, which is 12% in an error bar.
+GAIN_TOLERANCE = 1.25
+# It is compared in blocks of so many pixels a side.
+BLOCK = 8
+# The clipping level is sought among this share of the pixels, the brightest.
+BRIGHTEST = 0.002
 
 
 class Noise(NamedTuple):
@@ -23,7 +33,9 @@ class Noise(NamedTuple):
 
 
 def checked_map(value: Any, name: str, shape: tuple[int, ...], least: float | None) -> np.ndarray:
-    """One number, or one for each pixel. In a map, NaN marks a pixel to leave out."""
+    """One number, or one for each pixel. In a map, NaN marks a pixel to leave out, as does
+    a gain that is far from the usual one.
+    """
     values = np.asarray(value)
     if values.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number or a map of them, not {value!r}.")
@@ -31,6 +43,10 @@ def checked_map(value: Any, name: str, shape: tuple[int, ...], least: float | No
         raise ValueError(
             f"{name} must be one number or have the frame's shape {shape}, not {values.shape}."
         )
+    if least and values.ndim:
+        usual = np.nanmedian(values)
+        is_odd = (values <= usual / ODD_GAIN) | (values >= usual * ODD_GAIN)
+        values = np.where(is_odd & (is_odd.mean() < 0.1), np.nan, values)
     known = values[~np.isnan(values)] if values.ndim else values
     if not np.isfinite(known).all() or least is not None and (known < least).any():
         bound = "" if least is None else " and positive" if least else " and 0 or more"
@@ -38,17 +54,28 @@ def checked_map(value: Any, name: str, shape: tuple[int, ...], least: float | No
     return values.astype(float)
 
 
-def usable_pixels(frame: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Less those that are saturated, and a constant border such as registration leaves."""
-    values = frame if seen.all() else frame[seen]
-    low, high = values.min(), values.max()
-    top = seen & (frame == high)
-    count = np.count_nonzero(top)
+def _clipping_level(frame: np.ndarray, seen: np.ndarray) -> float:
+    """Where values pile up side by side, whatever a few hot pixels read; else infinity."""
+    values = frame.ravel() if seen.all() else frame[seen]
+    most = min(max(int(BRIGHTEST * values.size), 64), values.size)
+    levels, counts = np.unique(np.partition(values, -most)[-most:], return_counts=True)
+    high = levels[-1]
+    for level in sorted({high, levels[counts.argmax()]}) if counts.max() > 2 else ():
+        top = seen & (frame == level)
+        count, lower = np.count_nonzero(top), values[values < level]
+        beneath = np.count_nonzero(lower == lower.max()) if level < high and lower.size else 0
+        is_flat = (top[1:] & top[:-1]).any() or (top[:, 1:] & top[:, :-1]).any()
+        if is_flat and 3 * beneath + 2 < count < values.size / 2:
+            return level
     is_limit = frame.dtype.kind in "iu" and high == np.iinfo(frame.dtype).max
     is_limit |= float(high) + 1 in (2.0**bits for bits in range(8, 17))
-    is_flat = count > 2 and ((top[1:] & top[:-1]).any() or (top[:, 1:] & top[:, :-1]).any())
-    if (is_flat or is_limit) and count < values.size / 2:
-        seen = seen & ~top
+    return high if is_limit and (values == high).mean() < 0.5 else np.inf
+
+
+def usable_pixels(frame: np.ndarray, seen: np.ndarray, saturation: float | None) -> np.ndarray:
+    """Less those that are saturated, and a constant border such as registration leaves."""
+    low = frame.min() if seen.all() else frame[seen].min()
+    seen = seen & (frame < (_clipping_level(frame, seen) if saturation is None else saturation))
     for fill in {0, low} & set(frame[[0, 0, -1, -1], [0, -1, 0, -1]].tolist()):
         seen = seen & ~_border(frame == fill)
     return seen
@@ -66,14 +93,42 @@ def _border(is_fill: np.ndarray) -> np.ndarray:
     return runs & (edge.sum() >= min(runs.shape) / 2 and elsewhere < edge.mean() / 4)
 
 
-def poisson_noise(read_variance: Any) -> Noise:
-    return Noise(0.0, 1.0, read_variance, 1.0, LEAST_VARIANCE)
+def poisson_noise(read_variance: Any, excess: float) -> Noise:
+    return Noise(0.0, 1.0, read_variance, excess, excess * LEAST_VARIANCE)
 
 
 def _smoothed(image: np.ndarray, taps: tuple[float, float, float]) -> np.ndarray:
     for _ in range(2):
         image = (taps[0] * image[:-2] + taps[1] * image[1:-1] + taps[2] * image[2:]).T
     return image
+
+
+def contradiction(
+    frame: np.ndarray, used: np.ndarray, fit: np.ndarray, given: Noise
+) -> float | None:
+    """The variance of the residual's finest detail over that of a given law, if clearly not 1.
+
+    A sharp edge has fine detail too, so most blocks of the frame must agree.
+    """
+    from scipy.special import gammaincinv
+
+    squares = _smoothed(np.where(used, frame - fit, np.nan), (1, -2, 1)) ** 2 / 36
+    expected = _smoothed(given.dark + given.slope * fit, (1 / 6, 4 / 6, 1 / 6))
+    weights = np.isfinite(squares) / np.maximum(expected, given.least)
+    rows, columns = np.array(squares.shape) // BLOCK
+    found, wanted = (
+        (x * weights)[: rows * BLOCK, : columns * BLOCK].reshape(rows, BLOCK, columns, BLOCK).sum((1, 3))
+        for x in (np.nan_to_num(squares), expected)
+    )
+    # With under half a photon a pixel, a block says too little.
+    if len(ratios := (found / np.maximum(wanted, 1))[wanted > 0.7 * BLOCK**2]) < 4:
+        return None
+    # A square is half an exponential variable, and the filter makes about 3.3 of them alike.
+    order, shares = BLOCK**2 / 6.6, np.array([0.3, 0.5, 0.7])
+    low, ratio, high = np.quantile(ratios, shares) / (gammaincinv(order, shares) / order)
+    slack = GAIN_TOLERANCE * np.exp(CLEARLY / (order * len(ratios)) ** 0.5)
+    # A simulation with no noise says nothing of a camera.
+    return float(ratio) if ratio > FINEST and (low > slack or high < 1 / slack) else None
 
 
 def estimated_noise(frame: np.ndarray, usable: np.ndarray, fit: np.ndarray | None) -> Noise:

@@ -124,7 +124,7 @@ def jacobian(frame: Frame, spot: Array, tables: Array) -> Float[Array, "m side s
     return frame.shape.jets(tables) * jnp.where(np.arange(len(spot)) > 0, spot[0], 1)[:, None, None]
 
 
-def _render(frame: Frame, scene: Scene, tables: Array, change: Array, onto: Array) -> Array:
+def render(frame: Frame, scene: Scene, tables: Array, change: Array, onto: Array) -> Array:
     def draw(spot: Array, tables: Array, change: Array) -> Array:
         return sum(row * x for row, x in zip(jacobian(frame, spot, tables), change, strict=True))  # type: ignore[return-value]
 
@@ -175,7 +175,7 @@ def linearise(frame: Frame, scene: Scene) -> Linearised:
 
     tables, m = each(scene.size, tabulate, scene.spots), scene.spots.shape[1]
     photons = jnp.where(np.arange(m) == 0, scene.spots, 0)
-    light = _render(frame, scene, tables, photons, jnp.zeros_like(frame.values))
+    light = render(frame, scene, tables, photons, jnp.zeros_like(frame.values))
     total = light + frame.expand(scene.background)
     weights = frame.usable / frame.variance(total)
 
@@ -213,7 +213,7 @@ def improve(frame: Frame, scene: Scene, at: Linearised) -> tuple[Scene, Float[Ar
     ridge = 1e-3 * stiffness.mean()
 
     def hessian(v: tuple[Array, Array]) -> tuple[Array, Array]:
-        pushed = pull(at.weights * _render(frame, scene, at.tables, v[0], frame.expand(v[1])))
+        pushed = pull(at.weights * render(frame, scene, at.tables, v[0], frame.expand(v[1])))
         return pushed[0] + (damping + prior) * v[0], pushed[1] + ridge * v[1]
 
     def precondition(v: tuple[Array, Array]) -> tuple[Array, Array]:

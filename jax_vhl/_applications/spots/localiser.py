@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._core.chance import CLEARLY
 from ..._sources.models.family import Family
-from .camera import Noise, estimated_noise, poisson_noise
+from .camera import Noise, contradiction, estimated_noise
 from .fit import CHUNK, Frame
 from .search import Filters, Located, locate
 from .shapes import Gaussian, SpotShape, gaussian_side, separable, shape_of
@@ -21,6 +22,8 @@ ISOLATED = 1.6
 # Real optics have rings and shoulders that no few parameters follow. The error allowed in a spot's
 # shape is a multiple of what isolated spots show, within bounds. A crowd shows none, and gets less.
 MISFIT_MULTIPLE, LEAST_ERROR, MOST_ERROR, ERROR_IN_CROWDS = 3.0, 0.04, 0.35, 0.08
+# A measured shape, or one of the user's own, is held to this error. One from noisy beads has half.
+CALIBRATED_ERROR = 0.06
 MOST_PASSES = 5
 # Noise that neighbouring pixels share may raise the floor, within these factors.
 LEAST_COLOUR, MOST_COLOUR = 1.25, 4.0
@@ -28,6 +31,26 @@ LEAST_COLOUR, MOST_COLOUR = 1.25, 4.0
 
 def _is_sparse(distance: np.ndarray) -> bool:
     return bool((distance >= ISOLATED).mean() > 0.5)
+
+
+def _passes(found: Located) -> np.ndarray:
+    return found.looks.falls & np.asarray(found.looks.fits(MOST_ERROR))
+
+
+def _sound_pixels(found: Located) -> np.ndarray:
+    """Those that were used, less those about a few misshapen spots."""
+    pixels = found.used.copy()
+    for place in np.round(found.spots[~np.asarray(found.looks.fits(MOST_ERROR)), 1:3]).astype(int):
+        pixels[tuple(slice(max(k - 2, 0), k + 3) for k in place)] = False
+    return pixels if pixels.sum() > 0.8 * found.used.sum() else found.used
+
+
+def _is_miscalibrated(found: Located) -> bool:
+    """Whether most isolated spots, and they together clearly, leave more than a right shape would."""
+    looks, is_alone = found.looks, found.looks.falls & (found.distance >= ISOLATED)
+    excess = (looks.deviance - looks.expected - CALIBRATED_ERROR**2 * looks.energy)[is_alone]
+    scores = excess / np.sqrt(2 * looks.freedom[is_alone])
+    return bool(len(scores) and np.median(scores) * len(scores) ** 0.5 > 1.25 * CLEARLY)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +63,8 @@ class Localiser:
     shape_error: float = MOST_ERROR
     noise: Noise | None = None
     is_learnt: bool = False  # whether enough spots have been seen to serve the rest of a stack
+    noise_ratio: float | None = None  # the variance over that of a gain that it contradicts
+    is_miscalibrated: bool = False
 
     @staticmethod
     def of(family: Family) -> "Localiser":
@@ -79,6 +104,7 @@ class Localiser:
             spots=found.spots[rows] * scale,
             variance=found.variance[rows] * scale**2,
             distance=found.distance[rows],
+            looks=jax.tree.map(lambda values: values[rows], found.looks),
             background=found.background * np.float64(unit) + zero,
             light=found.light * np.float64(unit),
         )
@@ -91,7 +117,7 @@ class Localiser:
         kept = np.maximum(1 - found.variance[:, 3:] / self.spread**2, 1e-3)
         sigma = self.typical + (found.spots[:, 3:] - self.typical) / kept
         variance = found.variance[:, 3:] / kept
-        is_sharp = (variance < (0.15 * self.typical) ** 2).all(1)
+        is_sharp = (variance < (0.15 * self.typical) ** 2).all(1) & _passes(found)
         if not is_sharp.any():
             return self
         is_alone = found.distance >= min(
@@ -115,41 +141,39 @@ class Localiser:
             self.family, shape, typical, spread, noise=self.noise, is_learnt=is_learnt
         )
 
-    def _shape_error(self, frame: np.ndarray, found: Located) -> float:
-        """From the χ² that the brighter of the isolated spots leave beyond their noise."""
-        from scipy.ndimage import uniform_filter
-
-        assert self.noise is not None
-        zero, unit, dark, slope, least = self.noise
-        is_alone = found.distance >= ISOLATED
-        if not is_alone.any() or not _is_sparse(found.distance):
-            return ERROR_IN_CROWDS if len(is_alone) else self.shape_error
-        fit = found.background + found.light
-        variance = np.maximum(dark + slope * (fit - zero) / unit, least) * unit**2
-        places = np.clip(np.round(found.spots[is_alone, 1:3]), 0, np.array(frame.shape) - 1)
-        excess, energy = (
-            uniform_filter(found.used * x, self.shape.side - 2)[tuple(places.astype(int).T)]
-            for x in ((frame - fit) ** 2 / variance - 1, found.light**2 / variance)
-        )
+    def _shape_error(self, found: Located) -> float:
+        """From the deviance that the brighter of the isolated spots leave beyond their noise."""
+        passes, looks = _passes(found), found.looks
+        is_alone = passes & (found.distance >= ISOLATED)
+        if not is_alone.any() or not _is_sparse(found.distance[passes]):
+            return ERROR_IN_CROWDS if passes.any() else self.shape_error
+        excess, energy = (looks.deviance - looks.expected)[is_alone], looks.energy[is_alone]
         share = np.median((excess / (energy + 1e-30))[energy >= np.median(energy)])
         return float(np.clip(MISFIT_MULTIPLE * max(share, 0) ** 0.5, LEAST_ERROR, MOST_ERROR))
 
     def learn(
-        self, frame: np.ndarray, usable: np.ndarray, read_variance: Any, most: int | None
+        self, frame: np.ndarray, usable: np.ndarray, given: Noise | None, most: int | None
     ) -> tuple["Localiser", Located]:
         """Fit, learn from the fit, and repeat until that changes little.
 
-        The frame is in photons, unless `read_variance` is None.
+        A `given` law of the noise is kept unless the frame contradicts it.
         """
-        is_poisson, colour = read_variance is not None, 1.0
-        noise = poisson_noise(read_variance) if is_poisson else estimated_noise(frame, usable, None)
+        is_poisson, colour, ratio = given is not None, 1.0, None
+        noise = given or estimated_noise(frame, usable, None)
         now = dataclasses.replace(self, noise=noise)
         for _ in range(MOST_PASSES):
             found = now(frame, usable, most)
             following, before = now._with_widths(found), noise
+            fit, sound = found.background + found.light, _sound_pixels(found)
+            if given is not None and (ratio := contradiction(frame, sound, fit, given)):
+                is_poisson = False
             if not is_poisson:
-                noise = estimated_noise(frame, found.used, found.background + found.light)
-                level = float(found.colour) * (before.unit**2 * before.dark / noise.unit**2)
+                noise = estimated_noise(frame, sound, fit)
+                # A wrong law gives no measure of the colour.
+                level = float(found.colour) * (
+                    before.unit**2 * np.mean(before.dark) / noise.unit**2
+                )
+                level *= before is not given
                 colour = min(level, MOST_COLOUR) if level > LEAST_COLOUR else 1.0
                 noise = noise._replace(
                     dark=colour, slope=colour * noise.slope, least=colour * noise.least
@@ -160,15 +184,18 @@ class Localiser:
             ]
             is_steady = (
                 is_poisson
-                or abs(np.log(louder[0] / louder[1])) < 0.2
+                or before is not given
+                and abs(np.log(louder[0] / louder[1])) < 0.2
                 and abs(np.log(noise.unit**2 * noise.dark / (before.unit**2 * before.dark))) < 0.1
             )
             is_steady &= following.shape.side == now.shape.side
             is_steady &= (np.abs(following.typical - now.typical) < 0.4 * following.spread).all()
             is_steady &= (np.abs(np.log(following.spread / now.spread)) < 0.5).all()
-            error = now._shape_error(frame, found)
+            error = now._shape_error(found)
             is_steady &= abs(np.log(error / now.shape_error)) < 0.4
             now = dataclasses.replace(following, noise=noise, shape_error=error)
             if is_steady:
                 break
-        return now, found
+        is_wrong = not isinstance(self.shape, Gaussian) and _is_miscalibrated(found)
+        ratio = None if is_poisson else ratio
+        return dataclasses.replace(now, noise_ratio=ratio, is_miscalibrated=is_wrong), found

@@ -17,6 +17,7 @@ from ..._core.results import Result
 from ..._core.transforms import select, zeros_from
 from ..._sources.detector import rule
 from ..._sources.verdict.rules import conclude, source_cases
+from .filtering import correlate, dilated, shifted
 from .fit import (
     Frame,
     Linearised,
@@ -29,6 +30,7 @@ from .fit import (
     small_inverse,
     window,
 )
+from .looks import Looks, looks_of
 
 # Noise gives a false spot in one frame of 50, which costs less than the dim spots that a stricter
 # rate would lose. Beside a clear spot there are few places to try, and a lower χ² has one
@@ -72,6 +74,7 @@ class Located(NamedTuple):
     size: Int[Any, ""]  # the number of spots
     variance: Float[Any, "slots m"]
     distance: Float[Any, " slots"]
+    looks: Looks
     results: Result
     result: Result
     background: Float[Any, "rows columns"]
@@ -85,33 +88,6 @@ def noise_threshold(pixels: int) -> float:
     from scipy.special import ndtri
 
     return float(ndtri(FALSE_ALARM / (TRIALS_PER_PIXEL * pixels)) ** 2)
-
-
-def _shifted(image: Array, axis: int, reach: int) -> list[Array]:
-    padded = jnp.pad(image, [(reach, reach) if d == axis else (0, 0) for d in range(2)])
-    n = image.shape[axis]
-    return [lax.slice_in_dim(padded, k, k + n, axis=axis) for k in range(2 * reach + 1)]
-
-
-def _dilated(image: Array, reach: int) -> Array:
-    for axis in range(2):
-        image = lax.optimization_barrier(
-            functools.reduce(jnp.maximum, _shifted(image, axis, reach))
-        )
-    return image
-
-
-def _correlate(image: Array, terms: Float[Array, "terms 2 side"]) -> Array:
-    def add(total: Array, taps: Array) -> tuple[Array, None]:
-        part = image
-        for axis in range(2):
-            moved = _shifted(part, axis, terms.shape[-1] // 2)
-            part = lax.optimization_barrier(
-                sum(x * t for x, t in zip(moved, taps[axis], strict=True))
-            )
-        return total + part, None
-
-    return lax.scan(add, jnp.zeros_like(image), terms)[0]
 
 
 def _begin(frame: Frame) -> tuple[Frame, Array]:
@@ -130,7 +106,7 @@ def _begin(frame: Frame) -> tuple[Frame, Array]:
     )
     above = jnp.where(usable, values - background, 0)
     total, count = (
-        sum(part for axis in range(2) for part in _shifted(x, axis, 1)[::2])
+        sum(part for axis in range(2) for part in shifted(x, axis, 1)[::2])
         for x in (above, frame.usable)
     )
     beside = total / jnp.maximum(count, 1)
@@ -237,8 +213,8 @@ class _Peaks(NamedTuple):
 
 def _scan(frame: Frame, at: Linearised, filters: Filters) -> _Peaks:
     def match(best: Any, k: Array) -> tuple[Any, None]:
-        pull = _correlate(at.residual * at.weights, filters.terms[k])
-        gain = jnp.maximum(_correlate(at.weights, filters.squares[k]), 1e-6 * at.weights.max())
+        pull = correlate(at.residual * at.weights, filters.terms[k])
+        gain = jnp.maximum(correlate(at.weights, filters.squares[k]), 1e-6 * at.weights.max())
         score = pull * lax.rsqrt(gain)
         return select(score > best[0], (score, gain, k), best), None
 
@@ -247,7 +223,7 @@ def _scan(frame: Frame, at: Linearised, filters: Filters) -> _Peaks:
     score, gain, member = lax.scan(match, start, jnp.arange(members, dtype=jnp.int32))[0]
     margin = frame.margin - 1
     score = jnp.pad(score[margin:-margin, margin:-margin], margin)
-    highest = _dilated(score, frame.shape.reach)
+    highest = dilated(score, frame.shape.reach)
     # Spots only add light, so the negative outputs are the noise's alone.
     is_noise = (score < 0) & (score > -5) & (frame.usable > 0)
     colour = jnp.where(is_noise, score**2, 0).sum() / jnp.maximum(
@@ -300,6 +276,7 @@ class _State(NamedTuple):
     best: Int[Array, ""]  # the most spots that have counted
     growing: Bool[Array, ""]
     done: Bool[Array, ""]
+    glows: Int[Array, ""]  # those that were dropped; negative once growth has begun again
     assessed: Assessed
     light: Float[Array, "a b"]
     left_out: Float[Array, ""]
@@ -344,7 +321,7 @@ def locate(slots: int, frame: Frame, filters: Filters, most: ArrayLike) -> Locat
         # Two spots that were first fitted as one leave a peak on each side, and need one more only.
         rival = lax.cond(
             state.turns == 1,
-            lambda: _dilated(jnp.where(is_lit, peaks.energy, 0), frame.shape.side // 2 + 1),
+            lambda: dilated(jnp.where(is_lit, peaks.energy, 0), frame.shape.side // 2 + 1),
             lambda: peaks.energy,
         )
         is_new &= ~is_lit | (peaks.energy >= rival)
@@ -352,10 +329,14 @@ def locate(slots: int, frame: Frame, filters: Filters, most: ArrayLike) -> Locat
         growing &= is_new.any()
         is_clear = peaks.energy > jnp.maximum(threshold, peaks.allowance / rule.PEAK_SHARE)
         done = ~state.growing & ~dropped.any() | (state.turns == MOST_TURNS)
-        merged = scene._replace(spots=_merged(scene.spots, dropped, assessed))
+        # A glow may have swallowed a spot, which shows once the background has taken its place.
+        glows = state.glows + (dropped & is_glow & (state.glows >= 0)).sum(dtype=jnp.int32)
+        again = done & (glows > 0) & is_clear.any() & (state.turns < MOST_TURNS // 2)
+        growing, done, glows = growing | again, done & ~again, jnp.where(again, -1, glows)
+        merged = scene._replace(spots=_merged(scene.spots, dropped & ~is_glow, assessed))
         edited = _edited(merged, active & ~dropped, is_new & growing, peaks, filters)
         left_out = jnp.where(is_clear, peaks.energy, 0).max()
-        following = select(done, scene, edited), state.turns + 1, passing, growing, done
+        following = select(done, scene, edited), state.turns + 1, passing, growing, done, glows
         return _State(*following, assessed, at.light, left_out, peaks.colour)
 
     spots = jnp.tile(
@@ -363,7 +344,7 @@ def locate(slots: int, frame: Frame, filters: Filters, most: ArrayLike) -> Locat
     )
     scene, zero = Scene(spots, jnp.int32(0), background), jnp.float32(0)
     blank = zeros_from(lambda: _assess(frame, scene, linearise(frame, scene), threshold))
-    flags = jnp.int32(0), jnp.int32(-1), jnp.array(True), jnp.array(False)
+    flags = jnp.int32(0), jnp.int32(-1), jnp.array(True), jnp.array(False), jnp.int32(0)
     state = _State(scene, *flags, blank, 0 * frame.values, zero, zero)
     state = lax.while_loop(lambda state: ~state.done, turn, state)
 
@@ -384,13 +365,20 @@ def locate(slots: int, frame: Frame, filters: Filters, most: ArrayLike) -> Locat
         (~rule.is_complete(state.left_out, assessed.energy, active), Result.incomplete),
         (rule.is_too_crowded(assessed.distance, active), Result.too_crowded),
     ]
-    cases = [(state.turns > MOST_TURNS, Result.max_steps), *cases]
+    looks = looks_of(frame, scene, state.light, assessed.width)
+    cases = [
+        (state.turns > MOST_TURNS, Result.max_steps),
+        (~looks.falls & (assessed.energy > threshold), Result.ridge_or_edge),
+        (~looks.fits(frame.shape_error), Result.misshapen),
+        *cases,
+    ]
     result, results = conclude(cases, of_count, active & is_shown)
     return Located(
         scene.spots.at[:, 1:3].add(-margin),
         scene.size,
         assessed.variance,
         assessed.distance,
+        looks,
         results,
         result,
         frame.expand(scene.background)[inside],

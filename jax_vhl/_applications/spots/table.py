@@ -1,11 +1,13 @@
 """Spots as a table with ThunderSTORM's columns, which Picasso and locan import."""
 
+import base64
 import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ..._core.results import NAMES, OK_NAMES
 from ..._sources.models.family import Family
 from .find import Spots
 
@@ -28,18 +30,47 @@ def widths_by_depth(family: Family) -> np.ndarray:
     return np.array([depths[:, 0], *widths])
 
 
+class Rows(NamedTuple):
+    """All that is kept of a frame's spots."""
+
+    position: np.ndarray
+    position_std: np.ndarray
+    photons: np.ndarray
+    background: np.ndarray
+    misfit: np.ndarray
+    results: np.ndarray  # their names
+    parameters: np.ndarray
+    parameters_std: np.ndarray
+
+    @staticmethod
+    def packed(spots: Spots) -> str:
+        """As one line of text, to the last bit."""
+        pixel = np.clip(np.round(spots.position), 0, np.array(spots.fit.shape) - 1).astype(int)
+        columns = [spots.position, spots.position_std, spots.photons]
+        columns += [spots.background[tuple(pixel.T)], spots.misfit, *jax.tree.leaves(spots.results)]
+        values = np.column_stack([*columns, spots.parameters, spots.parameters_std])
+        return base64.b64encode(values.astype("<f8").tobytes()).decode()
+
+    @staticmethod
+    def unpacked(text: str, parameters: int) -> "Rows":
+        values = np.frombuffer(base64.b64decode(text), "<f8").reshape(-1, 8 + 2 * parameters)
+        position, std, singles, *shapes = np.split(values, [2, 4, 8, 8 + parameters], 1)
+        return Rows(position, std, *singles.T[:3], NAMES[singles[:, 3].astype(int)], *shapes)
+
+    @property
+    def trusted(self) -> np.ndarray:
+        return np.isin(self.results, OK_NAMES)
+
+
 class Layout(NamedTuple):
     pixel_size: float | None  # in nm
     has_gain: bool
     widths: np.ndarray | None  # from `widths_by_depth`, if the spots have a z
 
-    def table(self, spots: Spots, number: int) -> Table:
+    def table(self, spots: Rows, number: int, ok: bool) -> Table:
         """Frames count from 1, and the origin is the outer corner of the first pixel."""
         size, unit = (self.pixel_size, "nm") if self.pixel_size else (1.0, "px")
         light = "photon" if self.has_gain else "ADU"
-        row, column = (
-            np.clip(np.round(spots.position), 0, np.array(spots.fit.shape) - 1).astype(int).T
-        )
         sigmas, depth = spots.parameters.T[::-1], {}
         if self.widths is not None:
             sigmas = np.array(
@@ -52,14 +83,14 @@ class Layout(NamedTuple):
         names = ["sigma"] if len(sigmas) == 1 else ["sigma1", "sigma2"]
         uncertainty = size * np.sqrt((spots.position_std**2).mean(1))
         return {
-            "frame": np.full(len(row), number),
+            "frame": np.full(len(uncertainty), number),
             f"x [{unit}]": size * (spots.position[:, 1] + 0.5),
             f"y [{unit}]": size * (spots.position[:, 0] + 0.5),
             **{f"{name} [{unit}]": size * v for name, v in zip(names, sigmas, strict=True)},
             f"intensity [{light}]": spots.photons,
-            f"offset [{light}]": spots.background[row, column],
+            f"offset [{light}]": spots.background,
             f"uncertainty [{unit}]": uncertainty,
-            "ok": np.full(len(row), int(spots.ok)),
+            "ok": np.full(len(uncertainty), int(ok)),
             f"uncertainty_xy [{unit}]": uncertainty,
             # Picasso asks for one width in 2-D.
             **(
@@ -69,6 +100,7 @@ class Layout(NamedTuple):
             ),
             **depth,
             "trusted": np.asarray(spots.trusted, int),
+            "misfit": spots.misfit,
         }
 
 

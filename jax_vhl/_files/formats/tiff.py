@@ -87,7 +87,7 @@ def _declared_images(tiff: Any) -> int:
     return max(int((tiff.imagej_metadata or {}).get("images", 1)), pages)
 
 
-def _picked(given: Any, size: int, flag: str, what: str, path: Path) -> int:
+def picked(given: Any, size: int, flag: str, what: str, path: Path) -> int:
     if given is None and size > 1:
         raise Refusal(f"{path} has {size} {what}. Choose with {flag}, from 1 to {size}.")
     if given is not None and given not in range(1, size + 1):
@@ -111,7 +111,7 @@ def _index(tiff: Any, series: Any, choice: Choice, path: Path) -> dict[int, int]
     )
     if choice.channel != "all" and not (is_stack and choice.channel is None):
         what = "channel(s), and one grey channel is needed"
-        number = _picked(
+        number = picked(
             choice.channel, math.prod(sizes[k] for k in colours), "--channel", what, path
         )
         fixed = dict(
@@ -123,9 +123,9 @@ def _index(tiff: Any, series: Any, choice: Choice, path: Path) -> dict[int, int]
     )
     for k in rest:
         if axes[k] in "RM":
-            fixed[k] = _picked(choice.position, sizes[k], "--position", "positions", path)
+            fixed[k] = picked(choice.position, sizes[k], "--position", "positions", path)
         elif k != frames or axes[k] == "Z" and choice.plane:
-            fixed[k] = _picked(choice.plane, sizes[k], "--plane", "planes at each time", path)
+            fixed[k] = picked(choice.plane, sizes[k], "--plane", "planes at each time", path)
     return fixed
 
 
@@ -143,6 +143,12 @@ def _of_series(tiff: Any, series: Any, choice: Choice, path: Path) -> Stack:
     lengths, size = [series.shape[k] for k in free], path.stat().st_size
     if offset is None:
         pages = list(series.pages)
+        if series.kind == "mmstack" and series.axes[0] == "T" and free[:1] == [0]:
+            # The header counts the frames that were planned, and a run may be stopped before.
+            taken = next((k for k in range(len(pages), 0, -1) if pages[k - 1] is not None), 0)
+            lengths[0] = taken // math.prod(outer[1:])
+            outer = (lengths[0], *outer[1:])
+            del pages[math.prod(outer) :]
         is_whole = all(each is not None for each in pages) and len(pages) >= math.prod(outer)
         files = tuple({each.parent.filename for each in pages if each is not None})
     else:
@@ -221,7 +227,7 @@ def open_tiff(path: Path, choice: Choice) -> Iterator[Stack]:
             if len(found) > 1 and (tiff.is_ome or tiff.is_micromanager or len(shapes) > 1):
                 found = [
                     found[
-                        _picked(
+                        picked(
                             choice.position, len(found), "--position", "positions or series", path
                         )
                     ]
@@ -230,4 +236,8 @@ def open_tiff(path: Path, choice: Choice) -> Iterator[Stack]:
                 stack = _whole_frames(tiff, path, declared)
             else:
                 stack = joined([_of_series(tiff, each, choice, path) for each in found])
+        calibration = [(tiff.imagej_metadata or {}).get(key) for key in ("cf", "c0", "c1")]
+        if calibration == [0, -(2**15), 1] and first.dtype == np.uint16:  # ImageJ's signed counts
+            unsigned = stack.read
+            stack = stack._replace(read=lambda k: (unsigned(k) ^ np.uint16(2**15)).astype(np.int16))
         yield stack

@@ -22,6 +22,9 @@ ODD = 3.0
 MOST_DEGREE, ALIGNMENT_PASSES = 24, 6
 # The spot must change with depth by this share of itself, beyond what noise explains.
 LEAST_CHANGE = 0.03
+# From one plane to the next, an even scan changes about as much as it did the step before. A jump
+# is so many times that, and this share of the spot; or this share, if such jumps come regularly.
+JUMP, LEAST_JUMP, LEAST_STAIR = 2.5, 0.2, 0.04
 
 Stack = Float[np.ndarray, "planes rows columns"]
 
@@ -145,9 +148,35 @@ def _average(cuts: list[Stack]) -> Stack:
     return _shifted(average, np.r_[0, np.array(core.shape) // 2 - ndimage.center_of_mass(core)])
 
 
+def _check_scan(average: Stack) -> None:
+    from scipy import ndimage, spatial
+
+    planes = ndimage.gaussian_filter(average, 1, axes=(1, 2)).reshape(len(average), -1)
+    planes /= np.linalg.norm(planes, axis=1, keepdims=True)
+    apart = spatial.distance.cdist(planes, planes)
+    steps, index = np.diagonal(apart, 1), np.arange(len(planes))
+    beside = np.pad(steps, 1, "reflect")
+    is_jump = steps > JUMP * np.maximum(beside[:-2], beside[2:])
+    stairs = np.flatnonzero(is_jump & (steps > LEAST_STAIR))
+    is_regular = len(stairs) > 2 and np.median(np.diff(stairs)) == np.diff(stairs).min()
+    if (jumps := stairs[(steps[stairs] > LEAST_JUMP) | is_regular]).size:
+        raise ValueError(
+            f"The beads' planes are not one even scan: the image jumps after plane {jumps[0] + 1}. "
+            "They may be several stacks, or repeat each height. Give one stack, a plane a step."
+        )
+    is_far = np.abs(index - index[:, None]) > len(planes) / 4
+    twin = np.where(is_far, apart, np.inf).min(1)
+    if apart.max() > 3 * np.median(steps) and np.mean(twin < 1.2 * np.median(steps)) > 0.5:
+        raise ValueError(
+            "The beads' images repeat at heights far apart, so they cannot give z. The scan may go "
+            "there and back, or the spot be the same above and below the focus."
+        )
+
+
 def spot_of(beads: ArrayLike) -> Float[np.ndarray, "terms side side"]:
     """Chebyshev coefficients, over the stack's depth, of a spot of unit light."""
     average = _average(_cuts(_checked(beads)))
+    _check_scan(average)
     planes, side, _ = average.shape
     depth = np.linspace(-1, 1, planes)
     light = np.polynomial.Chebyshev.fit(depth, average.sum((1, 2)), min(4, planes - 1))(depth)
