@@ -6,19 +6,32 @@ Each figure is over 10 Poisson-gap schedules of 128 increments.
 import re
 import shutil
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import atoms, command, complex_noise, measured, prototype, run_sections, seconds, show
+import scipy.sparse
+from common import (
+    atoms,
+    command,
+    complex_noise,
+    measured,
+    run_sections,
+    seconds,
+    show,
+    timed_command,
+)
 
 import jax_vhl as vhl
+from jax_vhl._files.formats.bruker import read_experiment
+from jax_vhl._files.formats.bruker_writer import write_simulated
 
 N, SCHEDULES = 128, 10
 WINDOW = np.cos(np.pi / 2 * np.arange(N) / N) ** 2 * np.where(np.arange(N), 1, 0.5)
 
 
-def schedule(count: int, seed: int) -> np.ndarray:
+def schedule(count: int, seed: int, N: int = N) -> np.ndarray:
     """Poisson gaps whose mean grows as a quarter of a sine (Hyberts, Takeuchi and Wagner, 2010)."""
     rng = np.random.default_rng(seed)
     while True:
@@ -31,17 +44,39 @@ def schedule(count: int, seed: int) -> np.ndarray:
             return np.isin(np.arange(N), places)
 
 
+def soft_thresholding(y: np.ndarray, mask: np.ndarray, steps: int = 200) -> np.ndarray:
+    """Iterative soft thresholding at twice the length, with a level that falls 3% a step."""
+    n, filled = len(mask), np.pad(y * mask, ((0, 0), (0, len(mask))))
+    level = np.abs(np.fft.fft(filled)).max(1, keepdims=True)
+    for _ in range(steps):
+        spectrum, level = np.fft.fft(filled), 0.97 * level
+        filled = np.fft.ifft(spectrum * np.clip(1 - level / (np.abs(spectrum) + 1e-300), 0, 1))
+        filled[:, :n][:, mask] = y[:, mask]
+    return filled[:, :n]
+
+
+def low_rank(y: np.ndarray, mask: np.ndarray, steps: int = 60, rows: int = 32) -> np.ndarray:
+    """The Hankel matrix of least nuclear norm (Qu and others, 2015), by alternating directions."""
+    unit = np.abs(y * mask).max(1, keepdims=True)
+    place = np.add.outer(np.arange(rows), np.arange(len(mask) - rows + 1))
+    counts = np.bincount(place.ravel())
+    averaging = scipy.sparse.csr_array(np.equal.outer(place.ravel(), np.arange(len(mask))) / counts)
+    filled, gap = y * mask / unit, np.zeros(1)
+    for _ in range(steps):
+        target = filled[:, place] + gap
+        energies, vectors = np.linalg.eigh(target @ target.conj().mT)
+        shrunk = np.clip(1 - 2 * np.abs(energies + 1e-300) ** -0.5, 0, 1)
+        nearest = vectors @ (shrunk[..., None] * (vectors.conj().mT @ target))
+        filled[:, ~mask] = (nearest - gap).reshape(len(y), -1) @ averaging[:, ~mask]
+        gap = gap + filled[:, place] - nearest
+    return filled * unit
+
+
 def methods() -> dict[str, Any]:
-    """The peers come from the folder JAX_VHL_PEERS."""
-    ours, peers = (
-        {"complete": lambda y, mask: np.asarray(vhl.complete(y, mask).y)},
-        prototype("complete"),
-    )
-    if peers is None:
-        return ours
-    return ours | {
-        "low-rank Hankel": peers.low_rank_hankel,
-        "soft thresholding": peers.soft_thresholding,
+    return {
+        "complete": lambda y, mask: np.asarray(vhl.complete(y, mask).y),
+        "low-rank Hankel": low_rank,
+        "soft thresholding": soft_thresholding,
     }
 
 
@@ -160,23 +195,70 @@ def bruker() -> None:
     )
 
 
-def aspirin() -> None:
-    """the spectrometer's folder beside the archive, by the command"""
-    folder, archive = (
-        command("recover", measured(name), "--damped")["sources"]
-        for name in ("bruker_aspirin", "aspirin_fid.npz")
-    )
-    ours = np.array([line["ppm"] for line in folder])
-    theirs = np.array(
-        [7.5 + line["location"] / 300.13 for line in archive if line["decay"] < 0.005]
-    )
-    methyl = max(folder, key=lambda line: line["amplitude"] * (line["ppm"] < 3))["ppm"]
-    near = (np.abs(theirs[:, None] - ours).min(1) < 0.002).sum()
-    print(
-        f"The methyl line is at {methyl:.4f} ppm. Of the archive's {len(theirs)} narrow lines, "
-        f"{near} have one within 0.002 ppm."
+def schedules() -> None:
+    """16 decays of 4 lines, at each of three ranges of decay, under 10 schedules of each kind"""
+    j = np.arange(N)
+
+    def among(rng: np.random.Generator, places: Any, count: int) -> np.ndarray:
+        return np.isin(j, rng.permutation(places)[:count])
+
+    def with_strays(rng: np.random.Generator, regular: np.ndarray) -> np.ndarray:
+        count = rng.integers(1, 9)
+        return among(rng, j[regular], 32 - count) | among(rng, j[~regular], count)
+
+    kinds = {
+        "Poisson gaps, 15%": lambda rng: schedule(19, rng.integers(1000)),
+        "Poisson gaps, 25%": lambda rng: schedule(32, rng.integers(1000)),
+        "Poisson gaps, 50%": lambda rng: schedule(64, rng.integers(1000)),
+        "random, 25%, with the first": lambda rng: (j == 0) | among(rng, j[1:], 31),
+        "random, 15%": lambda rng: among(rng, j, 19),
+        "none of the first 3 to 30": lambda rng: among(rng, j[rng.integers(3, 30) :], 32),
+        "the first, then a gap": lambda rng: (j == 0) | among(rng, j[rng.integers(6, 30) :], 31),
+        "one block": lambda rng: np.roll(j < 32, rng.integers(60)),
+        "the first 19": lambda rng: j < 19,
+        "both ends": lambda rng: np.roll(j < 32, -rng.integers(8, 28)),
+        "every fourth, with 1 to 8 strays": lambda rng: with_strays(rng, j % 4 == 0),
+        "pairs, with 1 to 8 strays": lambda rng: with_strays(rng, j % 8 < 2),
+    }
+    show("schedule", "ok, of 30", "their largest error", "error over 0.5")
+    for name, draw in kinds.items():
+        rng, errors, ok = np.random.default_rng(0), [], []
+        for rates in [(0.002, 0.01), (0.01, 0.04), (0.04, 0.08)] * SCHEDULES:
+            signal = complex_noise(rng, 16, 4) @ atoms(rng.random(4), (N,), rng.uniform(*rates, 4))
+            filled = vhl.complete(signal + 0.01 * complex_noise(rng, 16, N), draw(rng))
+            errors.append(np.linalg.norm(filled.y - signal) / np.linalg.norm(signal))
+            ok.append(bool(filled.ok))
+        show(name, sum(ok), np.max(errors, initial=0, where=ok), (np.array(errors) > 0.5).sum())
+
+
+def hsqc() -> None:
+    """the command from a cold start: 886 decays of 64 in 256 samples, a third of them noise"""
+    rng, mask = np.random.default_rng(0), schedule(64, 0, 256)
+    direct = atoms(rng.uniform(-0.3, 0.3, 150), (443,), rng.uniform(2, 5, 150) / 443)
+    indirect = atoms(rng.random(150), (256,), rng.uniform(0.5, 3, 150) / 256)
+    full = np.stack([indirect.T, indirect.T.conj()], 1) * 10 ** rng.uniform(3, 4.5, 150) @ direct
+    noisy = full + 2000 * complex_noise(rng, *full.shape)
+    columns = np.fft.fft(noisy).reshape(256, -1).T
+    with tempfile.TemporaryDirectory() as name:
+        source, filled = Path(name) / "1", Path(name) / "2"
+        write_simulated(source, noisy, "echo-antiecho", np.flatnonzero(mask))
+        ours = timed_command("complete", source, "--out", filled)[0]
+        began, peers = time.perf_counter(), soft_thresholding(columns, mask)
+        theirs = time.perf_counter() - began
+        found = (
+            read_experiment(filled).decays.reshape(full.shape),
+            np.fft.ifft(peers.T.reshape(full.shape)),
+        )
+    window = np.cos(np.pi / 2 * np.arange(443) / 443) ** 2
+    found, full = (found[0] * window, found[1] * window), full * window
+    show("seconds", "soft thresholding", "ratio", "error", "soft thresholding's")
+    show(
+        ours,
+        theirs,
+        ours / theirs,
+        *(np.linalg.norm(x - full) / np.linalg.norm(full) for x in found),
     )
 
 
 if __name__ == "__main__":
-    run_sections([cosy, weak_peaks, too_few, bruker, aspirin])
+    run_sections([cosy, weak_peaks, too_few, schedules, bruker, hsqc])

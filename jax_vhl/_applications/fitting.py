@@ -1,9 +1,7 @@
 """Levenberg–Marquardt, and the loop that grows and prunes, for sources at their exact number."""
 
-import contextlib
-import functools
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -49,19 +47,6 @@ class Countable(Model[F], Protocol[F]):
         """The sources that do not count, but no two that could stand in for each other."""
 
     def without(self, fit: F, dropped: Bool[np.ndarray, " r"]) -> F: ...
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  Its own BLAS must be loaded to be found.
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-def one_thread() -> contextlib.AbstractContextManager[Any]:
-    """The matrices are small, and the threads of NumPy's and SciPy's BLAS fight each other."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def refine(model: Model[F], fit: F, steps: int, tolerance: float) -> F:

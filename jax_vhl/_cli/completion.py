@@ -1,6 +1,7 @@
 """jax-vhl complete."""
 
 import argparse
+import dataclasses
 import json
 import sys
 from pathlib import Path
@@ -9,12 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._completion.complete import Completion, complete
-from .._completion.plane import Plane, magnitude_spectrum, on_grid, read_schedule
+from .._completion.complete import STEPS, Completion, complete_parts
+from .._completion.plane import Plane, magnitude_spectrum, on_grid, read_schedule, recorded
 from .._core.atomic import atomic_write
 from .._core.display import verdict_in_words
 from .._core.results import result_name
 from .._files.formats.bruker import is_bruker, read_experiment
+from .._files.formats.bruker_writer import check_new_folder, write_experiment
 from .._files.limits import check_entries
 from .._files.loading.variables import read_samples_variable
 from .._files.saved import to_json
@@ -25,6 +27,7 @@ from .progress import progress
 FORMAT_KEY, FORMAT_VERSION = "jax_vhl_completion_format", 1
 # The lowest contour lies at this share of the highest peak, or at so many times the median.
 LOWEST_CONTOUR, ABOVE_NOISE = 0.005, 8
+ENDS = "The record was taken to end at increment {}; --length sets its length."
 
 
 def add_command(commands: Any) -> None:
@@ -37,27 +40,39 @@ def add_command(commands: Any) -> None:
     add("--noise-std", type=float, metavar="SIGMA", help="of an array; default: estimate it")
     add("--no-pool", action="store_true", help="neighbouring rows of an array share no lines")
     add("--y-var", metavar="NAME", help="the variable that holds the samples")
-    options.add_output(command, "draw the spectrum's contours", "save as .npz")
+    options.add_output(
+        command,
+        "draw the spectrum's contours",
+        "save as .npz; or with no suffix, as a Bruker folder",
+    )
 
 
 def _gridded(
-    values: np.ndarray, schedule: np.ndarray, stated: int, length: int | None, notes: list[str]
+    values: np.ndarray, schedule: np.ndarray, length: int | None, notes: list[str]
 ) -> np.ndarray:
-    n = length or max(stated, values.shape[-1])
+    n = length or values.shape[-1]
     if not length and n == len(schedule) <= schedule.max():
         n = int(schedule.max()) + 1
-        notes.append(f"The record was taken to end at increment {n - 1}; --length sets its length.")
+        notes.append(ENDS.format(n - 1))
     check_entries((*values.shape[:-1], n), "The complete record")
     return on_grid(values, schedule, n)
 
 
-def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[np.ndarray, Plane | None]:
-    """The decays along the last axis, with NaN where they were not measured."""
+def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[np.ndarray, Plane | None, Any]:
+    """The decays along the last axis, with NaN where they were not measured; and any schedule."""
     path, listed = arguments.file, arguments.schedule
     schedule = None if listed is None else read_schedule(read_text(listed), str(listed))
     if not is_bruker(path):
         y = read_samples_variable(path, arguments.y_var, notes)
-        return (y if schedule is None else _gridded(y, schedule, 0, arguments.length, notes)), None
+        y = y if schedule is None else _gridded(y, schedule, arguments.length, notes)
+        if (
+            y.ndim > 1
+            and (is_zero := (y == 0).reshape(-1, y.shape[-1]).all(0)).any()
+            and not is_zero.all()
+        ):
+            notes.append(f"{is_zero.sum()} samples are zero in every decay, and count as missing.")
+            y = np.where(is_zero, np.nan, y)
+        return y, None, None
     experiment = read_experiment(path)
     if experiment.indirect is None:
         raise ValueError(f"{path} is a 1-D experiment. jax-vhl lines finds its lines.")
@@ -69,9 +84,47 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[np.ndarray, 
                 f"{path} has no nuslist. If it was not fully sampled, give --schedule."
             )
         schedule = read_schedule(experiment.schedule, "nuslist")
+        # Some pulse programs skip increments by themselves, and leave FnTYPE at 0.
+        if (
+            experiment.is_uniform
+            and len(experiment.decays) > Plane(experiment).parts * schedule.max()
+        ):
+            raise ValueError(
+                f"{path} was fully sampled: its FnTYPE is 0, and its nuslist is left over. To keep "
+                "only those increments, give it as --schedule."
+            )
+    parts = Plane(experiment).parts
+    n = arguments.length or max(experiment.increments, len(experiment.decays)) // parts
+    if not arguments.length and n <= len(schedule) <= schedule.max():
+        n = int(schedule.max()) + 1
+        notes.append(ENDS.format(n - 1))
+    experiment, places = recorded(experiment, parts, schedule, notes)
     plane = Plane(experiment)
-    stated = experiment.increments // plane.parts
-    return _gridded(plane.columns(), schedule, stated, arguments.length, notes), plane
+    return _gridded(plane.columns(), places, n, notes), plane, places
+
+
+def _filled(y: np.ndarray, mask: np.ndarray, plane: Plane | None, arguments: Any) -> Completion:
+    from tqdm import tqdm
+
+    shape = y.shape
+    y = (
+        plane.oriented(y).swapaxes(0, 1)[None]
+        if plane
+        else y.reshape(-1, *(1, *shape)[-2:-1], 1, shape[-1])
+    )
+    settings = {"unit": "step", "mininterval": 0.1 if sys.stderr.isatty() else 2}
+    with tqdm(desc="Filling in", total=STEPS, **settings) as bar:
+        filled = jax.device_get(
+            complete_parts(
+                y,
+                mask,
+                arguments.noise_std,
+                not arguments.no_pool,
+                lambda done, _: bar.update(done - bar.n),
+            )
+        )
+    y, std = (x[0].swapaxes(0, 1) if plane else x.reshape(shape) for x in (filled.y, filled.std))
+    return dataclasses.replace(filled, y=plane.oriented(y) if plane else y, std=std)
 
 
 def _record(filled: Completion, mask: np.ndarray, plane: Plane | None) -> dict[str, Any]:
@@ -82,10 +135,14 @@ def _record(filled: Completion, mask: np.ndarray, plane: Plane | None) -> dict[s
         return record | {"spectrum": magnitude_spectrum(y.reshape(1, -1, n))}
     direct, indirect = plane.experiment.direct, plane.experiment.indirect
     assert indirect is not None
+    decays = plane.decays(y)
+    padded, plane = plane, Plane(plane.experiment._replace(decays=decays), is_padded=False)
+    nearest = np.round(np.interp(plane.frequencies, padded.frequencies, np.arange(padded.size)))
+    y, std = plane.columns(), np.asarray(filled.std)[:, nearest.astype(int)]
     return record | {
         "y": y[0] if len(y) == 1 else y,
-        "std": filled.std[0] if len(y) == 1 else filled.std,
-        "ser": plane.decays(y),
+        "std": std[0] if len(y) == 1 else std,
+        "ser": decays,
         "quadrature": plane.experiment.quadrature,
         "spectrum": magnitude_spectrum(plane.oriented(y)),
         "direct_ppm": direct.ppm(direct.width * plane.frequencies),
@@ -116,23 +173,28 @@ def _save_plot(path: Path, record: dict[str, Any]) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     inputs = [arguments.file, arguments.schedule or arguments.file]
-    options.check_destination(arguments.out, inputs, (".npz",))
+    is_folder = arguments.out is not None and not arguments.out.suffix
+    if is_folder:
+        check_new_folder(arguments.out, arguments.file)
+    else:
+        options.check_destination(arguments.out, inputs, (".npz",))
     options.check_destination(arguments.plot, inputs, options.PLOT_SUFFIXES)
     notes: list[str] = []
     with progress(f"Reading {arguments.file.name}"):
-        y, plane = _read(arguments, notes)
+        y, plane, places = _read(arguments, notes)
     is_missing = np.isnan(y).reshape(-1, y.shape[-1])
     mask = ~is_missing.any(0)
     if (is_missing != is_missing[0]).any():
         raise ValueError("Every row must lack the same samples: the last axis is the one to fill.")
     if mask.all():
         raise ValueError("No sample is missing. Mark those that are with NaN, or give --schedule.")
-    with progress(f"Filling in {len(is_missing)} decays"):
-        filled = jax.device_get(complete(y, mask, arguments.noise_std, pool=not arguments.no_pool))
+    if y.shape[-1] < 4:
+        raise ValueError(f"A decay needs at least 4 samples, not {y.shape[-1]}.")
+    filled = _filled(y, mask, plane, arguments)
     record = _record(filled, mask, plane)
 
     form = "An array" if plane is None else f"Bruker, {plane.experiment.quadrature}"
-    reading = f"{form}; {len(is_missing)} decays with {mask.sum()} of {len(mask)} samples."
+    reading = f"{form}; {record['y'][..., 0].size} decays with {mask.sum()} of {len(mask)} samples."
     notes += ["Nothing was saved; --out saves the filled samples."] * (not arguments.out)
     if arguments.json:
         numbers = {name: to_json(getattr(filled, name)) for name in ("noise_std", "held_out_error")}
@@ -149,7 +211,12 @@ def run(arguments: argparse.Namespace) -> int:
             verdict_in_words(filled.result, None, ""),
             sep="\n",
         )
-    if arguments.out:
+    if is_folder and plane:
+        rows = record["ser"].reshape(len(mask), plane.parts, -1)
+        rows[places] = plane.experiment.decays.reshape(len(places), *rows.shape[1:])
+        about = {name: to_json(record[name]) for name in (FORMAT_KEY, "ok", "result", "observed")}
+        write_experiment(arguments.out, arguments.file, plane.experiment, rows, about)
+    elif arguments.out:
         with atomic_write(arguments.out) as file:
             np.savez(file, **record)
     if arguments.plot:

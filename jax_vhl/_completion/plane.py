@@ -13,6 +13,11 @@ DECAYS_PER_INCREMENT = {"QF": 1, "States": 2, "States-TPPI": 2, "echo-antiecho":
 # The direct axis is windowed, so that a line stays within a few columns. The window ends at this
 # height, so that it can be undone.
 WINDOW_END = 0.1
+# Errors ring for about so many samples before a decay's start, and must not wrap round to its end.
+LEAD = 32
+MISMATCH = (
+    "The schedule lists {} increments, but the data hold {}. It may belong to another experiment."
+)
 
 
 def read_schedule(text: str, name: str) -> Int[np.ndarray, " m"]:
@@ -34,6 +39,34 @@ def read_schedule(text: str, name: str) -> Int[np.ndarray, " m"]:
     return values.astype(int)
 
 
+def recorded(
+    experiment: Experiment, parts: int, schedule: np.ndarray, notes: list[str]
+) -> tuple[Experiment, np.ndarray]:
+    """Only the increments that were measured, and their places. A run may be stopped early."""
+    decays, stored = experiment.decays, len(experiment.decays) // parts
+    taken = min(experiment.recorded // parts or stored, stored)
+    if len(decays) % parts and len(decays) != experiment.recorded:
+        raise ValueError(
+            f"{experiment.quadrature} needs pairs of decays, and there are {len(decays)}."
+        )
+    is_whole = stored > schedule.max() and stored != len(schedule)  # It holds every increment.
+    is_stopped = stored < len(schedule) and experiment.recorded // parts == stored
+    if not (is_whole or is_stopped or stored == len(schedule)):
+        raise ValueError(MISMATCH.format(len(schedule), stored))
+    rows = schedule if is_whole else np.arange(len(schedule))
+    decays = decays[: stored * parts].reshape(stored, parts, -1)
+    is_measured = np.isin(rows, np.flatnonzero(decays[:taken].any(2).all(1)))
+    if not is_measured.any():
+        raise ValueError("Every decay is zero, so nothing was measured.")
+    if not is_measured.all():
+        notes.append(
+            f"Only {is_measured.sum()} of the schedule's {len(schedule)} increments were recorded, "
+            "as when a run is stopped early. The others are filled in too."
+        )
+    kept = decays[rows[is_measured]].reshape(-1, decays.shape[-1])
+    return experiment._replace(decays=kept), schedule[is_measured]
+
+
 def on_grid(values: np.ndarray, schedule: np.ndarray, n: int) -> Complex[np.ndarray, "... n"]:
     """With NaN at the increments that were not measured. The last axis has m entries, or all n."""
     given = values.shape[-1]
@@ -43,10 +76,7 @@ def on_grid(values: np.ndarray, schedule: np.ndarray, n: int) -> Complex[np.ndar
             "0."
         )
     if given not in (len(schedule), n):
-        raise ValueError(
-            f"The schedule lists {len(schedule)} increments, but the data hold {given}. It may "
-            "belong to another experiment, or this one was stopped early."
-        )
+        raise ValueError(MISMATCH.format(len(schedule), given))
     grid = np.full((*values.shape[:-1], n), np.nan, np.result_type(values, float))
     grid[..., schedule] = values if given == len(schedule) else values[..., schedule]
     return grid
@@ -56,6 +86,13 @@ class Plane(NamedTuple):
     """Takes an experiment's decays to sums of lines along the indirect axis, and back."""
 
     experiment: Experiment
+    is_padded: bool = True
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        lead = max(LEAD - int(self.experiment.delay or 0), 0)
+        return self.experiment.decays.shape[1] + self.is_padded * lead
 
     @property
     def parts(self) -> int:
@@ -76,7 +113,7 @@ class Plane(NamedTuple):
     @property
     def frequencies(self) -> np.ndarray:
         """Of the columns, in cycles a sample."""
-        return np.fft.fftshift(np.fft.fftfreq(self.experiment.decays.shape[1]))
+        return np.fft.fftshift(np.fft.fftfreq(self.size))
 
     @property
     def _mixing(self) -> np.ndarray:
@@ -86,26 +123,18 @@ class Plane(NamedTuple):
 
     def columns(self) -> Complex[np.ndarray, "parts columns increments"]:
         decays = self.experiment.decays
-        if len(decays) % self.parts:
-            raise ValueError(
-                f"{self.experiment.quadrature} needs pairs of decays, and there are {len(decays)}."
-            )
-        spectra = np.fft.fftshift(np.fft.fft(decays * self._window), -1)
+        spectra = np.fft.fftshift(np.fft.fft(decays * self._window, self.size), -1)
         spectra *= np.exp(2j * np.pi * self.frequencies * (self.experiment.delay or 0))
-        return np.einsum(
-            "ab,jbc->acj", self._mixing, spectra.reshape(-1, self.parts, len(self._window))
-        )
+        return np.einsum("ab,jbc->acj", self._mixing, spectra.reshape(-1, self.parts, self.size))
 
     def decays(self, columns: np.ndarray) -> Complex[np.ndarray, "rows points"]:
         """As the spectrometer would have recorded them all, digital filter included."""
-        spectra = np.einsum("ab,acj->jbc", self._mixing.conj(), columns).reshape(
-            -1, len(self._window)
-        )
+        spectra = np.einsum("ab,acj->jbc", self._mixing.conj(), columns).reshape(-1, self.size)
         spectra = spectra * np.exp(-2j * np.pi * self.frequencies * (self.experiment.delay or 0))
-        return np.fft.ifft(np.fft.ifftshift(spectra, -1)) / self._window
+        return np.fft.ifft(np.fft.ifftshift(spectra, -1))[:, : len(self._window)] / self._window
 
     def oriented(self, columns: np.ndarray) -> Complex[np.ndarray, "parts columns n"]:
-        """So that in each part a line above the carrier has a positive frequency."""
+        """So that in each part a line above the carrier has a positive frequency; or back again."""
         mode, signs = self.experiment.quadrature, (-1.0) ** np.arange(columns.shape[-1])
         columns = columns * signs if mode == "States-TPPI" else columns
         # Bruker records the echo, whose frequencies are mirrored, first.

@@ -86,7 +86,7 @@ def _options(small: bool, scatters: bool, glue: bool) -> dict[str, Any] | None:
 def program(*static: int, scatters: bool = False, glue: bool = False) -> Callable[[F], F]:
     """Like `jax.jit`. Only an outermost program may carry options, and they affect it alone.
 
-    A `glue` program leaves its work to the kernel, so it is optimised less and compiles sooner.
+    A `glue` program does little work of its own, so it is optimised less and compiles sooner.
     """
 
     def decorate(function: F) -> F:

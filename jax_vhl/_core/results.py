@@ -93,11 +93,11 @@ class Result(eqx.Enumeration):
     )
     undersampled = _member(
         "The samples are too few for this spectrum: observed ones that were hidden from the fit "
-        "were predicted badly, or the filled ones are too unsure. Measure more of them. If the "
-        "decays hold little but noise, give noise_std."
+        "were predicted badly, the filled ones are too unsure, or the schedule skips the start or "
+        "a loud stretch. Measure more of them. For an array of little but noise, give noise_std."
     )
     aliased = _member(
-        "The schedule is regular, so it cannot tell each line from its aliases. Sample at "
+        "The schedule is regular, or nearly so, so it cannot tell each line from its aliases. Sample at "
         "irregular places, as a Poisson-gap schedule does."
     )
     splitting_absorbed = _member(

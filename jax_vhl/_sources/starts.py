@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._core.checks import largest_rank
+from .._core.compilation import is_tracing
+from .._core.threads import one_thread
 from .learning import learnt_locations
 from .locators import lifted_locations
 from .models.base import Model, Theta
@@ -40,4 +42,6 @@ def second_start(model: Model, inputs: Inputs, rank: int, effort: ArrayLike) -> 
     observed = model.shape[0] if mask is None else jnp.sum(mask, dtype=inputs.y.real.dtype)
     load = rank * (model.s + 0.5 / channels) / observed
     tries = jnp.where(load < 1, effort * (1 + MORE_TRIES * load**STEEPNESS), 0)
-    return learnt_locations(rank, inputs, model.B, jnp.round(tries).astype(jnp.int32))
+    with one_thread():
+        found = learnt_locations(rank, inputs, model.B, jnp.round(tries).astype(jnp.int32))
+        return found if is_tracing() else found.block_until_ready()

@@ -14,9 +14,9 @@ from ..._core.checks import check_count, check_number
 from ..._core.compilation import is_traced
 from ..._core.display import Printable, Report, verdict_column, with_error
 from ..._core.results import OK_NAMES, Result, result_name, stacked
+from ..._core.threads import one_thread
 from ..._files.loading.basis import is_named, named_basis
 from ..clipping import unclipped
-from ..fitting import one_thread
 from . import pulse as pulses
 from .counting import GIVEN_ERROR, Counter
 from .model import Fit

@@ -11,8 +11,9 @@ from ..._core.checks import check_number
 from ..._core.compilation import is_traced
 from ..._core.display import Printable, Report, with_error
 from ..._core.results import OK_NAMES, Result, is_ok, names_of, stacked
+from ..._core.threads import one_thread
 from ..clipping import unclipped
-from ..fitting import count, one_thread
+from ..fitting import count
 from .counting import Counter
 from .errors import Errors
 from .model import DELAY, PHASE

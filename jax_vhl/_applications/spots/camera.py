@@ -117,7 +117,9 @@ def contradiction(
     weights = np.isfinite(squares) / np.maximum(expected, given.least)
     rows, columns = np.array(squares.shape) // BLOCK
     found, wanted = (
-        (x * weights)[: rows * BLOCK, : columns * BLOCK].reshape(rows, BLOCK, columns, BLOCK).sum((1, 3))
+        (x * weights)[: rows * BLOCK, : columns * BLOCK]
+        .reshape(rows, BLOCK, columns, BLOCK)
+        .sum((1, 3))
         for x in (np.nan_to_num(squares), expected)
     )
     # With under half a photon a pixel, a block says too little.

@@ -87,10 +87,14 @@ def _falling(
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rounds, _, passed, before, _ = carry
         taken = jnp.where(passed[:, None] & (np.arange(scene.spots.shape[1]) == 0), -scene.spots, 0)
-        left = lax.cond(rounds > 0, lambda: render(frame, scene, tables, taken, filled), lambda: filled)
+        left = lax.cond(
+            rounds > 0, lambda: render(frame, scene, tables, taken, filled), lambda: filled
+        )
         left = jnp.pad(left[margin:-margin, margin:-margin], margin, "edge")
         smooth = correlate(left, jnp.array([[taps, taps]]))
-        fall, least, peak = each(scene.size, functools.partial(falls, smooth), scene.spots, tables, width)
+        fall, least, peak = each(
+            scene.size, functools.partial(falls, smooth), scene.spots, tables, width
+        )
         now = passed | (fall > least) & wanted
         goes_on = (now != passed).any() & (now != wanted).any()
         return rounds + 1, goes_on, now, jnp.where(passed, before, fall), peak
@@ -99,7 +103,11 @@ def _falling(
     *_, passed, fall, peak = lax.while_loop(lambda at: at[1] & (at[0] < ROUNDS), again, start)
     failed = wanted & ~passed
     is_rife = failed.sum() >= jnp.maximum(RIFE_SHARE * wanted.sum(dtype=peak.dtype), LEAST_RIFE)
-    bar = lax.cond(is_rife, lambda: jnp.sort(jnp.where(failed, peak, jnp.inf))[(failed.sum() - 1) // 2], lambda: 0 * peak[0])
+    bar = lax.cond(
+        is_rife,
+        lambda: jnp.sort(jnp.where(failed, peak, jnp.inf))[(failed.sum() - 1) // 2],
+        lambda: 0 * peak[0],
+    )
     return passed & (fall > bar)
 
 

@@ -19,11 +19,11 @@ from .decays import Decays, Dimension, as_contents, reference_of
 from .failures import parsing
 
 DATA_FILES = ("fid", "ser")
-_OTHER_FILES = re.compile(r"fid|ser|acqu[23]?s?|nuslist|pulseprogram|pdata/\d+/proc2?s?")
+_OTHER_FILES = re.compile(r"fid|ser|acqu[23]?s?|nuslist|pulseprogram|pdata/\d+/(proc2?s?|title)")
 # By FnMODE. Older files leave that at 0, and give MC2, which counts from QF.
 QUADRATURE = ("undefined", "QF", "QSEQ", "TPPI", "States", "States-TPPI", "echo-antiecho")
 # Each decay in a ser begins on a multiple of this many bytes.
-_BLOCK_BYTES = 1024
+BLOCK_BYTES = 1024
 _MOST_PARAMETER_BYTES = 2**24
 
 
@@ -35,6 +35,9 @@ class Experiment(NamedTuple):
     quadrature: str
     increments: int  # the rows that a complete record would have, as far as the parameters say
     schedule: str | None  # the text of its nuslist
+    recorded: int = 0  # the rows that were measured, by the status parameters; 0 if they do not say
+    is_uniform: bool = False  # whether they say that no increment was skipped
+    acquired: dict[str, Any] | None = None  # acqus
 
 
 def _experiments(names: list[PurePosixPath]) -> list[PurePosixPath]:
@@ -69,7 +72,7 @@ def _referenced(path: Path, folder: Path) -> str:
 
 
 @contextlib.contextmanager
-def _folder(path: Path) -> Iterator[Path]:
+def folder_of(path: Path) -> Iterator[Path]:
     """That of the one experiment which the path holds."""
     is_zip = path.is_file() and path.name not in (*DATA_FILES, "acqus")
     root = path if path.is_dir() else path.parent
@@ -141,7 +144,7 @@ def _decays(file: Path, acquired: dict[str, Any]) -> np.ndarray:
         )
     dtype = np.dtype(("<", ">")[acquired.get("BYTORDA") == 1] + ("f8" if is_float else "i4"))
     check_file(file)
-    count, block = file.stat().st_size // dtype.itemsize, _BLOCK_BYTES // dtype.itemsize
+    count, block = file.stat().st_size // dtype.itemsize, BLOCK_BYTES // dtype.itemsize
     check_entries((count // 2,), file.name)
     stored = count if file.name == "fid" else math.ceil(points / block) * block
     if not 4 <= points <= count or count % stored:
@@ -155,7 +158,7 @@ def _decays(file: Path, acquired: dict[str, Any]) -> np.ndarray:
 
 def read_experiment(path: Path) -> Experiment:
     bruker = require("nmrglue", "nmr").bruker
-    with _folder(path) as folder, parsing(path), warnings.catch_warnings(action="ignore"):
+    with folder_of(path) as folder, parsing(path), warnings.catch_warnings(action="ignore"):
 
         def parameters(name: str, *needed: str) -> dict[str, Any]:
             if not (folder / name).is_file():
@@ -187,6 +190,9 @@ def read_experiment(path: Path) -> Experiment:
             QUADRATURE[mode] if mode in range(len(QUADRATURE)) else f"FnMODE {mode}",
             max(second.get("NusTD", 0) * schedule.exists(), second.get("TD", 0)),
             schedule.read_text("latin-1") if schedule.exists() else None,
+            second.get("TD", 0),
+            first.get("FnTYPE") == 0,
+            first,
         )
 
 

@@ -168,9 +168,9 @@ def verdict(
         (singular, Result.not_unique),
         (left.structure > most_structure, Result.unexplained),
         (creeping, Result.merged_sources),
+        *of_each,
         *source_cases(weak, fisher.nearest, distance, told_apart, is_pinned),
         (~(clearness > SIZED**2), Result.merged_sources),
-        *of_each,
         (rivalled & (rivals.distance < 0.75), Result.shift_absorbed),
         (rivalled, Result.ambiguous),
         *problem.atoms.objections(
