@@ -22,7 +22,7 @@ from .._core.varying import varying_like
 from .._operators.fourier import fast_length
 
 # The grid has this many frequencies a bin, and these decays over the record, in nepers.
-OVERSAMPLING, DECAYS = 2, (0.0, 1.5, 4.0)
+OVERSAMPLING, DECAYS = 2, (0.0, 1.5, 4.0, 10.0)
 # At each step, a decay takes this share of its powers from each neighbour.
 POOLING = 1 / 32
 # Decays are taken in groups whose matrices have about this many entries.
