@@ -3,13 +3,18 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 KERNEL = $(wildcard jax_vhl/_kernel/*.h jax_vhl/_kernel/*.cc)
 
-.PHONY: demo test test-slow lint docs notebooks check-kernel check-install check-versions benchmarks figures
+.PHONY: demo test test-quick test-slow lint docs notebooks check-kernel check-install check-versions benchmarks figures
 
 demo: $(VENV)/.base
 	$(BIN)/jax-vhl demo
 
+QUICK_TESTS = objective count_steps bases released saved_formats array_files text_files
+
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-quick: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(QUICK_TESTS:%=tests/test_%.py)
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
@@ -51,7 +56,7 @@ REPRODUCE = $(BIN)/jax-vhl reproduce $(if $(QUICK),--quick) --out $(TRIALS) --cp
 # SCS uses one core, so the convex panels run beside the rest. The last run only draws.
 figures: $(VENV)/.dev
 	$(REPRODUCE) --figure 1 --panel vhl anm --quiet & convex=$$!; \
-		$(REPRODUCE) --panel pgd-printed pgd auto oracle; rest=$$?; wait $$convex && exit $$rest
+		$(REPRODUCE) --panel pgd-printed pgd auto oracle gaussian; rest=$$?; wait $$convex && exit $$rest
 	$(REPRODUCE) --figure 1
 	mkdir -p $(PUBLISHED)
 	cp $(TRIALS)/*.png $(TRIALS)/*.csv $(PUBLISHED)

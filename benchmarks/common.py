@@ -3,12 +3,10 @@
 import json
 import os
 import resource
-import runpy
 import subprocess
 import sys
 import tempfile
 import time
-import types
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -121,14 +119,6 @@ def measured(name: str) -> str:
     if not os.environ.get("JAX_VHL_DATA"):
         raise FileNotFoundError("Skipped: JAX_VHL_DATA does not name the folder of measured files.")
     return os.path.join(os.environ["JAX_VHL_DATA"], name)
-
-
-def prototype(name: str) -> Any:
-    """A peer's module from the folder that JAX_VHL_PEERS names, or None."""
-    path = os.path.join(os.environ.get("JAX_VHL_PEERS", ""), f"{name}.py")
-    if not os.environ.get("JAX_VHL_PEERS") or not os.path.exists(path):
-        return None
-    return types.SimpleNamespace(**runpy.run_path(path))
 
 
 def command(*words: Any) -> dict[str, Any]:

@@ -134,20 +134,6 @@ def many() -> None:
         show(*case, *in_new_process(solve_many, *case))
 
 
-def first_count(damped: bool) -> float:
-    p = problems(1, 256, 1, 3, 8.0, np.ones((256, 1)), 30)[0]
-    return seconds(lambda: vhl.recover(p.y, p.B, damped=damped))
-
-
-def compilation() -> None:
-    """the first counted call in a new process, at n = 256; the least of three"""
-    show("damped", "seconds", "over 0.2.0's")
-    for damped in (False, True):
-        times = [in_new_process(first_count, damped, released=old) for old in (False, True) * 3]
-        now, then = min(times[::2]), min(times[1::2])
-        show(damped, now, now / then)
-
-
 def first_calls(cases: list[tuple[int, int]]) -> list[float]:
     rng, times = np.random.default_rng(0), []
     for n, rank in cases:
@@ -169,4 +155,4 @@ def sharing() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([rates, imperfect, traced, files, many, compilation, sharing])
+    run_sections([rates, imperfect, traced, files, many, sharing])

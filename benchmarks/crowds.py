@@ -7,13 +7,11 @@ import jax
 import numpy as np
 from common import (
     atoms,
-    command,
     complex_noise,
     measured,
     misses,
     planted,
     problems,
-    prototype,
     rms,
     run_sections,
     seconds,
@@ -22,8 +20,6 @@ from common import (
 from lines import PUBLISHED
 
 import jax_vhl as vhl
-
-ASPIRIN_PPM = (7.07, 7.28, 7.53, 8.04, 2.29)
 
 
 def multiplet_spectrum(count: int, seed: int, n: int = 8000) -> tuple[np.ndarray, np.ndarray]:
@@ -38,8 +34,7 @@ def multiplet_spectrum(count: int, seed: int, n: int = 8000) -> tuple[np.ndarray
 
 def multiplets() -> None:
     """exact Lorentzians at n = 8,000, 2 to 3.5 line widths apart, in white noise"""
-    theirs = prototype("lines")
-    show("lines", "all and no other", "ok", "of", "seconds", "the prototype's time / ours")
+    show("lines", "all and no other", "ok", "of", "seconds")
     for count in (3, 6, 12):
         right = ok = 0
         for seed in range(3):
@@ -48,21 +43,7 @@ def multiplets() -> None:
             right += len(e.tau) == len(tau) and np.abs(misses(e.tau, tau)).max() < 0.5 / len(y)
             ok += bool(e.ok)
         time = seconds(lambda y=y: vhl.recover(y, np.ones(len(y)), damped=True))
-        show(len(tau), right, ok, 3, time, theirs and seconds(theirs.count, y) / time)
-
-
-def aspirin() -> None:
-    """the command; the lines within 0.06 ppm of each multiplet, summed, per proton"""
-    answer = command("recover", measured("aspirin_fid.npz"), "--damped")
-    ppm = np.array([7.5 + source["location"] / 300.13 for source in answer["sources"]])
-    d = np.array([s["amplitude"] * np.exp(1j * s["phase"]) for s in answer["sources"]])
-    near = np.abs(ppm - np.array(ASPIRIN_PPM)[:, None]) < 0.06
-    # A line that is wider than this window belongs to the baseline.
-    is_narrow = np.array([source["decay"] < 0.02 for source in answer["sources"]])
-    trusted = sum(source["trusted"] for source in answer["sources"])
-    show("lines", "trusted", "residual", "result", "sums", "with the baseline's broad lines")
-    sums = (np.round(7 * x / x.sum(), 2) for x in np.abs([near & is_narrow, near] @ d))
-    show(len(d), trusted, answer["residual"], answer["result"], *sums)
+        show(len(tau), right, ok, 3, time)
 
 
 def published_lines(hertz: np.ndarray, trusted: np.ndarray) -> tuple[int, int, list[int]]:
@@ -71,15 +52,6 @@ def published_lines(hertz: np.ndarray, trusted: np.ndarray) -> tuple[int, int, l
     found = apart.min(1) < 0.3
     sizes = [int(((hertz > m[0] - 4) & (hertz < m[-1] + 4)).sum()) for m in PUBLISHED]
     return found.sum(), (found & trusted[apart.argmin(1)]).sum(), sizes
-
-
-def andrographolide() -> None:
-    """22 published lines among over a hundred"""
-    data = vhl.load(measured("andrographolide_fid.npz"))
-    e = jax.device_get(vhl.recover(data.y, data.B, damped=True))
-    show("lines", "residual", "result", "published", "trusted", "multiplets")
-    lines = published_lines(data.location(e.tau), e.trusted)
-    show(len(e.tau), float(e.residual), vhl.result_name(e.result), *lines)
 
 
 def burst(t: np.ndarray) -> np.ndarray:
@@ -188,4 +160,4 @@ def denser() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([multiplets, aspirin, andrographolide, echoes, radio, spare, pairs, denser])
+    run_sections([multiplets, echoes, radio, spare, pairs, denser])

@@ -15,7 +15,6 @@ from common import (
     command,
     in_new_process,
     measured,
-    prototype,
     rms,
     run_sections,
     seconds,
@@ -55,13 +54,12 @@ def echo_speed() -> None:
     """seconds: an ultrasound trace beside 0.3.0; the command on the radio channels, from cold"""
     now, then = (in_new_process(ultrasound_seconds, released=old) for old in (False, True))
     show("ultrasound", now, "0.3.0", then)
-    archive, sketch = dict(np.load(measured("uwb_channels.npz"))), prototype("echoes")
+    archive = dict(np.load(measured("uwb_channels.npz")))
     with tempfile.TemporaryDirectory() as folder:
         np.save(f"{folder}/pulse.npy", archive["pulse"])
         words = ["--channels", "rows", "--first", "--pulse", f"{folder}/pulse.npy"]
         whole = seconds(command, "echoes", measured("uwb_channels.npz"), *words, repeats=3)
-        loop = sketch and seconds(lambda: [sketch.count(y, archive["pulse"]) for y in archive["y"]])
-        show("104 channels", whole, "the sketch's loop", loop)
+        show("104 channels", whole)
         show("traces", "seconds", "peak MiB")
         for count in (1000, 10000):
             np.save(f"{folder}/many.npy", np.resize(archive["y"], (count, 128)))

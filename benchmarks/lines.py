@@ -1,15 +1,12 @@
 """NMR lines: measured spectra, multiplets, error bars and scale."""
 
 import itertools
-import os
-import subprocess
-import sys
 import time
 import tracemalloc
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import complex_noise, measured, run_sections, seconds, show
+from common import complex_noise, measured, run_sections, show, timed_command
 
 import jax_vhl as vhl
 
@@ -146,19 +143,9 @@ def published() -> None:
 
 
 def cold_start() -> None:
-    """seconds for the whole command, and for the sketch in JAX_VHL_PEERS if it is there"""
-    sketch = os.path.join(os.environ.get("JAX_VHL_PEERS", ""), "phased.py")
-    show("spectrum", "command", "sketch")
+    """seconds for the whole command"""
     for name in ("aspirin", "andrographolide", "strychnine"):
-        lines = [["-m", "jax_vhl", "lines"], *[[sketch]] * os.path.exists(sketch)]
-        lines = [[sys.executable, *words, measured(f"bruker_{name}")] for words in lines]
-        show(
-            name,
-            *(
-                seconds(lambda line=line: subprocess.check_output(line, stderr=-3))
-                for line in lines
-            ),
-        )
+        show(name, timed_command("lines", measured(f"bruker_{name}"))[0])
 
 
 def patterns() -> None:

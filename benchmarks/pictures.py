@@ -11,37 +11,47 @@ from microscopy import bead_stack, diffracted
 from scipy.ndimage import gaussian_filter
 
 import jax_vhl as vhl
-from jax_vhl._cli.region import recover_region
 
 
-def applications() -> None:
-    """a multiplet, a radio channel and a rendered image"""
-    figure = Figure(figsize=(13, 4), layout="constrained")
-    lines, channel, image = figure.subplots(1, 3, width_ratios=(4, 4, 3))
-    data = vhl.load(measured("andrographolide_fid.npz"))
-    estimate = recover_region(data, (1302, 1327), damped=True, shared=True)
-    vhl.plots.spectrum(data, estimate, lines, sources=range(len(estimate.tau)))
-    lines.set(title=f"NMR: a multiplet's {len(estimate.tau)} lines", yticks=[])
-
-    archive = np.load(measured("uwb_channels.npz"))
-    echoes = vhl.find_echoes(archive["y"][0], pulse=archive["pulse"])
-    channel.plot(np.abs(echoes.trace), color="0.65", linewidth=3, label="data")
-    channel.plot(np.abs(echoes.fit), "k--", linewidth=0.8, label="fit")
-    channel.stem(
-        echoes.peak_time, echoes.amplitude, "C3", markerfmt="C3.", basefmt=" ", label="echoes"
+def lines() -> None:
+    """aspirin's aromatic protons"""
+    figure, data = (
+        Figure(figsize=(9, 3.2), layout="constrained"),
+        vhl.load(measured("bruker_aspirin")),
     )
-    channel.set(
-        title=f"Radio: a channel's {len(echoes.time)} echoes", xlabel="time (samples of 1 ns)"
-    )
-    channel.set(xlim=(20, 100), ylim=(0, None), yticks=[])
-    channel.legend(frameon=False)
+    ax = vhl.plots.lines(vhl.find_lines(data.y, data.spacing, data.start), data, figure.subplots())
+    ax.set_xlim(8.2, 6.9)
+    shown = ax.lines[0].get_ydata()[np.abs(ax.lines[0].get_xdata() - 7.55) < 0.65].max()
+    ax.set_ylim(-0.25 * shown, 1.35 * shown)
+    figure.savefig("figures/lines.png", dpi=100)
 
-    frames = tifffile.imread(measured("microtubules_dense.tif"))
+
+def echoes() -> None:
+    """a radio channel"""
+    archive, figure = np.load(measured("uwb_channels.npz")), Figure((9, 3.2), layout="constrained")
+    found, ax = vhl.find_echoes(archive["y"][0], pulse=archive["pulse"]), figure.subplots()
+    ax.plot(np.abs(found.trace), color="0.65", linewidth=3, label="data")
+    ax.plot(np.abs(found.fit), "k--", linewidth=0.8, label="fit")
+    ax.stem(found.peak_time, found.amplitude, "C3", markerfmt="C3.", basefmt=" ", label="echoes")
+    ax.axvline(found.peak_time[found.time == found.first][0], color="C0", label="first path", lw=1)
+    ax.set(xlabel="time (samples of 1 ns)", xlim=(20, 100), ylim=(0, None), yticks=[])
+    ax.legend(frameon=False)
+    figure.savefig("figures/echoes.png", dpi=100)
+
+
+def spots() -> None:
+    """one frame of microtubules, and six rendered"""
+    frames, figure = (
+        tifffile.imread(measured("microtubules_dense.tif")),
+        Figure((9, 4.2), layout="constrained"),
+    )
     places = np.concatenate([vhl.find_spots(frame).position for frame in frames])
-    density = np.histogram2d(*places.T, 512, [(-0.5, 63.5)] * 2)[0]
-    image.imshow(gaussian_filter(density, 2.5) ** 0.6, cmap="hot", extent=(0, 6.4, 6.4, 0))
-    image.set(title=f"Microscopy: {len(places):,} spots", xlabel="µm", yticks=[])
-    figure.savefig("figures/measured.png", dpi=100)
+    density = gaussian_filter(np.histogram2d(*places.T, 512, [(-0.5, 63.5)] * 2)[0], 2.5) ** 0.6
+    titles = "One frame", f"{len(places):,} spots from six frames"
+    for ax, image, title in zip(figure.subplots(1, 2), (frames[0], density), titles, strict=True):
+        ax.imshow(image, cmap="hot", extent=(0, 6.4, 6.4, 0))
+        ax.set(title=title, xlabel="µm", yticks=[])
+    figure.savefig("figures/spots.png", dpi=90)
 
 
 def rendered() -> None:
@@ -63,4 +73,4 @@ def rendered() -> None:
 
 if __name__ == "__main__":
     Path("figures").mkdir(exist_ok=True)
-    run_sections([applications, rendered])
+    run_sections([lines, echoes, spots, rendered])

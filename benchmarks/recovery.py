@@ -166,7 +166,13 @@ def published() -> None:
                 n, s, rank, trials = (int(row[key]) for key in ("n", "s", "rank", "trials"))
                 cell = n, s, rank, float(row["separation"])
                 solver = paper.panel_solver(panel, paper.Protocol())
-                table = vhl.sweep(*cell, solver=solver, trials=trials, progress=False)
+                table = vhl.sweep(
+                    *cell,
+                    solver=solver,
+                    basis=paper.PANELS[panel].basis,
+                    trials=trials,
+                    progress=False,
+                )
                 today = int(table.success.sum())
                 show(name, panel, row["separation"], n, s, rank, row["successes"], today, trials)
 

@@ -10,10 +10,8 @@ from common import (
     measured,
     misses,
     problems,
-    prototype,
     rms,
     run_sections,
-    seconds,
     show,
 )
 from crowds import PUBLISHED, multiplet_spectrum, published_lines
@@ -71,16 +69,14 @@ def noisy() -> None:
 
 def spectra() -> None:
     """the measured decays with shared=True"""
-    theirs = prototype("lines")
-    show("file", "lines", "residual", "result", "seconds", "the prototype's time / ours")
+    show("file", "lines", "residual", "result", "seconds")
     for name in ("aspirin", "andrographolide"):
         data = vhl.load(measured(f"{name}_fid.npz"))
         for _ in range(2):
             began = time.perf_counter()
             e = jax.device_get(vhl.recover(data.y, data.B, damped=True, shared=True))
             whole = time.perf_counter() - began
-        ratio = theirs and name != "aspirin" and seconds(theirs.count, data.y[8:], 12) / whole
-        show(name, len(e.tau), float(e.residual), vhl.result_name(e.result), whole, ratio)
+        show(name, len(e.tau), float(e.residual), vhl.result_name(e.result), whole)
     hertz = data.location(e.tau)
     print(
         "Published lines found, trusted, and in each multiplet:", published_lines(hertz, e.trusted)

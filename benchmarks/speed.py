@@ -19,9 +19,8 @@ from common import error, in_new_process, in_turns, peak_gib, problems, run_sect
 from matplotlib.figure import Figure
 
 import jax_vhl as vhl
-from jax_vhl._cli import main
 
-SIZES = (64, 256, 1000, 4096, 16384, 65536)
+SIZES = (64, 256, 1024, 4096, 16384, 65536)
 PROBLEMS = 11
 np.seterr(all="ignore")  # The baseline overflows where it diverges.
 
@@ -178,7 +177,7 @@ def million(gradient: str) -> tuple[float, float]:
 
 def kernel() -> None:
     """the fused kernel: its gradient, a batch of 256 trials at n = 64, and n = 2^20"""
-    from jax_vhl._solvers.fused import value_and_gradient  # 0.2.0 runs this script too.
+    from jax_vhl._solvers.fused import value_and_gradient
 
     print(f"The instruction set is {vhl.kernel()}.")
     show("n", "precision", "µs a gradient", "over its transforms and their products alone")
@@ -196,20 +195,6 @@ def kernel() -> None:
         show(gradient, *in_new_process(first_batch, gradient), *in_new_process(million, gradient))
 
 
-def panel_seconds() -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ["XDG_CACHE_HOME"] = folder
-        return seconds(
-            main, ["reproduce", "--figure=1", "--panel=pgd", "--quiet", f"--out={folder}"]
-        )
-
-
-def panel() -> None:
-    """Figure 1's weighted PGD panel, with compilation"""
-    now, then = (in_new_process(panel_seconds, released=is_old) for is_old in (False, True))
-    print(f"It takes {now:.0f} s, and {then:.0f} s in 0.2.0: {then / now:.1f} times as fast.")
-
-
 def prime() -> None:
     """recover at a prime length"""
     ours = {"recover": _methods(4)["recover"]}
@@ -217,27 +202,28 @@ def prime() -> None:
     print(f"n = 4099 takes {times[0] / times[1]:.2f} times as long as n = 4096.")
 
 
-def first_call(name: str, n: int) -> float:
-    p = problems(1, n)[0]
+def first_call() -> float:
+    p = problems(1, 64)[0]
+    return seconds(vhl.recover, p.y, p.B, 4)
 
-    @jax.jit
-    def plain_loop(M: Any, y: Any, B: Any) -> Any:
-        def descend(_: int, M: Any) -> Any:
-            return vhl.project(M - 1e-4 * vhl.gradient(M, y, B), n, 4, 2.0, 1e3)
 
-        return jax.lax.fori_loop(0, 10, descend, M)
-
-    if name == "recover":
-        return seconds(vhl.recover, p.y, p.B, 4)
-    return seconds(plain_loop, np.ones((5 * n // 2 + 1, 4), complex), p.y, p.B)
+def first_batches() -> list[float]:
+    p = jax.vmap(lambda key: vhl.simulate(key, 64))(jax.random.split(jax.random.key(0), 4))
+    batch = jax.vmap(lambda y, B: vhl.recover(y, B, 4).tau)
+    both = batch, jax.grad(lambda y, B: batch(y, B).sum(), 1)
+    times = []
+    for function in both:
+        jax.clear_caches()
+        times.append(seconds(lambda f=function: jax.jit(f).lower(p.y, p.B).compile()))
+    return times
 
 
 def compilation() -> None:
-    """seconds for a first call in a new process"""
-    show("n", "recover", "a plain jitted loop of projected steps", "ratio")
-    for n in (64, 4096):
-        ours, plain = (in_new_process(first_call, name, n) for name in ("recover", "plain"))
-        show(n, ours, plain, ours / plain)
+    """seconds to compile at n = 64, in a new process"""
+    show("version", "a plain recover", "jit(vmap(recover))", "its grad")
+    for name, is_old in (("this one", False), ("0.3.0", True)):
+        first = in_new_process(first_call, released=is_old)
+        show(name, first, *in_new_process(first_batches, released=is_old))
 
 
 def command_line() -> None:
@@ -325,7 +311,6 @@ if __name__ == "__main__":
             step,
             batches,
             kernel,
-            panel,
             prime,
             compilation,
             command_line,

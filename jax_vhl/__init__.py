@@ -29,7 +29,7 @@ from ._sources.estimate import Estimate
 from ._sources.models.family import Family
 from ._sources.recover import recover
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ANM",

@@ -238,3 +238,16 @@ assert not {"matplotlib", "cvxpy", "skrf", "h5py", "optax", "scipy.io"} & set(sy
 jax.config.update("jax_num_cpu_devices", 3)  # Fails once a backend has started.
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_the_examples_hold_what_they_say_and_overwrite_nothing(run):
+    assert run("examples e")[0] == run("examples e")[0] == 0
+    lines = json.loads(run("lines e/ethyl_acetate --protons 2.05ppm=3 --json")[1])["multiplets"]
+    assert [(x["pattern"], round(x["area"], 1)) for x in lines] == [("q", 2), ("s", 3), ("t", 3)]
+    words = "echoes e/channels.npz --channels rows --pulse e/pulse.npy --first --json"
+    first = [1e9 * x["location"] for x in json.loads(run(words)[1])["sources"]]
+    np.testing.assert_allclose(first, 30 + 0.7 * np.arange(12), atol=0.2)
+    with open("e/cable.s1p", "a") as file:
+        file.write("! mine")
+    status, _, errors = run("examples e")
+    assert status == 2 and "never overwritten" in errors

@@ -146,3 +146,71 @@ def test_measured_folders_give_what_nmrglue_gave(measured, name):
     assert_allclose(
         [data.spacing, data.centre_ppm], [archive["t"][1], 7.5 if name == "aspirin" else 4], 1e-6
     )
+
+
+@pytest.mark.parametrize("mode", ["States-TPPI", "echo-antiecho"])
+def test_the_filled_folder_goes_through_nmrglue_to_nmrpipe(run, mode):
+    import nmrglue
+
+    full = decays(mode)[:, :100]
+    write_bruker(Path("7"), decays(mode), mode, SCHEDULE)
+    Path("7/acqus").write_text(
+        Path("7/acqus").read_text().replace("TD= 256", "TD= 200\n##$FnTYPE= 2")
+    )
+    Path("7/pdata/1").mkdir(parents=True)
+    Path("7/pdata/1/procs").write_text("##$PHC0= 12.5\n##END=")
+    Path("7/pdata/1/2rr").write_bytes(b"stale")
+    before = {path: path.read_bytes() for path in Path("7").rglob("*") if path.is_file()}
+    assert run("complete 7 --out 8")[0] == 0
+    parameters, ser = nmrglue.bruker.read("8", read_pulseprogram=False)
+    assert ser.shape == (96, 128) and not ser[:, 100:].any()
+    assert ref.relative_error(ser[:, :100] * 2.0 ** parameters["acqus"]["NC"], full) < 0.03
+    measured = nmrglue.bruker.read_binary("7/ser", (16, 2, 128), big=False)[1]
+    assert_array_equal(ser.reshape(48, 2, 128)[SCHEDULE, :, :100], measured[..., :100])
+    assert parameters["acqus"]["FnTYPE"] == 0 and parameters["procs"]["PHC0"] == 12.5
+    assert not Path("8/nuslist").exists() and not Path("8/pdata/1/2rr").exists()
+    converter, axes = nmrglue.convert.converter(), nmrglue.fileiobase.create_blank_udic(2)
+    axes[0]["size"], axes[1]["size"] = ser.shape
+    converter.from_bruker(parameters, ser, axes)
+    nmrglue.pipe.write("8.fid", *converter.to_pipe())
+    assert_allclose(nmrglue.pipe.read("8.fid")[1], ser, rtol=1e-6)
+    for target, words in (("8", "never overwritten"), ("7/new", "lies in the input")):
+        status, _, errors = run("complete 7 --out", target)
+        assert status == 2 and words in errors
+    assert before == {path: path.read_bytes() for path in Path("7").rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(("status_rows", "kept"), [(29, 32), (32, 32), (28, 28)])
+def test_a_run_that_was_stopped_early_is_filled_from_what_it_measured(run, status_rows, kept):
+    full = decays("States")
+    write_bruker(Path("7"), full, "States", SCHEDULE)
+    rows = np.fromfile("7/ser", "<i4").reshape(32, -1)
+    rows[29:] = 0
+    rows[:kept].tofile("7/ser")
+    status = Path("7/acqu2s")
+    status.write_text(status.read_text().replace("$TD= 32", f"$TD= {status_rows}"))
+    assert "Only 14 of the schedule's 16" in run("complete 7 --out filled.npz")[1]
+    assert ref.relative_error(np.load("filled.npz")["ser"], full) < 0.05
+
+
+def test_a_leftover_schedule_is_not_applied(run):
+    write_bruker(Path("7"), decays("QF"), "QF")
+    np.savetxt("7/nuslist", SCHEDULE, "%d")
+    Path("7/acqus").write_text("##$FnTYPE= 0\n" + Path("7/acqus").read_text())
+    status, _, errors = run("complete 7")
+    assert status == 2 and "fully sampled" in errors
+
+
+@pytest.mark.parametrize(
+    ("places", "result"),
+    [
+        (np.random.default_rng(0).permutation(np.arange(10, N))[:16], "undersampled"),
+        (np.arange(16, 32), "undersampled"),
+        (np.r_[:N:3][:14].tolist() + [7, 20], "aliased"),
+    ],
+    ids=["no start", "a middle block", "regular with strays"],
+)
+def test_a_bad_schedule_is_not_ok(places, result):
+    assert (
+        vhl.result_name(vhl.complete(columns(0)[1], np.isin(np.arange(N), places)).result) == result
+    )

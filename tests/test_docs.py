@@ -7,12 +7,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import optics
 import pytest
-import tifffile
 from manual import commands_in, run_examples
-from spectrometer import SCHEDULE, decays, write_bruker
-from test_echoes import trace_of
+from spectrometer import SCHEDULE, decays
 
 import jax_vhl as vhl
 from jax_vhl._cli import main
@@ -31,16 +28,10 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 
 
 def write_inputs(measured):
-    """The measured files, and small simulated ones under the other names that the manual uses."""
+    """The measured files, the examples, and an array that was sampled non-uniformly."""
     for path in measured.iterdir():
         Path(path.name).symlink_to(path)
-    np.savetxt("wafer.csv", trace_of([200, 400], [1, -0.5]))
-    np.savetxt("reference.csv", trace_of([40], [1], noise=0))
-    light = 20 + 5000 * optics.spot("astigmatic", 20.3, 17.6, 0, 40)
-    frames = 2.2 * np.random.default_rng(0).poisson(light, (4, 40, 40)) + 100
-    tifffile.imwrite("stack.tif", frames.astype("u2"), photometric="minisblack")
-    tifffile.imwrite("beads.tif", optics.beads("astigmatic"))
-    write_bruker(Path("nus_cosy"), decays("QF"), "QF", SCHEDULE)
+    assert main(["examples", "examples"]) == 0
     np.save("decays.npy", np.fft.fft(decays("QF")[SCHEDULE]).T)
     np.savetxt("nuslist", SCHEDULE, "%d")
 
@@ -76,7 +67,7 @@ def test_the_manual_names_every_export_result_and_flag(capsys):
     assert [name for name in names if f"`{name}" not in api] == []
     manual = "".join(page.read_text() for page in PAGES)
     assert [name for name in vhl.Result._name_to_item if f"`{name}`" not in manual] == []
-    for command in "demo recover lines echoes spots complete sweep reproduce".split():
+    for command in "demo recover lines echoes spots complete examples sweep reproduce".split():
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags = set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.M))

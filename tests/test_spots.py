@@ -1,5 +1,6 @@
 import csv
 import json
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,11 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose
 from outputs import assert_is_a_picture
+from scipy.special import xlogy
 from scipy.stats import norm
 
 import jax_vhl as vhl
+from jax_vhl._files.resumable import Resumable
 
 PLACES = np.array([[0.4, 20.2], [10.3, 8.6], [12.1, 11.2], [22.5, 30.7], [30.8, 14.4]])
 
@@ -63,6 +66,91 @@ def test_a_crowd_is_counted_or_refused(count, least):
     spots = vhl.find_spots(rng.poisson(light(1500, (1.3, 1.3), places)), gain=1)
     found = (np.linalg.norm(spots.position - places[:, None], axis=-1).min(1, initial=9) < 1).sum()
     assert found >= least if least else not spots.ok
+
+
+ROWS, COLUMNS = np.indices((40, 40))
+
+
+@pytest.mark.parametrize(
+    ("added", "result"),
+    [
+        (60 * (COLUMNS == 36), "ridge_or_edge"),
+        (40 * (COLUMNS < 4), "ridge_or_edge"),
+        (800 * (ROWS == 34) * np.isin(COLUMNS, (30, 31)), "misshapen"),
+    ],
+    ids=["a hot column", "an edge", "two hot pixels"],
+)
+def test_an_artefact_is_not_trusted_and_the_spots_beside_it_are(added, result):
+    false, real, results = 0, 0, []
+    for seed in range(8):
+        spots = vhl.find_spots(np.random.default_rng(seed).poisson(light() + added), gain=1)
+        is_real = np.linalg.norm(spots.position[:, None] - PLACES, axis=-1).min(1) < 1
+        false, real = false + (spots.trusted & ~is_real).sum(), real + spots.trusted[is_real].sum()
+        results.append(vhl.result_name(spots.result))
+    assert false <= 1 and real >= 36 and results.count(result) >= 6
+
+
+def test_the_misfit_is_the_deviance_of_the_window():
+    frame = np.random.default_rng(0).poisson(light())
+    spots = vhl.find_spots(frame, gain=1)
+    deviance = 2 * (xlogy(frame, frame / spots.fit) - frame + spots.fit)
+    image = light(1, np.repeat(spots.parameters[3], 2), spots.position[[3]]) - light(0)
+    window = image > 0.005 * image.max()
+    assert_allclose(spots.misfit[3], deviance[window].sum() / (window.sum() - 4), rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("camera", "is_noted"),
+    [({"gain": 20, "excess_noise": 2}, False), ({"gain": 20}, True), ({"gain": 200}, True)],
+)
+def test_error_bars_follow_an_emccd_whatever_the_gain(camera, is_noted):
+    scores, noted = [], 0
+    for rng in map(np.random.default_rng, range(20)):
+        spots = vhl.find_spots(rng.gamma(rng.poisson(light()), 20), **camera)
+        nearest = np.linalg.norm(spots.position - PLACES[:, None], axis=-1).argmin(1)
+        scores.append((spots.position[nearest] - PLACES) / spots.position_std[nearest])
+        noted += "contradicts the gain" in str(spots)
+    assert 0.85 < np.std(scores) < 1.2 and abs(noted - 20 * is_noted) <= 1
+
+
+@pytest.mark.parametrize("saturation", [None, 1000])
+def test_a_hot_pixel_does_not_hide_the_clipping(saturation):
+    frame = np.minimum(np.random.default_rng(0).poisson(light(3e4, places=PLACES[3:])), 1000)
+    frame[5, 5] = 4000
+    assert_allclose(vhl.find_spots(frame, gain=1, saturation=saturation).photons, 3e4, rtol=0.05)
+
+
+def test_a_stack_shows_its_fixed_defects_and_keeps_its_beads(run):
+    rng = np.random.default_rng(0)
+    frames = rng.poisson(light(places=PLACES[1:]), (8, 40, 40)) + 60 * (COLUMNS == 36)
+    frames[:, 34, 30:32] += 800
+    frames[:, 0, :14] = rng.integers(0, 600, (8, 14))
+    np.save("stack.npy", frames)
+    gain = np.ones((40, 40))
+    gain[3, 3:6] = 0, -0.01, 900
+    np.save("gain.npy", gain)
+    answer = json.loads(run("spots stack.npy --gain gain.npy --json")[1])
+    assert answer["ok"] and "left out of every frame" in answer["notes"][0]
+    assert_allclose([x["location"] for x in answer["sources"]], [*PLACES[1:]] * 8, atol=0.3)
+
+
+def test_an_interrupted_stack_goes_on_to_the_same_table(run, monkeypatch):
+    np.save("stack.npy", np.random.default_rng(0).poisson(light(), (9, 40, 40)))
+    whole = run("spots stack.npy --gain 1 --json --out whole.csv")[1]
+    record = Resumable.record
+
+    def until_the_fifth(table, part):
+        if part["frame"] == 5:
+            raise KeyboardInterrupt
+        record(table, part)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Resumable, "record", until_the_fifth)
+        assert run("spots stack.npy --gain 1 --out table.csv")[0] == 130
+    assert Path("table.csv.partial").read_text().count("\n") == 1 + 4 * 5
+    assert "differs in: gain" in run("spots stack.npy --gain 2 --out table.csv --resume")[2]
+    assert run("spots stack.npy --gain 1 --json --out table.csv --resume")[1] == whole
+    assert Path("table.csv").read_text() == Path("whole.csv").read_text()
 
 
 def test_a_blank_frame_has_no_spots():

@@ -15,6 +15,7 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from outputs import assert_is_a_picture
+from scipy.ndimage import gaussian_filter
 
 import jax_vhl as vhl
 from jax_vhl._files.formats.tiff import Choice
@@ -197,6 +198,9 @@ def test_a_stack_that_cannot_calibrate_says_why():
         (np.minimum(optics.beads("astigmatic"), 700), "saturated"),
         (optics.beads("still"), "does not change with depth"),
         (optics.beads("helix")[0], "planes, rows, columns"),
+        (np.tile(optics.beads("astigmatic"), (2, 1, 1)), "jumps after plane 21"),
+        (optics.beads("astigmatic").repeat(3, 0), "not one even scan"),
+        (optics.beads("astigmatic")[np.r_[:21, 19:-1:-1]], "repeat at heights"),
     ]:
         with pytest.raises(ValueError, match=message):
             vhl.families.from_stack(stack, 50.0)
@@ -206,7 +210,36 @@ def test_a_stack_that_cannot_calibrate_says_why():
     assert np.linalg.norm(image - truth) < 0.05 * np.linalg.norm(truth)
 
 
-def test_a_terminated_run_leaves_no_file(tmp_path):
+def test_another_microscopes_spot_is_named_as_the_cause():
+    family, frame = (
+        vhl.families.from_stack(optics.beads("astigmatic"), 50.0),
+        frame_of("astigmatic", 0),
+    )
+    assert vhl.find_spots(frame, family, gain=1).ok
+    light = 20 + 5000 * gaussian_filter(sum(optics.spot("astigmatic", *x, 40) for x in PLACES), 1.1)
+    spots = vhl.find_spots(np.random.default_rng(0).poisson(light), family, gain=1)
+    assert vhl.result_name(spots.result) == "wrong_psf" and not spots.trusted.any()
+
+
+def test_micromanagers_separate_files_and_imagejs_signed_counts(tmp_path):
+    data = stack_of(3, 2)
+    for time, channel in np.ndindex(3, 2):
+        name = f"img_channel{channel:03}_position000_time{time:09}_z000.tif"
+        tifffile.imwrite(tmp_path / name, data[time, channel])
+    assert_array_equal(read(tmp_path, channel=2), data[:, 1])
+    with pytest.raises(ValueError, match="--channel"):
+        read(tmp_path)
+    signed, calibration = (
+        data[:, 0].astype(int) - 50,
+        {"axes": "TYX", "cf": 0, "c0": -32768.0, "c1": 1.0},
+    )
+    tifffile.imwrite(
+        tmp_path / "a.tif", (signed + 32768).astype("u2"), imagej=True, metadata=calibration
+    )
+    assert_array_equal(read(tmp_path / "a.tif"), signed)
+
+
+def test_a_run_that_is_terminated_before_its_first_frame_leaves_no_file(tmp_path):
     np.save(tmp_path / "stack.npy", stack_of(5000))
     words = [sys.executable, "-m", "jax_vhl", "spots", "stack.npy", "--out", "table.csv", "--quiet"]
     with subprocess.Popen(words, cwd=tmp_path) as process:

@@ -107,7 +107,7 @@ def count(
 def worths(
     rows: Float[np.ndarray, "r u"], inverse: Float[np.ndarray, "r u u"], linear: slice
 ) -> Float[np.ndarray, " r"]:
-    """The rise of the cost were each source's `linear` unknowns zero, and all others fitted again."""
+    """The rise of the cost were each source's `linear` unknowns zero, and the rest refitted."""
     size = np.sqrt(np.abs(np.diagonal(inverse, axis1=1, axis2=2))) + 1e-150
     own = np.linalg.inv(inverse / size[:, None] / size[..., None] + 1e-10 * np.eye(size.shape[1]))
     scaled = np.where(size > 1e-150, rows / size, 0)[:, linear]

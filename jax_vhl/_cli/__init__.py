@@ -12,7 +12,7 @@ import jax
 
 from .. import __version__
 from .._core.text import printable
-from . import completion, echoes, experiments, lines, recovery, spots
+from . import completion, echoes, examples, experiments, lines, recovery, spots
 from .cache import kept_compilations
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -32,6 +32,7 @@ def parser() -> argparse.ArgumentParser:
     echoes.add_command(commands)
     spots.add_command(commands)
     completion.add_command(commands)
+    examples.add_command(commands)
     experiments.add_commands(commands)
     return top
 

@@ -36,7 +36,7 @@ LEARNT_TRACES, LEARNT_SAMPLES = 16, 8192
 # With --out, the printed table stops at so many rows. The picture shows at most so many traces.
 PRINTED_ROWS, DRAWN_TRACES = 2000, 500
 MAGNITUDES_NOTE = (
-    "The samples look like magnitudes. Those do not add up, so echoes that overlap are timed badly. "
+    "The samples look like magnitudes. Those do not add up, so overlapping echoes are timed badly. "
     "Give the complex samples if you have them."
 )
 

@@ -12,6 +12,7 @@ from .._core.checks import largest_rank
 from .._solvers.fused import if_built
 from .._solvers.pgd import PGD
 from .._sources.bounds import cramer_rao_bound
+from .._sources.recover import recover
 from .simulate import Problem
 from .sweep import sweep
 from .trials import Cell, draw
@@ -65,6 +66,7 @@ QUICK = Protocol(
 class Panel(NamedTuple):
     title: str
     coarse: bool  # a coarser grid, whose rows stop at the first rank that always fails
+    basis: str = "dft"  # under any other, more sources can be told apart, and every rank is run
 
 
 PANELS = {
@@ -74,6 +76,7 @@ PANELS = {
     "pgd": Panel("PGD-VHL, weighted", False),
     "auto": Panel("recover", False),
     "oracle": Panel("Told the true τ", False),
+    "gaussian": Panel("recover, Gaussian B", True, "gaussian"),
 }
 
 
@@ -91,7 +94,19 @@ def paper_pgd(rank: int, weighting: str, max_steps: int, history: bool = False) 
     )
 
 
+def _recovered(y: Any, B: Any, rank: int) -> Any:
+    """On the host, where neighbouring ranks share their compiled programs."""
+    return recover(np.asarray(y), np.asarray(B), rank, noise_std=0).X
+
+
+def panel_ranks(panel: str, protocol: Protocol) -> Sequence[int]:
+    is_coarse = PANELS[panel].coarse and PANELS[panel].basis == "dft"
+    return protocol.coarse_rank if is_coarse else protocol.rank
+
+
 def panel_solver(panel: str, protocol: Protocol) -> dict[str, Any]:
+    if panel == "gaussian":
+        return {panel: _recovered}
     weighting = {"pgd": "hankel", "pgd-printed": "uniform"}.get(panel)
     return {panel: paper_pgd(1, weighting, protocol.max_steps) if weighting else panel}
 
@@ -113,7 +128,12 @@ def _counts(table: np.ndarray) -> Rows:
 def phase_counts(protocol: Protocol, panel: str, folder: Path, progress: bool) -> Rows:
     """Figure 1: one method over (s, r), with and without separation."""
     run = functools.partial(
-        sweep, protocol.n, solver=panel_solver(panel, protocol), seed=SEED, progress=progress
+        sweep,
+        protocol.n,
+        solver=panel_solver(panel, protocol),
+        basis=PANELS[panel].basis,
+        seed=SEED,
+        progress=progress,
     )
     if not PANELS[panel].coarse:
         path = folder / f"phase-{panel}.csv"
@@ -124,7 +144,7 @@ def phase_counts(protocol: Protocol, panel: str, folder: Path, progress: bool) -
     rows: Rows = []
     for s in protocol.coarse_s:
         live = list(SEPARATIONS)
-        for rank in protocol.coarse_rank:
+        for rank in panel_ranks(panel, protocol):
             path = folder / f"phase-{panel}-s{s}-r{rank}.csv"
             counts = _counts(run(s, rank, live, trials=trials, path=path))
             rows += counts

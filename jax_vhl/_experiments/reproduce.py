@@ -48,10 +48,11 @@ def _phase_figure(table: np.ndarray, protocol: Protocol, panels: Sequence[str]) 
             plots.phase_transition(
                 table[(table["solver"] == name) & (table["separation"] == separation)],
                 ax=ax,
-                x_values=np.array(protocol.coarse_rank if coarse else protocol.rank),
+                x_values=np.array(paper.panel_ranks(name, protocol)),
                 y_values=np.array(protocol.coarse_s if coarse else protocol.s),
             )
             ax.plot(ranks, PAPER_CURVE / ranks, "r", linewidth=1.2)
+            ax.plot(ranks, protocol.n / ranks - 0.5, "C0", linewidth=1.2)
             ax.set(xlim=(0.5, ranks[-1]), ylim=(0.5, max(protocol.s) + 0.5))
             ax.set_title(
                 f"{PANELS[name].title}\n{'separation 1/n' if separation else 'no separation'}",
@@ -60,9 +61,10 @@ def _phase_figure(table: np.ndarray, protocol: Protocol, panels: Sequence[str]) 
             ax.label_outer()
     figure.colorbar(axes[0, 0].collections[0], ax=axes, label="success rate", shrink=0.7, pad=0.01)
     figure.supxlabel(
-        f"n = {protocol.n}. Red: rs = {PAPER_CURVE}. {protocol.trials} trials a cell, "
-        f"{protocol.convex_trials} for VHL and ANM. VHL, ANM and the printed PGD-VHL use a coarser "
-        "grid; hatched: not run, as a lower r always failed.",
+        f"n = {protocol.n}. Red: rs = {PAPER_CURVE}. Blue: as many unknowns as samples. "
+        f"{protocol.trials} trials a cell, "
+        f"{protocol.convex_trials} for VHL and ANM. "
+        "Hatched: not run, as a lower r always failed.",
         size=9,
     )
     return figure

@@ -126,7 +126,7 @@ class Counter(Trace):
         return max(self.noise.quantile(self.level), 1e-14 * self.signal, 1e-24)
 
     def leaves_only(self, fit: Fit, variance: float) -> bool:
-        """Whether the residual is no more than white noise of this variance, bar a chance of 3e-5."""
+        """Whether the residual is only white noise of this variance, bar a chance of 3e-5."""
         values = max(self.used.sum() / (1 + self.is_real) - fit.rows.size / 2, 1)
         return fit.cost <= variance * gamma_quantile(values, 4.0) + 1e-12 * self.signal
 
@@ -134,7 +134,7 @@ class Counter(Trace):
         return min(self.energies(fit).max(initial=0), self.signal) * 10 ** (-self.range_db / 10)
 
     def allowance(self, fit: Fit, delays: np.ndarray, own: np.ndarray) -> Float[np.ndarray, " k"]:
-        """The worth that an error in a stronger neighbour's shape could give echoes of these energies."""
+        """What an error in a stronger neighbour's shape could give echoes of these energies."""
         if not fit.count:
             return np.zeros(len(delays))
         near = (np.searchsorted(fit.delays, delays)[:, None] + NEIGHBOURS).clip(0, fit.count - 1)

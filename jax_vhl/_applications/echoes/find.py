@@ -175,7 +175,7 @@ class EchoFinder:
         in_gate = (times >= opens - slack) & (times <= closes + slack) & ~np.isnan(trace)
         if in_gate.sum() < LEAST_SAMPLES:
             raise ValueError(
-                f"The gate leaves {in_gate.sum()} samples, and at least {LEAST_SAMPLES} are needed. "
+                f"The gate leaves {in_gate.sum()} samples, and {LEAST_SAMPLES} are needed. "
                 f"The trace runs from {times[0]:.6g} to {times[-1]:.6g}."
             )
         sound = in_gate & (np.abs(trace) < OVERRANGE)
@@ -240,7 +240,7 @@ class EchoFinder:
         peaks = [pulses.peak_of(row, int(row.argmax())) - len(row) // 2 for row in envelopes]
         peaks, heights = np.round(fit.delays) + peaks, envelopes.max(1, initial=0)
         delays = peaks if self.reference is None else fit.delays - trace.pulse.peak
-        # An echo whose peak the gate cuts off is fitted, so that it disturbs no other, but not timed.
+        # An echo whose peak the gate cuts off is fitted, so as to disturb no other, but not timed.
         edge = trace.cell / 2 if rank is None or fit.count > rank else -math.inf
         inside = np.flatnonzero((peaks >= edge) & (peaks <= trace.n - 1 - edge))
         shown = inside[np.argsort(-heights[inside])[:rank]]

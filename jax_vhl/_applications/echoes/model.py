@@ -81,7 +81,7 @@ class Trace:
             pulse._replace(spectrum=pulse.spectrum * scale),
             -2j * np.pi * pulse.frequency,
         )
-        # A step in delay moves the envelope and keeps the carrier's phase, or the valley would wind.
+        # A step in delay moves the envelope and not the carrier, or the valley would wind.
         self.turn = -(self.power @ self.slope)
         self.coefficients = slice(1 + len(self.losses), None)
         self.size = 1 + len(self.losses) + 2 * len(self.functions)

@@ -45,7 +45,7 @@ class Pulse(NamedTuple):
 
     @property
     def reach(self) -> float:
-        """Its length, in samples: a cell for a Gaussian. A chirp is compressed, so this is capped."""
+        """In samples: a cell for a Gaussian. A chirp is compressed, so this is capped."""
         power, time = np.abs(np.fft.ifft(self.spectrum)) ** 2, self.frequency * len(self.spectrum)
         variance = np.average((time - np.average(time, weights=power)) ** 2, weights=power)
         return min(max(math.sqrt(4 * np.pi * variance), self.cell), LONGEST_PULSE * self.cell)
@@ -163,7 +163,7 @@ def glitches(trace: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def are_magnitudes(trace: np.ndarray) -> bool:
-    """Rayleigh's noise comes close to zero, and never passes it: its median is 3.3 of its 6% point."""
+    """Rayleigh's noise nears zero, and never passes it: its median is 3.3 of its 6% point."""
     values = trace[np.isfinite(trace)]
     if len(values) < 64 or values.imag.any() or values.real.min() < 0:
         return False

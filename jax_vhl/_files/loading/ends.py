@@ -81,7 +81,7 @@ def live_part(y: np.ndarray, may_be_filtered: bool) -> tuple[slice, list[str]]:
 
 
 def without_nulls(y: np.ndarray, notes: list[str]) -> np.ndarray:
-    """A sweep's exact zeros, as at unused subcarriers, are missing samples. It takes (channels, n)."""
+    """A sweep's exact zeros, as at unused subcarriers, are missing. It takes (channels, n)."""
     is_null, parts = (y == 0).all(0), np.abs(y.real[np.isfinite(y)])
     # Coarsely rounded samples, or a real formula's, reach zero by themselves.
     if (
@@ -91,7 +91,8 @@ def without_nulls(y: np.ndarray, notes: list[str]) -> np.ndarray:
     ):
         return y
     notes.append(
-        f"{is_null.sum()} samples are exactly zero, and were taken for unused frequencies. --keep-padding keeps them."
+        f"{is_null.sum()} samples are exactly zero, and were taken for unused frequencies. "
+        "--keep-padding keeps them."
     )
     return np.where(is_null, np.nan, y)
 
