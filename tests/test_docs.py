@@ -53,8 +53,6 @@ def on_two_processes(words):
 def test_every_command_runs(page, number, measured, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words, status = commands_in(page.read_text())[number]
-    if "echoes.csv" in words:  # The page's own Python writes it.
-        run_examples(page.read_text(), page.name)
     write_inputs(measured)
     words += ["--quick"] * (words[0] == "reproduce")  # The whole takes hours.
     assert (on_two_processes if "--coordinator" in words else main)(words) == status

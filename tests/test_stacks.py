@@ -223,9 +223,9 @@ def test_another_microscopes_spot_is_named_as_the_cause():
 
 def test_micromanagers_separate_files_and_imagejs_signed_counts(tmp_path):
     data = stack_of(3, 2)
-    for time, channel in np.ndindex(3, 2):
-        name = f"img_channel{channel:03}_position000_time{time:09}_z000.tif"
-        tifffile.imwrite(tmp_path / name, data[time, channel])
+    for k, channel in np.ndindex(3, 2):
+        name = f"img_channel{channel:03}_position000_time{k:09}_z000.tif"
+        tifffile.imwrite(tmp_path / name, data[k, channel])
     assert_array_equal(read(tmp_path, channel=2), data[:, 1])
     with pytest.raises(ValueError, match="--channel"):
         read(tmp_path)

@@ -45,19 +45,20 @@ plugins:
 nav:
   - index.md
   - getting-started.md
-  - Use:
+  - The core:
       - model.md
       - choosing.md
       - counting.md
       - verdict.md
-      - files.md
-      - lines.md
-      - echoes.md
-      - spots.md
-      - completion.md
       - derivatives.md
       - embedding.md
       - sweeps.md
+  - The applications:
+      - lines.md
+      - completion.md
+      - echoes.md
+      - spots.md
+      - files.md
   - Notebooks:
       - notebooks/gradients.md
       - notebooks/measured_data.md
@@ -66,7 +67,7 @@ nav:
       - notebooks/calibration.md
       - notebooks/learning_a_basis.md
       - notebooks/learning_a_family.md
-  - Measured:
+  - The evidence:
       - recovery.md
       - speed.md
       - comparison.md

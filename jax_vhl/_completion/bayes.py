@@ -56,7 +56,7 @@ class Samples(eqx.Module):
         return jnp.fft.fft(filled[..., None, :] * self.envelopes, self.size)
 
     def each(self, function: Callable[..., Any], wanted: Array, power: Array, others: Any) -> Any:
-        """function(y, is_used, power) for the wanted decays, and the rows of `others` for the rest."""
+        """function(y, is_used, power) for the wanted decays, and rows of `others` for the rest."""
         count, m = self.is_used.shape
         batch = min(max(GROUP_ENTRIES // (m * m), 1), count)
         order = jnp.pad(jnp.argsort(~wanted), (0, -count % batch), "edge").reshape(-1, batch)

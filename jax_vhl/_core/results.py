@@ -97,8 +97,8 @@ class Result(eqx.Enumeration):
         "a loud stretch. Measure more of them. For an array of little but noise, give noise_std."
     )
     aliased = _member(
-        "The schedule is regular, or nearly so, so it cannot tell each line from its aliases. Sample at "
-        "irregular places, as a Poisson-gap schedule does."
+        "The schedule is nearly regular, so it cannot tell each line from its aliases. Sample "
+        "at irregular places, as a Poisson-gap schedule does."
     )
     splitting_absorbed = _member(
         "The shared function is far from flat, and no source stands alone to show its shape. It "
@@ -145,11 +145,12 @@ class Result(eqx.Enumeration):
         "are constants, or give them in a larger step."
     )
     misshapen = _member(
-        "Spots do not have the expected shape. They look like hot pixels, cosmic rays or blends, or "
-        "the point spread function is another."
+        "Spots do not have the expected shape. They look like hot pixels, cosmic rays or blends, "
+        "or the point spread function is another."
     )
     ridge_or_edge = _member(
-        "Spots do not fall away in every direction. They look like an edge, a fringe or a hot column."
+        "Spots do not fall away in every direction. They look like an edge, a fringe or a hot "
+        "column."
     )
     wrong_psf = _member(
         "The point spread function does not fit the isolated spots, so their places and depths are "

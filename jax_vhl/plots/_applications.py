@@ -37,7 +37,7 @@ def echoes(found: Echoes, ax: "Axes | None" = None, *, unit: str = "") -> "Axes"
 
 
 def spots(frame: ArrayLike, found: Spots, ax: "Axes | None" = None) -> "Axes":
-    """The frame, on a square-root scale, with a ring about each trusted spot and a cross on others."""
+    """The frame, on a square-root scale, with rings on trusted spots and crosses on others."""
     from matplotlib.colors import PowerNorm
 
     ax, frame = axes_or_new(ax), np.asarray(frame, float)

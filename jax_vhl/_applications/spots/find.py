@@ -150,7 +150,7 @@ class SpotFinder:
             return ()
         gain = float(np.nanmedian(self.gain))
         return (
-            f"The noise contradicts the gain of {gain:.3g}: its variance implies {ratio * gain:.3g}. "
+            f"The noise contradicts the gain of {gain:.3g}: it implies {ratio * gain:.3g}. "
             "The error bars follow the noise, and the photons the given gain. An EMCCD doubles the "
             "variance (--emccd, excess_noise=2). A data sheet gives electrons per count, and the "
             "gain is one over that. Else check the offset and the read noise.",

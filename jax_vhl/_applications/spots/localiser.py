@@ -46,7 +46,7 @@ def _sound_pixels(found: Located) -> np.ndarray:
 
 
 def _is_miscalibrated(found: Located) -> bool:
-    """Whether most isolated spots, and they together clearly, leave more than a right shape would."""
+    """Whether the isolated spots, by their median, clearly leave more than a right shape would."""
     looks, is_alone = found.looks, found.looks.falls & (found.distance >= ISOLATED)
     excess = (looks.deviance - looks.expected - CALIBRATED_ERROR**2 * looks.energy)[is_alone]
     scores = excess / np.sqrt(2 * looks.freedom[is_alone])

@@ -92,7 +92,7 @@ def write_experiment(
 def write_simulated(
     folder: Path, decays: np.ndarray, quadrature: str = "", schedule: np.ndarray | None = None
 ) -> None:
-    """Protons from 0 to 10 ppm at 400 MHz; in 2-D with an increment a row, carbons from 0 to 160."""
+    """Protons from 0 to 10 ppm at 400 MHz; in 2-D, an increment a row, carbons from 0 to 160."""
 
     def parameters(name: str, megahertz: float, ppm: float, **values: Any) -> None:
         carrier, width = megahertz * (1 + ppm / 2e6), megahertz * ppm

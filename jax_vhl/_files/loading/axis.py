@@ -121,8 +121,8 @@ def _ascending_grid(values: np.ndarray, place: Callable[[int], str]) -> Grid:
         return shared
     raise Uneven(
         f"The axis is uneven at {place(culprit)}: it moves by {steps[max(culprit - 1, 0)]:.6g} "
-        f"where the usual step is {step:.6g}. jax-vhl recover --uneven takes it as it is. If this is "
-        "no axis, name the columns with --columns."
+        f"where the usual step is {step:.6g}. jax-vhl recover --uneven takes it as it is. If this "
+        "is no axis, name the columns with --columns."
     )
 
 

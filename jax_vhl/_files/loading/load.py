@@ -300,7 +300,8 @@ def _reading(contents: Contents, placed: Placed | None, grid: Shape) -> str:
     unit, column = "Hz" if placed.kind == "frequency" else "s", contents.axis_column
     source = f" ({column.name!r})" if column and column.name not in ("", placed.kind) else ""
     start, step = (with_prefix(value, unit, 6) for value in (placed.start, placed.step))
-    return f"{text}, on a {placed.kind} axis{source} from {start} {'in' if placed.positions is None else 'at uneven places, in'} steps of {step}."
+    uneven = "at uneven places, " * (placed.positions is not None)
+    return f"{text}, on a {placed.kind} axis{source} from {start} {uneven}in steps of {step}."
 
 
 def _observed(y: np.ndarray, B: np.ndarray, notes: list[str]) -> np.ndarray:
