@@ -116,7 +116,7 @@ def _filled(y: np.ndarray, mask: np.ndarray, plane: Plane | None, arguments: Any
     with tqdm(desc="Filling in", total=STEPS, **settings) as bar:
         filled = jax.device_get(
             complete_parts(
-                y,
+                jax.device_put(y),
                 mask,
                 arguments.noise_std,
                 not arguments.no_pool,

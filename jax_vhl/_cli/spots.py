@@ -225,7 +225,7 @@ def run(arguments: argparse.Namespace) -> int:
             closing.enter_context(progress("Compiling and solving"))
         found = closing.enter_context(
             contextlib.closing(localised(finder, stack, wanted[table.done :]))
-        )  # type: ignore[type-var]
+        )
         bar = {"unit": "frame", "disable": arguments.quiet or len(wanted) == 1}
         for index, frame, spots in tqdm(found, total=len(wanted), initial=table.done, **bar):
             if isinstance(spots, ValueError):

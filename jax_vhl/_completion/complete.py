@@ -212,7 +212,7 @@ def complete_parts(
             f"{len(places)} samples of each decay are observed, and from 1 to {MOST_OBSERVED} "
             "must be. A traced mask counts as all n. For long decays, use recover with the mask."
         )
-    task = _prepare(pool, places.astype(np.int32), y, mask)
+    task = _prepare(pool, jnp.asarray(places.astype(np.int32)), y, mask)
     belief, level = task.for_noise, None if noise_std is None else jnp.asarray(noise_std)
     with one_thread():
         if level is None:

@@ -55,7 +55,7 @@ def recorded(
         raise ValueError(MISMATCH.format(len(schedule), stored))
     rows = schedule if is_whole else np.arange(len(schedule))
     decays = decays[: stored * parts].reshape(stored, parts, -1)
-    is_measured = np.isin(rows, np.flatnonzero(decays[:taken].any(2).all(1)))
+    is_measured = np.isin(rows, np.flatnonzero(np.all(np.any(decays[:taken], 2), 1)))
     if not is_measured.any():
         raise ValueError("Every decay is zero, so nothing was measured.")
     if not is_measured.all():

@@ -47,7 +47,8 @@ def spots(frame: ArrayLike, found: Spots, ax: "Axes | None" = None) -> "Axes":
     rows, columns = found.position[trusted].T
     ax.scatter(columns, rows, s=70, facecolors="none", edgecolors="C1", linewidths=0.8)
     if not trusted.all():
-        ax.scatter(*found.position[~trusted].T[::-1], s=25, marker="x", color="C9", linewidths=0.8)
+        rows, columns = found.position[~trusted].T
+        ax.scatter(columns, rows, s=25, marker="x", color="C9", linewidths=0.8)
     title = f"{len(trusted)} spots" + f", of which {(~trusted).sum()} are doubtful (×)" * (
         not trusted.all()
     )

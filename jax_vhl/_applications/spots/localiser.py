@@ -24,6 +24,9 @@ ISOLATED = 1.6
 MISFIT_MULTIPLE, LEAST_ERROR, MOST_ERROR, ERROR_IN_CROWDS = 3.0, 0.04, 0.35, 0.08
 # A measured shape, or one of the user's own, is held to this error. One from noisy beads has half.
 CALIBRATED_ERROR = 0.06
+# A spot at a random place has a neighbour within a width about as often as a pixel is lit, to a
+# tenth of the peak. Clumps are judged on frames that are mostly dark, with at least so many spots.
+LIT, MOST_LIT, CLUMPED_SHARE, LEAST_CLUMPED = 0.1, 0.25, 0.6, 6
 MOST_PASSES = 5
 # Noise that neighbouring pixels share may raise the floor, within these factors.
 LEAST_COLOUR, MOST_COLOUR = 1.25, 4.0
@@ -46,7 +49,13 @@ def _sound_pixels(found: Located) -> np.ndarray:
 
 
 def _is_miscalibrated(found: Located) -> bool:
-    """Whether the isolated spots, by their median, clearly leave more than a right shape would."""
+    """Whether the isolated spots clearly leave more than a right shape would; or most spots
+    come in clumps on an empty frame, as when each is fitted as several.
+    """
+    lit, count = np.mean(found.light > LIT * found.light.max()), len(found.spots)
+    close = np.count_nonzero(found.distance < 1)
+    if count >= LEAST_CLUMPED and lit < MOST_LIT and close > CLUMPED_SHARE * count:
+        return bool(close > lit * count + CLEARLY * np.sqrt(2 * count * lit * (1 - lit)))
     looks, is_alone = found.looks, found.looks.falls & (found.distance >= ISOLATED)
     excess = (looks.deviance - looks.expected - CALIBRATED_ERROR**2 * looks.energy)[is_alone]
     scores = excess / np.sqrt(2 * looks.freedom[is_alone])

@@ -66,7 +66,10 @@ def _falling(
     taps = np.exp(-((np.arange(-3, 4) / SMOOTHING) ** 2) / 2).astype(np.float32)
     taps /= taps.sum()
     turns = np.arange(RAYS)[:, None] * 2 * np.pi / RAYS
-    rays, ends = np.float32([np.cos(turns), np.sin(turns)]), np.array(total.shape) - 1 - margin
+    rays, ends = (
+        np.array([np.cos(turns), np.sin(turns)], np.float32),
+        np.array(total.shape) - 1 - margin,
+    )
     filled = jnp.where(frame.usable > 0, frame.values, total)
 
     def falls(smooth: Array, spot: Array, tables: Array, width: Array) -> tuple[Array, ...]:
@@ -84,7 +87,7 @@ def _falling(
         least = jnp.clip(FALL_DEVIATIONS * scatter, LEAST_FALL * peak, MOST_FALL * peak)
         return smooth[tuple(summit)] - highest, least, peak
 
-    def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def again(carry: tuple) -> tuple:
         rounds, _, passed, before, _ = carry
         taken = jnp.where(passed[:, None] & (np.arange(scene.spots.shape[1]) == 0), -scene.spots, 0)
         left = lax.cond(

@@ -3,7 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Generator
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def learn_stack(finder: SpotFinder, stack: Stack) -> None:
 
 def localised(
     finder: SpotFinder, stack: Stack, wanted: range
-) -> Iterator[tuple[int, np.ndarray, Spots | ValueError]]:
+) -> Generator[tuple[int, np.ndarray, Spots | ValueError], None, None]:
     """Each frame's index, the frame, and its spots or why it has none; in order."""
     solve = finder if finder.localiser.noise else finder.learn
 

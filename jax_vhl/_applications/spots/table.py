@@ -2,7 +2,7 @@
 
 import base64
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
     def packed(spots: Spots) -> str:
         """As one line of text, to the last bit."""
         pixel = np.clip(np.round(spots.position), 0, np.array(spots.fit.shape) - 1).astype(int)
-        columns = [spots.position, spots.position_std, spots.photons]
+        columns: list[Any] = [spots.position, spots.position_std, spots.photons]
         columns += [spots.background[tuple(pixel.T)], spots.misfit, *jax.tree.leaves(spots.results)]
         values = np.column_stack([*columns, spots.parameters, spots.parameters_std])
         return base64.b64encode(values.astype("<f8").tobytes()).decode()
@@ -55,7 +55,9 @@ class Rows(NamedTuple):
     def unpacked(text: str, parameters: int) -> "Rows":
         values = np.frombuffer(base64.b64decode(text), "<f8").reshape(-1, 8 + 2 * parameters)
         position, std, singles, *shapes = np.split(values, [2, 4, 8, 8 + parameters], 1)
-        return Rows(position, std, *singles.T[:3], NAMES[singles[:, 3].astype(int)], *shapes)
+        return Rows._make(
+            (position, std, *singles.T[:3], NAMES[singles[:, 3].astype(int)], *shapes)
+        )
 
     @property
     def trusted(self) -> np.ndarray:

@@ -138,6 +138,11 @@ def refine(problem: Problem, start: Fit, effort: Effort) -> tuple[Fit, Float[Arr
             <= effort.tolerance * fit.cost + problem.samples.rounding**2
         )
         done |= (gain < 0.01 * fit.cost) & (fit.cost - 30 * gain > effort.to_beat)
+        # Phases that are rounded, as at scattered positions, can hide so small a gain.
+        hidden = jnp.minimum(
+            problem.samples.rounding * jnp.sqrt(fit.cost), fit.cost / problem.observed / 100
+        )
+        done |= ~better & (state.gain <= hidden)
         done &= state.steps >= problem.fitter.least_steps
         move = jax.tree.map(lambda part: jnp.where(jnp.isfinite(gain), part, 0), move)
         following = stepped(problem, fit.sources, move)

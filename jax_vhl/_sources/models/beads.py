@@ -24,7 +24,7 @@ MOST_DEGREE, ALIGNMENT_PASSES = 24, 6
 LEAST_CHANGE = 0.03
 # From one plane to the next, an even scan changes about as much as it did the step before. A jump
 # is so many times that, and this share of the spot; or this share, if such jumps come regularly.
-JUMP, LEAST_JUMP, LEAST_STAIR = 2.5, 0.2, 0.04
+JUMP, LEAST_JUMP, LEAST_STAIR = 2.5, 0.2, 0.02
 
 Stack = Float[np.ndarray, "planes rows columns"]
 
