@@ -30,8 +30,8 @@ GROW, EXPLORE, PRUNE, SETTLE, DONE = range(5)
 PATIENCE, PROGRESS = 2, 0.7
 # The phases begin again, at most this often, if exploration found sources or a peak is left.
 MOST_CYCLES, MOST_TURNS = 3, 120
-# Sources within this many widths can stand in for each other.
-NEIGHBOURLY = 2.0
+# Sources within so many widths can stand in for each other, unless one is so many times as wide.
+NEIGHBOURLY, UNLIKE = 2.0, 8.0
 # Slots are too few once sources that count fill this share of them.
 FULL_SHARE = 0.8
 # Of the misfit that a source may have, this share remains once a shared function is fitted.
@@ -93,7 +93,7 @@ def assess(
     # No misfit need be allowed for where close sources leave only noise, and one bent source is
     # no better. A model with parameters of shape is known to be inexact, so there they must win.
     is_blocked = active & (worth >= own.threshold) & (worth < own.allowance)
-    is_clean = detector.left_near() < own.threshold
+    is_clean = (detector.left_near() < own.threshold) & ~is_freed
     leader, lead = detector.contest(is_blocked & is_clean)
     sure = shapes.SURE * detector.variance(own.threshold)
     is_told = is_clean & jnp.isfinite(lead)
@@ -132,6 +132,7 @@ def prune(problem: Problem, fit: Fit, margins: Array, only_one: Bool[Array, ""])
     """Drop the sources that fail; of neighbours only the worst, as the others may then stand."""
     theta, width = fit.sources.theta, fit.width[:, : problem.model.dims]
     is_near = problem.separation(theta, theta) < NEIGHBOURLY * jnp.maximum(width[:, None], width)
+    is_near &= (width[:, None] < UNLIKE * width) & (width < UNLIKE * width[:, None])
     dropped = rule.doomed(margins, jnp.where(is_near.all(-1) | only_one, margins, jnp.inf))
     return fit.sources._replace(active=fit.sources.active & ~dropped)
 

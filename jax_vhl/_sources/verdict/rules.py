@@ -154,7 +154,8 @@ def verdict(
     if counted:
         for _ in range(2):
             doubtful = weak | (clearness < CLEARLY**2) | ~is_pinned | of_each[0][0]
-            weak |= clear / fisher.worth + _drowned(problem, fit, fisher.energy, doubtful) > 1
+            share = clear / fisher.worth + _drowned(problem, fit, fisher.energy, doubtful)
+            weak |= (share > 1) & (clearness < (2 * CLEARLY) ** 2)
     cases = [
         (problem.result != Result.converged, problem.result),
         (freedom <= 0, Result.too_few_samples),
