@@ -22,7 +22,9 @@ def lines() -> None:
     ax = vhl.plots.lines(vhl.find_lines(data.y, data.spacing, data.start), data, figure.subplots())
     ax.set_xlim(8.2, 6.9)
     shown = ax.lines[0].get_ydata()[np.abs(ax.lines[0].get_xdata() - 7.55) < 0.65].max()
-    ax.lines[2].set_ydata(ax.lines[2].get_ydata() - np.median(ax.lines[2].get_ydata()) - 0.15 * shown)
+    ax.lines[2].set_ydata(
+        ax.lines[2].get_ydata() - np.median(ax.lines[2].get_ydata()) - 0.15 * shown
+    )
     ax.set_ylim(-0.25 * shown, 1.35 * shown)
     figure.savefig("figures/lines.png", dpi=100)
 

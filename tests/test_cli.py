@@ -219,7 +219,7 @@ def test_quick_reproduction(run, tmp_path):
     for name in ("phase_transition", "sample_count", "convergence", "noise"):
         assert_is_a_picture(f"{name}.png")
         tables[name] = list(csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines()))
-    assert len(tables["phase_transition"]) == 12
+    assert len(tables["phase_transition"]) == 14
     assert all(
         r["successes"] == r["trials"] for r in tables["phase_transition"] if r["solver"] == "auto"
     )

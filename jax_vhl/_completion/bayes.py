@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from .._core.compilation import is_tracing, program
 from .._core.lapack import cholesky, solve_triangular
 from .._core.linalg import abs2, complex_matmul, einsum, epsilon, gram, safe_sqrt, tiny
-from .._core.varying import varying_like
+from .._core.varying import is_varying, varying_like
 from .._operators.fourier import fast_length
 
 # The grid has this many frequencies a bin, and these decays over the record, in nepers.
@@ -64,6 +64,8 @@ class Samples(eqx.Module):
         @jax.checkpoint
         def group(rows: Array) -> Any:
             given = self.y[rows], self.is_used[rows], power[rows]
+            if is_varying(self.y):  # JAX cannot differentiate this branch inside `shard_map`.
+                return jax.vmap(function)(*given)
             kept = jax.tree.map(lambda a: a[rows], others)
             return lax.cond(wanted[rows[0]], lambda: jax.vmap(function)(*given), lambda: kept)
 

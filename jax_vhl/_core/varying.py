@@ -21,6 +21,10 @@ def _varying(array: Any) -> frozenset[str]:
     return jax.typeof(array).manual_axis_type.varying
 
 
+def is_varying(array: Any) -> bool:
+    return bool(_varying(array))
+
+
 def varying_like(tree: T, inputs: Any) -> T:
     """Mark values as differing between the devices of a `shard_map` wherever the inputs do."""
     axes = frozenset().union(*map(_varying, jax.tree.leaves(inputs)))

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.checks import Shape
-from .._core.linalg import tiny
+from .._core.linalg import epsilon, tiny
 
 
 def peak_near(height: Float[Array, "*size"], flat_index: Array) -> Float[Array, " dims"]:
@@ -33,4 +33,5 @@ def dilated(values: Float[Array, "*size"], reach: Shape) -> Float[Array, "*size"
 
 
 def is_summit(energy: Float[Array, "*size"], reach: Shape) -> Bool[Array, "*size"]:
-    return (energy >= dilated(energy, reach)) & (energy > 0)
+    # XLA may compute the map again for each use, and round it differently.
+    return (energy >= (1 - 16 * epsilon(energy)) * dilated(energy, reach)) & (energy > 0)

@@ -74,7 +74,10 @@ def _count_held_then_free(job: Job, most: int | None, sources: Sources) -> Count
         )
         own = Job(job.model, job.inputs._replace(range_db=range_db))
         found = own.count(most, start._replace(shared=shared), floor=floor, is_freed=is_freed)
-        score = _criterion(*job.padded, found)
+        score, learnt = _criterion(*job.padded, found), found.sources.shared
+        # Whichever count stands, its last fit has the whole function.
+        freed = learnt and learnt._replace(is_used=learnt.is_used | True)
+        found = found._replace(sources=found.sources._replace(shared=freed))
         best = (
             found
             if held is None

@@ -85,25 +85,27 @@ def _falling(
         peak = spot[0] * (kernel * image).sum()
         scatter = jnp.sqrt((kernel**2 * window(frame, variance, spot)).sum())
         least = jnp.clip(FALL_DEVIATIONS * scatter, LEAST_FALL * peak, MOST_FALL * peak)
-        return smooth[tuple(summit)] - highest, least, peak
+        return smooth[tuple(summit)] - highest, least, peak, scatter
 
     def again(carry: tuple) -> tuple:
-        rounds, _, passed, before, _ = carry
+        rounds, _, passed, before, *_ = carry
         taken = jnp.where(passed[:, None] & (np.arange(scene.spots.shape[1]) == 0), -scene.spots, 0)
         left = lax.cond(
             rounds > 0, lambda: render(frame, scene, tables, taken, filled), lambda: filled
         )
         left = jnp.pad(left[margin:-margin, margin:-margin], margin, "edge")
         smooth = correlate(left, jnp.array([[taps, taps]]))
-        fall, least, peak = each(
+        fall, least, peak, scatter = each(
             scene.size, functools.partial(falls, smooth), scene.spots, tables, width
         )
         now = passed | (fall > least) & wanted
         goes_on = (now != passed).any() & (now != wanted).any()
-        return rounds + 1, goes_on, now, jnp.where(passed, before, fall), peak
+        return rounds + 1, goes_on, now, jnp.where(passed, before, fall), peak, scatter
 
-    start = jnp.int32(0), wanted.any(), jnp.zeros_like(wanted), 0 * width, 0 * width
-    *_, passed, fall, peak = lax.while_loop(lambda at: at[1] & (at[0] < ROUNDS), again, start)
+    start = jnp.int32(0), wanted.any(), jnp.zeros_like(wanted), *[0 * width] * 3
+    *_, passed, fall, peak, scatter = lax.while_loop(
+        lambda at: at[1] & (at[0] < ROUNDS), again, start
+    )
     failed = wanted & ~passed
     is_rife = failed.sum() >= jnp.maximum(RIFE_SHARE * wanted.sum(dtype=peak.dtype), LEAST_RIFE)
     bar = lax.cond(
@@ -111,7 +113,8 @@ def _falling(
         lambda: jnp.sort(jnp.where(failed, peak, jnp.inf))[(failed.sum() - 1) // 2],
         lambda: 0 * peak[0],
     )
-    return passed & (fall > bar)
+    # A lone dim spot may fail by chance, so it must clearly fall short.
+    return jnp.where(is_rife, passed & (fall > bar), passed | (fall > peak - CLEARLY * scatter))
 
 
 def looks_of(frame: Frame, scene: Scene, light: Array, width: Float[Array, " slots"]) -> Looks:
