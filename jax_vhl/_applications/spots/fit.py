@@ -24,7 +24,7 @@ KNOT_SPACING = 24
 # A spot is still fitted this many pixels outside the frame.
 OUTSIDE = 2
 # Each step is solved to this relative residual, in so many iterations at most.
-STEP_TOLERANCE, MOST_ITERATIONS, DAMPING = 0.5, 3, 0.003
+STEP_TOLERANCE, MOST_ITERATIONS, DAMPING = 0.4, 5, 0.003
 # A step moves a spot by at most so many pixels, and its shape by this share of the range.
 LONGEST_MOVE, LARGEST_CHANGE = 0.5, 0.12
 

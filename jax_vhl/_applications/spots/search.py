@@ -42,7 +42,7 @@ TRIALS_PER_PIXEL = 3
 # Each spot is weighed together with this many neighbours.
 NEIGHBOURS = 3
 # A fit ends when no spot gains this much χ² in a step, or after so many: roughly, and at last.
-ROUGH, CLOSE = (10.0, 3), (0.3, 8)
+ROUGH, CLOSE = (3.0, 4), (0.2, 8)
 MOST_GROWTH, MOST_TURNS = 12, 40
 # A pixel is hot if it stands this many standard deviations above what its neighbours allow. No
 # spot of σ ≥ 0.6 px is 4 times as bright in one pixel as on average in the four beside it.

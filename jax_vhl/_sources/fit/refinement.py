@@ -126,6 +126,9 @@ def refine(problem: Problem, start: Fit, effort: Effort) -> tuple[Fit, Float[Arr
         )
         # Near the minimum the cost is flat to rounding, while the gradient still shows the way.
         noise = 8 * eps * jnp.sqrt(fit.cost) + 64 * eps * fit.cost
+        # Phases that are rounded, as at scattered positions, make it rougher still.
+        rough = problem.samples.rounding * jnp.sqrt(fit.cost)
+        noise += jnp.minimum(rough, fit.cost / (100 * problem.observed))
         relief = problem.penalty(fit.sources) / problem.penalty(trial.sources)
         better = (trial.cost <= relief * fit.cost + noise) | (state.steps == 0)
         fit = select(better, trial, fit)
@@ -138,11 +141,6 @@ def refine(problem: Problem, start: Fit, effort: Effort) -> tuple[Fit, Float[Arr
             <= effort.tolerance * fit.cost + problem.samples.rounding**2
         )
         done |= (gain < 0.01 * fit.cost) & (fit.cost - 30 * gain > effort.to_beat)
-        # Phases that are rounded, as at scattered positions, can hide so small a gain.
-        hidden = jnp.minimum(
-            problem.samples.rounding * jnp.sqrt(fit.cost), fit.cost / problem.observed / 100
-        )
-        done |= ~better & (state.gain <= hidden)
         done &= state.steps >= problem.fitter.least_steps
         move = jax.tree.map(lambda part: jnp.where(jnp.isfinite(gain), part, 0), move)
         following = stepped(problem, fit.sources, move)
