@@ -27,7 +27,6 @@ from .progress import progress
 FORMAT_KEY, FORMAT_VERSION = "jax_vhl_completion_format", 1
 # The lowest contour lies at this share of the highest peak, or at so many times the median.
 LOWEST_CONTOUR, ABOVE_NOISE = 0.005, 8
-ENDS = "The record was taken to end at increment {}; --length sets its length."
 
 
 def add_command(commands: Any) -> None:
@@ -47,13 +46,16 @@ def add_command(commands: Any) -> None:
     )
 
 
-def _gridded(
-    values: np.ndarray, schedule: np.ndarray, length: int | None, notes: list[str]
-) -> np.ndarray:
-    n = length or values.shape[-1]
-    if not length and n == len(schedule) <= schedule.max():
-        n = int(schedule.max()) + 1
-        notes.append(ENDS.format(n - 1))
+def _length(schedule: np.ndarray, stated: int, given: int | None, notes: list[str]) -> int:
+    """The increments of a complete record."""
+    if given or not stated <= len(schedule) <= schedule.max():
+        return given or stated
+    last = int(schedule.max())
+    notes.append(f"The record was taken to end at increment {last}; --length sets its length.")
+    return last + 1
+
+
+def _gridded(values: np.ndarray, schedule: np.ndarray, n: int) -> np.ndarray:
     check_entries((*values.shape[:-1], n), "The complete record")
     return on_grid(values, schedule, n)
 
@@ -64,7 +66,8 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[np.ndarray, 
     schedule = None if listed is None else read_schedule(read_text(listed), str(listed))
     if not is_bruker(path):
         y = read_samples_variable(path, arguments.y_var, notes)
-        y = y if schedule is None else _gridded(y, schedule, arguments.length, notes)
+        if schedule is not None:
+            y = _gridded(y, schedule, _length(schedule, y.shape[-1], arguments.length, notes))
         if (
             y.ndim > 1
             and (is_zero := (y == 0).reshape(-1, y.shape[-1]).all(0)).any()
@@ -94,13 +97,11 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[np.ndarray, 
                 "only those increments, give it as --schedule."
             )
     parts = Plane(experiment).parts
-    n = arguments.length or max(experiment.increments, len(experiment.decays)) // parts
-    if not arguments.length and n <= len(schedule) <= schedule.max():
-        n = int(schedule.max()) + 1
-        notes.append(ENDS.format(n - 1))
+    stated = max(experiment.increments, len(experiment.decays)) // parts
+    n = _length(schedule, stated, arguments.length, notes)
     experiment, places = recorded(experiment, parts, schedule, notes)
     plane = Plane(experiment)
-    return _gridded(plane.columns(), places, n, notes), plane, places
+    return _gridded(plane.columns(), places, n), plane, places
 
 
 def _filled(y: np.ndarray, mask: np.ndarray, plane: Plane | None, arguments: Any) -> Completion:
