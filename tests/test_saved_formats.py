@@ -1,5 +1,6 @@
 """Files of every released format version must keep opening. Add new ones; never rewrite these."""
 
+import csv
 import shutil
 from pathlib import Path
 
@@ -12,7 +13,9 @@ import jax_vhl as vhl
 
 pytestmark = pytest.mark.quick
 
-VERSION_1, VERSION_2, VERSION_3 = (Path(__file__).parent / f"saved_v{k}" for k in (1, 2, 3))
+VERSION_1, VERSION_2, VERSION_3, VERSION_4 = (
+    Path(__file__).parent / f"saved_v{k}" for k in (1, 2, 3, 4)
+)
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
@@ -79,3 +82,34 @@ def test_a_completion_of_version_1():
         assert record["jax_vhl_completion_format"] == 1 and record["observed"].sum() == 16
     filled = vhl.load(VERSION_3 / "completion.npz").y
     assert_allclose(filled, np.exp(0.4j * np.pi * np.arange(24)), atol=0.05)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
+def test_results_of_version_4(suffix):
+    lines = vhl.load_result(VERSION_4 / f"lines.{suffix}")
+    assert lines["ok"]
+    assert lines["patterns"].tolist() == ["s", "s"]
+    assert_allclose(lines["frequency"], [120, -200], atol=0.05)
+    assert_allclose(lines["area"], [1, 0.5], atol=0.002)
+
+    scattered = vhl.load_result(VERSION_4 / f"positions.{suffix}")
+    assert_allclose(scattered["tau"], [0.25, 0.625])
+    if suffix != "csv":
+        steering = np.exp(-2j * np.pi * np.outer(scattered["positions"], [0.25, 0.625]))
+        assert_allclose(scattered["y"], steering @ [2, 1j])
+
+
+def test_a_journal_of_version_1_resumes(run):
+    for name in ("traces.npy", "pulse.npy", "first.csv.journal", "first.csv.partial"):
+        shutil.copy(VERSION_4 / name, name)
+    finished = Path("first.csv.partial").read_text()
+
+    status, _, error = run(
+        "echoes traces.npy --channels rows --pulse pulse.npy --first --out first.csv --resume"
+    )
+
+    assert status == 0, error
+    table = Path("first.csv").read_text()
+    assert table.startswith(finished)
+    found = [float(row["location"]) for row in csv.DictReader(table.splitlines())]
+    assert_allclose(found, 12 + np.arange(40) / 4, atol=0.1)
