@@ -156,6 +156,10 @@ class Result(eqx.Enumeration):
         "The point spread function does not fit the isolated spots, so their places and depths are "
         "biased. Measure it again, on this microscope and in this channel."
     )
+    unverified = _member(
+        "This is the direct fit's best answer, but its quick checks cannot vouch for it. Run "
+        "recover with the same arguments, which searches further and names any cause for doubt."
+    )
 
 
 # The results that several functions give say only what happened. Here is what each caller can do.
