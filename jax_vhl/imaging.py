@@ -17,6 +17,12 @@ class ImageProblem(eqx.Module):
     """An image's spectrum, zero frequency at index n // 2, and a basis to go with it.
 
     Positions are (row, column) in pixels, with pixel [i, j] centred on (i, j).
+
+    Attributes:
+        y: the spectrum, to pass to `recover`.
+        B: the basis of the spots' spectra, to pass with it.
+        image_shape: the rows and columns of the image.
+        is_real: whether the image was real.
     """
 
     y: Complex[Array, "n_a n_b"]
@@ -26,7 +32,11 @@ class ImageProblem(eqx.Module):
 
     @own_promotion
     def pixels(self, estimate: Estimate) -> Float[Array, "r 2"]:
-        """Each source's position, from −0.5 up to the image's size less 0.5."""
+        """Each source's position, from −0.5 up to the image's size less 0.5.
+
+        Args:
+            estimate: what `recover` returned for this problem's y and B.
+        """
         size = np.array([self.image_shape], estimate.tau.dtype)
         return (estimate.tau * size + 0.5) % size - 0.5
 
@@ -36,20 +46,32 @@ class ImageProblem(eqx.Module):
 
         A real image's spectrum holds every number twice, so these are √2 times what `tau_std`,
         which takes the samples as independent, implies.
+
+        Args:
+            estimate: what `recover` returned for this problem's y and B.
         """
         size = np.array([self.image_shape], estimate.tau.dtype)
         return estimate.tau_std * size * (2**0.5 if self.is_real else 1)
 
     @own_promotion
     def spectra(self, estimate: Estimate) -> Complex[Array, "n_a n_b r"]:
-        """Each source's centred transfer function; at zero frequency, its total intensity."""
+        """Each source's centred transfer function; at zero frequency, its total intensity.
+
+        Args:
+            estimate: what `recover` returned for this problem's y and B.
+        """
         centre = np.array([self.y.shape], estimate.tau.dtype) // 2
         amplitude = estimate.d * jnp.exp(-2j * np.pi * (estimate.tau * centre).sum(1))
         return estimate.psf * amplitude[None, None]
 
 
 def gaussian_psfs(shape: Shape, widths: ArrayLike) -> Float[np.ndarray, "count rows columns"]:
-    """Gaussian spots of unit sum on pixel (rows // 2, columns // 2); `widths` are σ in pixels."""
+    """Gaussian spots of unit sum, centred on pixel (rows // 2, columns // 2).
+
+    Args:
+        shape: the rows and columns of each spot's image.
+        widths: the standard deviation of each spot, in pixels.
+    """
     widths = np.atleast_1d(np.asarray(widths, float))
     if widths.ndim != 1 or not (np.isfinite(widths) & (widths > 0)).all():
         raise ValueError("widths must be a list of positive numbers.")
@@ -65,7 +87,7 @@ def from_image(
     """Turn an image with no background into a 2-D problem. The image is taken as periodic.
 
     Args:
-        image: shape (rows, columns).
+        image: the frame, of shape (rows, columns).
         psfs: example spots, of shape (count, height, width), no larger than the image, each
             centred on its pixel (height // 2, width // 2).
         s: the dimension of the subspace to learn from them.

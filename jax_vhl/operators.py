@@ -1,7 +1,11 @@
 """The paper's operators, in the paper's layout.
 
+X has s rows and n columns. Its lift H(X) has n1 × n2 blocks, with n1 + n2 = n + 1, and block (i, j)
+is column i + j of X. A 2-D grid gives the two-level lift, in which n1 and n2 count the points of
+two smaller grids.
+
 `hankel`, `hankel_adjoint` and `hankel_pinv` handle the dense lifted matrix, and are for small
-problems and for checking. The others never form it. A 2-D grid gives the two-level lift.
+problems and for checking. The others never form it.
 """
 
 import math
@@ -42,7 +46,11 @@ def _require_shape(array: Array, name: str, expected: Shape) -> None:
 
 @entry_point
 def hankel(X: Inexact[Array, "s *grid"]) -> Inexact[Array, "s_n1 n2"]:
-    """H(X), dense."""
+    """The lift H(X), as a dense matrix of shape (s·n1, n2).
+
+    Args:
+        X: the data matrix, of shape (s, n) or (s, n_a, n_b).
+    """
     columns = _columns(check_shape(X.shape[1:], "X's grid"))
     blocks = as_array(X, "X").reshape(len(X), -1)[:, columns]
     return blocks.transpose(1, 0, 2).reshape(-1, columns.shape[1])
@@ -50,7 +58,12 @@ def hankel(X: Inexact[Array, "s *grid"]) -> Inexact[Array, "s_n1 n2"]:
 
 @entry_point
 def hankel_adjoint(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Array, "s *grid"]:
-    """H*(Z): the sums of the blocks of Z along its antidiagonals."""
+    """H*(Z): the sums of the blocks of Z along its antidiagonals.
+
+    Args:
+        Z: a matrix of the lift's shape, (s·n1, n2).
+        n: the number of samples, or the shape of a 2-D grid.
+    """
     shape = check_shape(n)
     columns = _columns(shape)
     n1, n2 = columns.shape
@@ -63,20 +76,35 @@ def hankel_adjoint(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Arra
 
 @entry_point
 def hankel_pinv(Z: Inexact[Array, "s_n1 n2"], n: int | Shape) -> Inexact[Array, "s *grid"]:
-    """H†(Z) = D⁻²H*(Z): the means along the antidiagonals."""
+    """H†(Z) = D⁻²H*(Z): the means of the blocks of Z along its antidiagonals.
+
+    Args:
+        Z: a matrix of the lift's shape, (s·n1, n2).
+        n: the number of samples, or the shape of a 2-D grid.
+    """
     return weight(hankel_adjoint(Z, n), power=-2)
 
 
 @entry_point
 def weight(X: Inexact[Array, "s *grid"], power: float = 1) -> Inexact[Array, "s *grid"]:
-    """D^power applied to X, where D scales column j by √hankel_weights(n)[j]."""
+    """D^power applied to X, where D scales column j by √hankel_weights(n)[j].
+
+    Args:
+        X: the data matrix, of shape (s, n) or (s, n_a, n_b).
+        power: the exponent of D. −1 undoes the weighting.
+    """
     real = jnp.finfo(complex_dtype(as_array(X, "X"))).dtype
     return X * lift.hankel_weights(X.shape[1:], real)[None] ** (power / 2)
 
 
 @entry_point
 def measure(X: Inexact[Array, "s *grid"], B: Inexact[Array, "*grid s"]) -> Inexact[Array, "*grid"]:
-    """A(X)[j] = Σ_l B[j, l]·X[l, j]."""
+    """The samples of a data matrix: A(X)[j] = Σ_l B[j, l]·X[l, j].
+
+    Args:
+        X: the data matrix, of shape (s, n) or (s, n_a, n_b).
+        B: the basis, of shape (n, s) or (n_a, n_b, s).
+    """
     _require_shape(B, "B", (*X.shape[1:], len(X)))
     return measurement.measure(as_array(X, "X"), jnp.moveaxis(B, -1, 0))
 
@@ -85,14 +113,24 @@ def measure(X: Inexact[Array, "s *grid"], B: Inexact[Array, "*grid s"]) -> Inexa
 def measure_adjoint(
     y: Inexact[Array, "*grid"], B: Inexact[Array, "*grid s"]
 ) -> Inexact[Array, "s *grid"]:
-    """A*(y)[l, j] = conj(B[j, l])·y[j]."""
+    """The adjoint of `measure`: A*(y)[l, j] = conj(B[j, l])·y[j].
+
+    Args:
+        y: the samples, of shape (n,) or (n_a, n_b).
+        B: the basis, with y's shape and a last axis of length s.
+    """
     _require_shape(B, "B", (*y.shape, B.shape[-1]))
     return measurement.measure_adjoint(as_array(y, "y"), jnp.moveaxis(B, -1, 0))
 
 
 @entry_point
 def unlift(M: Inexact[Array, "rows r"], n: int | Shape) -> Complex[Array, "s *grid"]:
-    """H†(L·Rᴴ) for M = [L; R], by FFT."""
+    """The data matrix H†(L·Rᴴ) of a pair of factors, by FFT.
+
+    Args:
+        M: the factors stacked as [L; R], of shape (s·n1 + n2, r).
+        n: the number of samples, or the shape of a 2-D grid.
+    """
     shape = check_shape(n)
     n1, n2 = map(math.prod, block_shapes(shape))
     M = as_array(M, "M")
@@ -101,6 +139,7 @@ def unlift(M: Inexact[Array, "rows r"], n: int | Shape) -> Complex[Array, "s *gr
 
 
 def _spectra(X: Array, columns: Array, layout: Shape) -> tuple[Array, Array]:
+    """The FFTs of X and of a factor's columns, reshaped to `layout`, on one padded grid."""
     X, columns = as_array(X, "X"), as_array(columns, "columns")
     dtype, size = complex_dtype(X, columns), fast_shape(X.shape[1:])
     return fft(X.astype(dtype), size), fft(columns.reshape(layout).astype(dtype), size)
@@ -110,7 +149,12 @@ def _spectra(X: Array, columns: Array, layout: Shape) -> tuple[Array, Array]:
 def hankel_matmul(
     X: Inexact[Array, "s *grid"], R: Inexact[Array, "n2 r"]
 ) -> Complex[Array, "s_n1 r"]:
-    """H(X)·R, by FFT."""
+    """The product H(X)·R, by FFT.
+
+    Args:
+        X: the data matrix, of shape (s, n) or (s, n_a, n_b).
+        R: a right factor, of shape (n2, r).
+    """
     shape, r = X.shape[1:], R.shape[-1]
     n2 = block_shapes(shape)[1]
     _require_shape(R, "R", (math.prod(n2), r))
@@ -122,7 +166,12 @@ def hankel_matmul(
 def hankel_adjoint_matmul(
     X: Inexact[Array, "s *grid"], L: Inexact[Array, "s_n1 r"]
 ) -> Complex[Array, "n2 r"]:
-    """H(X)ᴴ·L, by FFT."""
+    """The product H(X)ᴴ·L, by FFT.
+
+    Args:
+        X: the data matrix, of shape (s, n) or (s, n_a, n_b).
+        L: a left factor, of shape (s·n1, r).
+    """
     s, shape, r = len(X), X.shape[1:], L.shape[-1]
     n1 = block_shapes(shape)[0]
     _require_shape(L, "L", (s * math.prod(n1), r))
