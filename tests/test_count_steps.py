@@ -9,11 +9,11 @@ import reference as ref
 import jax_vhl as vhl
 from jax_vhl._core.results import ADVICE, result_message
 from jax_vhl._sources.arguments import inputs_of, model_of
-from jax_vhl._sources.fit.refinement import Effort, refine
+from jax_vhl._sources.fit.refinement import FitSettings, refine
 from jax_vhl._sources.job import Job, resized
 from jax_vhl._sources.problem import bind
 from jax_vhl._sources.search import counting
-from jax_vhl._sources.search.counting import DONE, EXPLORE, GROW, PRUNE, SETTLE
+from jax_vhl._sources.search.counting import Phase
 from jax_vhl._sources.strategy import dense
 
 N, TAU, NO = 64, np.array([0.2, 0.5, 0.8]), np.False_
@@ -27,9 +27,9 @@ def one_turn(tau, active):
     job = Job(model, inputs_of(y, (N,), None, None))
     problem = bind(model, job.inputs, dense(model))
     start = resized(job.seeded(tau[:, None])._replace(active=active), 8)
-    fit = refine(problem, problem.fitter.blank(problem, start), Effort(0.0, 1e-9, 30))[0]
+    fit = refine(problem, problem.fitter.blank(problem, start), FitSettings(0.0, 1e-9, 30))[0]
     now = counting.assess(problem, fit, job.blank(1).floor, jnp.int32(0), NO, NO)
-    grown = counting.grow(problem, fit.sources, now.peaks, now.clear, jnp.int32(8))
+    grown = counting.grow(problem, fit.sources, now.peaks, now.is_promising, jnp.int32(8))
     return fit.sources, now, counting.prune(problem, fit, now.margins, NO), grown
 
 
@@ -53,24 +53,25 @@ def test_growth_adds_what_is_missing_and_none_of_its_sidelobes():
 
 def test_pruning_drops_a_spare_source_and_no_other():
     fitted, now, pruned, _ = turn(*TAU, 0.35)
-    assert len(places(fitted)) == 4 and (now.margins < 1).sum() == 1
+    assert len(places(fitted)) == 4
+    assert (now.margins < 1).sum() == 1
     np.testing.assert_allclose(places(pruned), TAU, atol=0.02 / N)
 
 
 @pytest.mark.parametrize(
     ("tau", "phase", "following"),
     [
-        (TAU[:1], GROW, {GROW}),
-        (TAU, GROW, {EXPLORE, SETTLE}),
-        ((*TAU, 0.35), PRUNE, {PRUNE}),
-        (TAU, PRUNE, {SETTLE}),
-        (TAU, SETTLE, {DONE}),
+        (TAU[:1], Phase.GROW, {Phase.GROW}),
+        (TAU, Phase.GROW, {Phase.EXPLORE, Phase.SETTLE}),
+        ((*TAU, 0.35), Phase.PRUNE, {Phase.PRUNE}),
+        (TAU, Phase.PRUNE, {Phase.SETTLE}),
+        (TAU, Phase.SETTLE, {Phase.DONE}),
     ],
 )
 def test_the_phases_follow_from_what_is_left(tau, phase, following):
-    last = counting.Schedule(*map(jnp.array, (phase, 0, 1, -1, np.inf)))
+    last = counting.Schedule(*map(jnp.array, (phase.value, 0, 1, -1, np.inf)))
     schedule, _ = counting.advance(last, turn(*tau)[1], len(tau), 1.0, jnp.array(True))
-    assert int(schedule.phase) in following
+    assert Phase(int(schedule.phase)) in following
 
 
 @pytest.mark.parametrize("caller", ["spots", "echoes", "lines"])

@@ -25,7 +25,11 @@ from .samples import Inputs
 from .sharing import count
 from .strategy import dense
 
+# The most sources that `select_rank` counts under a trace, by default. Chosen by judgement.
 DEFAULT_MAX_RANK = 12
+# That default is lowered until the unknowns take at most this share of the samples. Chosen by
+# judgement.
+DEFAULT_MOST_LOAD = 0.75
 
 
 @entry_point
@@ -44,32 +48,49 @@ def cramer_rao_bound(
 ) -> Any:
     """The least standard deviation of an unbiased estimate of each τ, when d and h are unknown.
 
-    The arguments have the shapes of `Estimate`'s fields, with a leading axis on d and h for
-    channels. Giving `decay`, or a `Family` and its `parameters`, makes those unknowns too. For
-    `demix`, give lists with an entry for each basis, and get a list. The bound is infinite where
-    the data would not determine the sources. `shared` is a pair (Q, g): the sources share the
-    function g, which is unknown within the span of Q. `positions` is as for `recover`.
+    The noise is complex, normal and white. The bound is infinite where the data would not determine
+    the sources. For `demix`, give `tau`, `d`, `h` and `B` as lists with an entry for each basis.
+
+    Args:
+        tau: the true locations, of shape (r,), or (r, d) in d dimensions.
+        d: the true amplitudes, of shape (r,), or (c, r) for c channels.
+        h: the true coefficients in the basis, of shape (s, r), or (c, s, r) for c channels. For a
+            `Family`, s is 1.
+        B: the basis or the `Family`, as for `recover`.
+        noise_std: √E|noise|², as one number, one for each sample, or one for each channel.
+        decay: the true decays per sample, in the shape of `tau`. Giving them makes them unknowns.
+        mask: True at observed samples.
+        parameters: the true parameters of a `Family`, of shape (r, q). They are unknowns too.
+        shared: a pair (Q, g). The sources share the function g, which is unknown within the span
+            of Q.
+        positions: where the samples lie, as for `recover`.
+
+    Returns:
+        The bound, in the shape of `tau`. For `demix`, it is a list with an entry for each basis.
     """
+    # A single basis may be a nested list too, but then the entries of h are not matrices.
     if isinstance(B, list | tuple) and isinstance(h, list | tuple) and np.ndim(h[0]) == 2:
         if positions is not None:
             raise ValueError("positions takes one basis, since demix needs an even grid.")
         return _demixed_bound(tau, d, h, B, noise_std, mask)
-    tau, d, h = (as_array(*pair) for pair in ((tau, "tau"), (d, "d"), (h, "h")))
-    is_family, channels = isinstance(B, Family), d.ndim == 2
-    if is_family != (parameters is not None):
+
+    tau = as_array(tau, "tau")
+    d = as_array(d, "d")
+    h = as_array(h, "h")
+    if isinstance(B, Family) != (parameters is not None):
         raise ValueError("A Family needs parameters, and parameters need a Family.")
-    if not isinstance(B, Family):
+    if isinstance(B, Family):
+        grid = B.shape
+    else:
         B = as_array(B, "B")
-    grid = B.shape if is_family else B.shape[:-1] or B.shape
-    blank = jnp.zeros((*d.shape[:channels], *grid), complex_dtype(tau, d, h))
+        grid = B.shape[:-1] if B.ndim > 1 else B.shape
+    channels = d.ndim == 2
+    leading = d.shape[:1] if channels else ()
+    blank = jnp.zeros((*leading, *grid), complex_dtype(tau, d, h))
     y, model = model_of(blank, B, decay is not None, channels, positions, mask)
-    if shared is not None and not (isinstance(shared, tuple | list) and len(shared) == 2):
-        raise TypeError("shared must be a pair (Q, g): the subspace, and the true function in it.")
-    Q, g = (None, None) if shared is None else (shared[0], as_array(shared[1], "g"))
-    if g is not None and g.shape != model.shape:
-        raise ValueError(f"The shared function g must have shape {model.shape}, not {g.shape}.")
-    model = sharing(model, Q)
-    r, leading = d.shape[-1] if d.ndim else 1, d.shape[:channels]
+    model, g = _with_shared_function(model, shared)
+
+    r = d.shape[-1] if d.ndim else 1
     is_flat = model.is_flat if isinstance(model, Positions) else model.dims == 1
     per_source = (r,) if is_flat else (r, model.dims)
     given = {
@@ -84,73 +105,97 @@ def cramer_rao_bound(
             raise ValueError(
                 f"{name} must have shape {shape} for r = {r}, s = {model.s}, not {np.shape(array)}."
             )
-    rows = [jnp.asarray(a).reshape(r, -1) for a in (tau, decay, parameters) if a is not None]
+
+    columns = [jnp.asarray(a).reshape(r, -1) for a in (tau, decay, parameters) if a is not None]
     coefficients = (h * d[..., None, :]).reshape(-1, model.s, r).mT
     inputs = inputs_of(y, model.shape, mask, noise_std)
-    theta = jnp.concatenate(rows, 1).astype(np.finfo(y.dtype).dtype)
+    theta = jnp.concatenate(columns, 1).astype(np.finfo(y.dtype).dtype)
     if not isinstance(model, Positions):
         return _bound(model, inputs, theta, coefficients, g).reshape(tau.shape)
     bound = _bound(model, inputs, *model.charted(theta, coefficients), None)
     return (bound * model.chart.units / model.chart.span).reshape(tau.shape)
 
 
+def _with_shared_function(model: Model, shared: Any) -> tuple[Model, Array | None]:
+    """Check the pair (Q, g). Return the model that shares a function in Q's span, and g."""
+    if shared is None:
+        return model, None
+    if not (isinstance(shared, tuple | list) and len(shared) == 2):
+        raise TypeError("shared must be a pair (Q, g): the subspace, and the true function in it.")
+    Q, g = shared
+    g = as_array(g, "g")
+    if g.shape != model.shape:
+        raise ValueError(f"The shared function g must have shape {model.shape}, not {g.shape}.")
+    return sharing(model, Q), g
+
+
 def _demixed_bound(tau: Any, d: Any, h: Any, bases: Any, noise_std: Any, mask: Any) -> list[Array]:
+    """`cramer_rao_bound` for lists that have an entry for each user."""
     if not len(tau) == len(d) == len(h) == len(bases):
         raise ValueError("tau, d, h and B need one entry for each basis.")
     blank = jnp.zeros(np.shape(bases[0])[:-1], complex_dtype(*map(jnp.asarray, (*tau, *d))))
     y, model = demixed_model(blank, bases)
-    rows, coefficients = [], []
-    for user, (place, size, shape) in enumerate(zip(tau, d, h, strict=True)):
-        if np.shape(shape) != (model.sizes[user], len(size)) or len(place) != len(size):
+    thetas = []
+    coefficients = []
+    for user, (own_tau, own_d, own_h) in enumerate(zip(tau, d, h, strict=True)):
+        rank, s = len(own_d), model.sizes[user]
+        if np.shape(own_h) != (s, rank) or len(own_tau) != rank:
             raise ValueError(f"The shapes of tau, d and h disagree for basis {user}.")
-        rows.append(
-            jnp.pad(jnp.reshape(place, (len(size), -1)), ((0, 0), (0, 1)), constant_values=user)
-        )
-        coefficients.append(jnp.pad(shape * size, ((0, model.s - len(shape)), (0, 0))).T)
+        # The last column of theta names the user, and smaller bases are padded with zeros.
+        rows = jnp.reshape(own_tau, (rank, -1))
+        thetas.append(jnp.pad(rows, ((0, 0), (0, 1)), constant_values=user))
+        coefficients.append(jnp.pad(own_h * own_d, ((0, model.s - s), (0, 0))).T)
     inputs = inputs_of(y, model.shape, mask, noise_std)
-    bound = _bound(model, inputs, jnp.concatenate(rows), jnp.concatenate(coefficients)[None], None)
-    parts = jnp.split(bound, np.cumsum([len(row) for row in rows])[:-1])
-    return [part.reshape(np.shape(place)) for part, place in zip(parts, tau, strict=True)]
+    theta = jnp.concatenate(thetas)
+    bound = _bound(model, inputs, theta, jnp.concatenate(coefficients)[None], None)
+    parts = jnp.split(bound, np.cumsum([len(rows) for rows in thetas])[:-1])
+    return [part.reshape(np.shape(own_tau)) for part, own_tau in zip(parts, tau, strict=True)]
 
 
 @program()
 def _bound(
     model: Model, inputs: Inputs, theta: Array, coefficients: Array, g: Array | None
 ) -> Float[Array, "r dims"]:
-    """The information does not depend on y, so y is only given a size that suits the sources."""
-    y = inputs.y
-    problem = bind(
-        model, inputs._replace(y=jnp.full_like(y, jnp.abs(coefficients).max())), dense(model)
-    )
-    theta, active = theta.astype(y.real.dtype), jnp.ones(len(theta), bool)
-    working = jnp.linalg.solve(
-        problem.atoms.to_user(theta), coefficients.astype(y.dtype)[..., None]
-    )[..., 0]
-    working /= problem.samples.unit[:, None, None]
+    """The bound on τ, from the Fisher information of the dense fit at the true sources.
+
+    `coefficients` are d·h in the user's basis, of shape (c, r, s). The values of `inputs.y` are
+    ignored.
+    """
+    # The working units come from y, so it is first given a size that suits the sources.
+    y = jnp.full_like(inputs.y, jnp.abs(coefficients).max())
+    problem = bind(model, inputs._replace(y=y), dense(model))
+    samples = problem.samples
+    theta = theta.astype(y.real.dtype)
+    to_user = problem.atoms.to_user(theta)
+    working = jnp.linalg.solve(to_user, coefficients.astype(y.dtype)[..., None])[..., 0]
+    working /= samples.unit[:, None, None]
+
     shared = None
     if isinstance(problem.atoms, SharedLines) and g is not None:
-        seen = problem.samples.weights > 0
-        c = einsum("q...,...->q", problem.atoms.terms.conj(), jnp.where(seen, g, 0)) / seen.sum(
-            dtype=theta.dtype
-        )
-        shared, working = (
-            Shared(jnp.r_[c.real, c.imag] / norm(c), jnp.ones(2 * len(c), bool)),
-            working * norm(c),
-        )
-    sources, tables = Sources(theta, working, active, shared), problem.atoms.at(theta)
-    signal = problem.given(sources).atoms.render(tables, working) * problem.samples.weights
-    problem = problem._replace(samples=problem.samples._replace(y=signal))
-    fisher = problem.fitter.information(
-        problem, problem.fitter.evaluate(problem, sources, tables, 0.0)
-    )
+        # The terms are orthogonal with a mean square of 1, so g's coefficients are plain means.
+        seen = samples.weights > 0
+        c = einsum("q...,...->q", problem.atoms.terms.conj(), jnp.where(seen, g, 0))
+        c /= seen.sum(dtype=theta.dtype)
+        shared = Shared(jnp.r_[c.real, c.imag] / norm(c), jnp.ones(2 * len(c), bool))
+        working *= norm(c)
+
+    # The fit solves for the coefficients, so y must be the sources' own signal.
+    sources = Sources(theta, working, jnp.ones(len(theta), bool), shared)
+    tables = problem.atoms.at(theta)
+    signal = problem.given(sources).atoms.render(tables, working) * samples.weights
+    problem = problem._replace(samples=samples._replace(y=signal))
+    fit = problem.fitter.evaluate(problem, sources, tables, 0.0)
+    fisher = problem.fitter.information(problem, fit)
+
     limit = singular_limit(theta)
-    determined = (fisher.variance * fisher.sensitivity < limit) & (fisher.inflation.sum() < limit)
-    spread = jnp.sqrt(fisher.variance * problem.samples.noise_variance) / problem.units
-    return jnp.where(determined, spread, jnp.inf)[:, : model.dims]
+    is_regular = (fisher.variance * fisher.sensitivity < limit) & (fisher.inflation.sum() < limit)
+    std = jnp.sqrt(fisher.variance * samples.noise_variance) / problem.units
+    return jnp.where(is_regular, std, jnp.inf)[:, : model.dims]
 
 
 def default_max_rank(shape: Shape, s: int, p: int) -> int:
-    affordable = int(0.75 * math.prod(shape) / (s + p / 2))
+    """The most sources that `select_rank` counts under a trace, if it is not told."""
+    affordable = int(DEFAULT_MOST_LOAD * math.prod(shape) / (s + p / 2))
     return max(1, min(DEFAULT_MAX_RANK, affordable, largest_rank(shape, s)))
 
 
@@ -167,8 +212,16 @@ def select_rank(
 ) -> Int[Array, ""]:
     """The number of sources that `recover(y, B)` finds; 0 if the input is unusable.
 
-    An answer equal to `max_rank` means "at least". Under `jit` or `vmap`, `max_rank` defaults to
-    12, or what the samples allow; in a plain call there is no limit.
+    Args:
+        y: the samples, of shape (n,) or (n_a, n_b).
+        B: the basis or the `Family`, as for `recover`.
+        max_rank: the most sources to count. An answer equal to it means "at least". Under `jit` or
+            `vmap` it defaults to 12, or what the samples allow; in a plain call there is no limit.
+        noise_std: √E|noise|², as one number or one for each sample. 0 means exact data; None
+            estimates it.
+        mask: True at observed samples. The other values are ignored, even NaN.
+        damped: whether each source also has a factor exp(−decay·j).
+        positions: where the samples lie, as for `recover`.
     """
     y, model = model_of(y, B, damped, False, positions, mask)
     inputs = inputs_of(y, model.shape, mask, noise_std)

@@ -1,4 +1,4 @@
-"""How the one identifiable product d·h is split for reporting."""
+"""How products that are identifiable only as a whole, such as d·h, are split for reporting."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -6,8 +6,13 @@ from jaxtyping import Array, Bool, Complex
 
 from .._core.linalg import abs2, safe_sqrt
 
+# Samples of a shared function whose power is within this ratio of the largest count as tied, as all
+# are under rows of a DFT matrix. Chosen by judgement.
+TIED_POWER = 0.999
+
 
 def _is_largest(coefficients: Array, axis: int) -> Bool[Array, "..."]:
+    """Mark the entry of largest modulus along `axis`, which must be negative."""
     size = jnp.abs(lax.stop_gradient(coefficients))
     index = lax.broadcasted_iota(jnp.int32, size.shape, size.ndim + axis)
     return index == size.argmax(axis, keepdims=True)
@@ -16,7 +21,7 @@ def _is_largest(coefficients: Array, axis: int) -> Bool[Array, "..."]:
 def split_amplitudes(
     coefficients: Complex[Array, "*c s r"],
 ) -> tuple[Complex[Array, "*c r"], Complex[Array, "*c s r"]]:
-    """d and h with d·h = coefficients, ‖h_k‖ = 1, and h_k's largest entry real and positive."""
+    """Split coefficients into d·h, with ‖h_k‖ = 1 and h_k's largest entry real and positive."""
     is_largest = _is_largest(coefficients, -2)
     pivot = jnp.where(is_largest, coefficients, 0).sum(-2, keepdims=True)
     ratios = jnp.where(is_largest, 1, coefficients / jnp.where(pivot == 0, 1, pivot))
@@ -25,17 +30,26 @@ def split_amplitudes(
 
 
 def shared_gauge(g: Complex[Array, "*grid"], seen: Bool[Array, "*grid"]) -> Complex[Array, ""]:
-    """Divided by this, g has a mean square of 1, and its largest sample is real and positive."""
-    sizes = lax.stop_gradient(jnp.where(seen, abs2(g), 0)).reshape(-1)
-    # Nearly equal sizes, as under rows of a DFT matrix, go by position.
-    pivot = g.reshape(-1)[jnp.argmax(sizes >= 0.999 * sizes.max())]
+    """The factor by which a shared function g is divided for reporting.
+
+    Over the `seen` samples the quotient has a mean square of 1, and its largest sample is real
+    and positive. Of tied samples, the first is taken.
+    """
+    power = lax.stop_gradient(jnp.where(seen, abs2(g), 0)).reshape(-1)
+    pivot = g.reshape(-1)[jnp.argmax(power >= TIED_POWER * power.max())]
     return pivot / jnp.abs(pivot) * jnp.sqrt(jnp.mean(abs2(g), where=seen))
 
 
 def amplitude_gradients(coefficients: Complex[Array, "c r s"]) -> Complex[Array, "2 c r s"]:
-    """v with Re⟨v, δc⟩ the change of d along itself, and across."""
+    """The gradients of `split_amplitudes`' d, which carry errors from the coefficients to d.
+
+    For a small change δc of the coefficients, the two vectors v give Re⟨v, δc⟩ = δ|d| and
+    |d|·δ(arg d): the radial and the tangential change of d.
+    """
     d, h = split_amplitudes(coefficients.mT)
     d = jnp.where(d == 0, 1, d)[..., None]
-    is_largest, h = _is_largest(coefficients, -1), h.mT
-    across = jnp.where(is_largest, 1j / jnp.where(is_largest, h, 1), 0)
-    return jnp.stack([h, across]) * (d / jnp.abs(d))
+    h = h.mT
+    # d has the phase of the largest coefficient, so only that one can turn it.
+    is_largest = _is_largest(coefficients, -1)
+    tangential = jnp.where(is_largest, 1j / jnp.where(is_largest, h, 1), 0)
+    return jnp.stack([h, tangential]) * (d / jnp.abs(d))

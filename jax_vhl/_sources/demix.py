@@ -23,10 +23,14 @@ from .models.users import Users, user_of
 from .stage import Flags
 from .verdict.summary import Summary
 
+# A quota of sources so large that it sets no limit.
 UNLIMITED = 2**20
 
 
 def demixed_model(y: ArrayLike, bases: Any) -> tuple[Array, Users]:
+    """Return y in its canonical shape and precision, and the model of these bases with no
+    quotas.
+    """
     if not isinstance(bases, list | tuple) or not bases:
         raise TypeError("bases must be a list with a basis for each user.")
     if any(isinstance(B, Family) for B in bases):
@@ -34,10 +38,10 @@ def demixed_model(y: ArrayLike, bases: Any) -> tuple[Array, Users]:
             "demix takes arrays as bases. For a family, pass bases.learn of its members."
         )
     y = as_array(y, "y")
-    checked = [check_data(y, B)[:2] for B in bases]
-    dtype = complex_dtype(y, *(B for _, B in checked))
+    ys, bases, _ = zip(*[check_data(y, B) for B in bases], strict=True)
+    dtype = complex_dtype(y, *bases)
     quotas = np.full(len(bases), UNLIMITED, np.int32)
-    return cast(checked[0][0], dtype), Users(tuple(cast(B, dtype) for _, B in checked), quotas)
+    return cast(ys[0], dtype), Users(tuple(cast(B, dtype) for B in bases), quotas)
 
 
 @entry_point
@@ -60,11 +64,17 @@ def demix(
         y: the samples, of shape (n,) or (n_a, n_b).
         bases: one for each user, as `recover`'s B. They may differ in size.
         ranks: each user's number of sources. None, for one or for all, counts them.
-        noise_std, mask, effort, differentiate: as for `recover`.
+        noise_std: √E|noise|², as one number or one for each sample. 0 means exact data; None
+            estimates it.
+        mask: True at observed samples. The other values are ignored, even NaN.
+        effort: scales the search at given ranks. Easy problems do not use it.
+        differentiate: "ok" gives derivatives of zero unless the verdict is ok. "converged" gives
+            them wherever the fit converged and its Hessian is definite.
     """
     check_choice(differentiate, "differentiate", RULES)
     y, model = demixed_model(y, bases)
-    inputs, effort = inputs_of(y, model.shape, mask, noise_std), effort_of(effort, y)
+    inputs = inputs_of(y, model.shape, mask, noise_std)
+    effort = effort_of(effort, y)
     ranks = [None] * len(bases) if ranks is None else ranks
     if not isinstance(ranks, list | tuple | np.ndarray) or len(ranks) != len(bases):
         raise ValueError(f"ranks must be a list with an entry for each of the {len(bases)} bases.")
@@ -72,43 +82,57 @@ def demix(
         None if rank is None else check_rank(rank, model.shape, s)
         for rank, s in zip(ranks, model.sizes, strict=True)
     ]
+
+    # If any rank is unknown, all are counted. If that differs from a rank that was given, or if all
+    # were given, a search follows in which each user has its quota.
     counts = (0,) * len(bases)
     if None in given:
         if is_tracing():
             raise TypeError("Under jit, vmap or grad every rank must be given, to set the shapes.")
-        summary, flags = run(model, inputs, Request(), effort)[0][:2]
-        users = np.asarray(user_of(summary.theta))[np.asarray(flags.found)]
+        outcome, _ = run(model, inputs, Request(), effort)
+        users = np.asarray(user_of(outcome.summary.theta))[np.asarray(outcome.flags.found)]
         counts = tuple(np.bincount(users, minlength=len(bases)).tolist())
-    wanted = tuple(rank or count for rank, count in zip(given, counts, strict=True))
+    wanted = tuple(
+        count if rank is None else rank for rank, count in zip(given, counts, strict=True)
+    )
     if wanted != counts:
         model = Users(model.bases, np.array(wanted, np.int32))
         request = Request(sum(wanted), differentiate=differentiate)
-        summary, flags = run(model, inputs, request, effort)[0][:2]
-    return _by_user(wanted, model, summary, flags)
+        outcome, _ = run(model, inputs, request, effort)
+    return _by_user(wanted, model, outcome.summary, outcome.flags)
 
 
 @program(0)
 def _by_user(
     ranks: tuple[int, ...], model: Users, summary: Summary, flags: Flags
 ) -> list[Estimate]:
-    users, estimates = jnp.where(flags.found, user_of(summary.theta), -1), []
+    """Split a joint fit into an estimate for each user, with that user's rank and basis."""
+    users = jnp.where(flags.found, user_of(summary.theta), -1)
     counts = (users[:, None] == jnp.arange(len(ranks))).sum(0)
-    is_short = (counts != jnp.array(ranks)).any() & (flags.result == Result.converged)
-    flags = flags._replace(result=Result.where(is_short, Result.ambiguous, flags.result))
+    # A fit that does not give every user its rank cannot be ok.
+    is_misassigned = (counts != jnp.array(ranks)).any() & (flags.result == Result.converged)
+    flags = flags._replace(result=Result.where(is_misassigned, Result.ambiguous, flags.result))
+
+    estimates = []
     for user, (B, rank) in enumerate(zip(model.bases, ranks, strict=True)):
+        s = B.shape[-1]
         rows = jnp.argsort(users != user, stable=True)[:rank]
-        theta, d = summary.theta[rows, : model.dims], summary.d[:, rows]
-        h = summary.h[:, : B.shape[-1], rows]
-        X = jnp.zeros((B.shape[-1], *model.shape), d.dtype)
-        X = mix(steering(theta, model.shape), (h * d[:, None])[0].T) if rank else X
-        own = summary._replace(
+        theta = summary.theta[rows, : model.dims]
+        d = summary.d[:, rows]
+        h = summary.h[:, :s, rows]
+        if rank:
+            X = mix(steering(theta, model.shape), (h * d[:, None])[0].T)
+        else:
+            X = jnp.zeros((s, *model.shape), d.dtype)
+        own_summary = summary._replace(
             theta=theta,
-            spread=summary.spread[rows],
+            theta_std=summary.theta_std[rows],
             d=d,
             d_std=summary.d_std[:, rows],
             h=h,
             X=X[None],
         )
-        found = flags._replace(found=jnp.ones(rank, bool), results=results_at(flags.results, rows))
-        estimates.append(present(rank, False, Subspace(B), own, found, None))
+        results = results_at(flags.results, rows)
+        own_flags = flags._replace(found=jnp.ones(rank, bool), results=results)
+        estimates.append(present(rank, False, Subspace(B), own_summary, own_flags, None))
     return estimates

@@ -17,7 +17,7 @@ from .._core.transforms import implicit_root, with_derivative_of
 from .._core.varying import varying_like
 from .fit.refinement import Step, stepped
 from .models.base import Model, Sources, Theta
-from .problem import Problem, bind
+from .problem import FitProblem, bind
 from .reweighting import channel_floor
 from .samples import Inputs
 from .stage import Outcome
@@ -41,7 +41,7 @@ def _join(parts: Parts) -> Step:
 
 
 class Data(NamedTuple):
-    problem: Problem
+    problem: FitProblem
     sources: Sources
     free: Bool[Array, "r p"]
 

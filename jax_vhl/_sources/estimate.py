@@ -15,6 +15,23 @@ from .models.base import Model
 from .stage import Flags
 from .verdict.summary import Summary
 
+# The axis that runs over the slots, in each array of an `Estimate` that has one.
+SLOT_AXES = {
+    "tau": 0,
+    "tau_std": 0,
+    "decay": 0,
+    "decay_std": 0,
+    "found": 0,
+    "trusted": 0,
+    "parameters": 0,
+    "parameters_std": 0,
+    "at_bound": 0,
+    "d": -1,
+    "d_std": -1,
+    "h": -1,
+    "psf": -1,
+}
+
 
 class Estimate(Printable):
     """Sources in ascending τ, with their error bars and a verdict.
@@ -24,28 +41,34 @@ class Estimate(Printable):
     and the error bars infinite.
 
     Attributes:
-        tau, tau_std: locations in [0, 1) and their standard errors; (r, d) in d dimensions.
-        d, d_std: amplitudes, and the root mean square of their complex errors.
+        tau: the locations, in [0, 1). Their shape is (r,), or (r, d) in d dimensions.
+        d: the complex amplitudes.
         h: each point spread function in the basis. Only d·h is identifiable, so each h has norm 1
             and its largest entry is real and positive.
-        psf: B·h, or the family's member, a column a source.
+        psf: B·h, or the family's member, with a column for each source.
         X: the data matrix, Σ d·h·aᵀ. For a family it has one row, the fitted signal.
-        decay, decay_std: per sample; zero unless damped.
+        tau_std: the standard errors of `tau`.
+        decay: each source's decay per sample. It is zero unless the fit was damped.
+        decay_std: the standard errors of `decay`.
         noise_std: the noise level over the whole record, given or estimated.
         residual: ‖y − fit‖/‖y‖, with any weights.
-        unexplained: the share of ‖y‖ that is left as structure; 0 where only white noise is left.
         result: why the answer is `ok` or not.
-        trusted, results: for each slot, whether its source is real, told from its neighbours and
-            pinned down; and if not, why. `ok` needs all of them, and a count that is complete.
+        d_std: the root mean square of each amplitude's complex error.
+        unexplained: the share of ‖y‖ that is left as structure; 0 where only white noise is left.
         found: which slots hold a source.
-        missed, missed_tau: whether the fit leaves out a clear source, and where the strongest is.
-        parameters, parameters_std, at_bound: for a family, its parameters, their errors, and
-            which of them ended on a bound.
+        missed: whether the fit leaves out a clear source.
+        missed_tau: where the strongest such source lies, or 0 if there is none.
+        parameters: for a family, each source's parameters.
+        parameters_std: the standard errors of `parameters`.
+        at_bound: which of the `parameters` ended on a bound.
+        outliers: with `robust`, the samples that were left out.
+        background: with `background`, the coefficient of each of its columns.
+        trusted: for each slot, whether its source is real, told from its neighbours and pinned
+            down. `ok` needs all of them, and a count that is complete.
+        results: for each slot, why its source is trusted or not.
         shared: with `shared`, the function g, which `psf` and `X` include. For a given Q its mean
             square is 1, and its largest sample is real and positive. A smooth g has mean 1 and no
             slope of its phase, nor of its size if damped, when weighted by the signal's power.
-        outliers: with `robust`, the samples that were left out.
-        background: with `background`, the coefficient of each of its columns.
     """
 
     tau: Float[Array, "r *dims"]
@@ -93,67 +116,75 @@ class Estimate(Printable):
             place = np.asarray(self.missed_tau).round(5)
             remarks.append(f"A clear source is left out, near τ = {place}.")
         results = results_at(self.results, found_rows(self))
-        title = f"Estimate: {int(self.rank)} source{'s' * (int(self.rank) != 1)}"
+        rank = int(self.rank)
+        title = "Estimate: 1 source" if rank == 1 else f"Estimate: {rank} sources"
         return Report(
             title, "source", source_columns(self), self.result, remarks, results, "recover"
         )
 
 
 def found_rows(estimate: Estimate) -> np.ndarray:
+    """The indices of the slots that hold a source, which are always the first."""
     return np.arange(int(estimate.rank))
 
 
 def trimmed(estimate: Estimate) -> Estimate:
-    """Without its empty slots."""
+    """The estimate without its empty slots."""
     rows = found_rows(estimate)
-    first = [
-        "tau",
-        "tau_std",
-        "decay",
-        "decay_std",
-        "found",
-        "trusted",
-        "parameters",
-        "parameters_std",
-        "at_bound",
-    ]
-    axes = dict.fromkeys(first, 0) | dict.fromkeys(("d", "d_std", "h", "psf"), -1)
-    values = {name: getattr(estimate, name) for name in axes}
-    kept = {k: np.take(np.asarray(v), rows, axes[k]) for k, v in values.items() if v is not None}
-    return dataclasses.replace(estimate, results=results_at(estimate.results, rows), **kept)  # type: ignore[arg-type]
+    kept: dict[str, Any] = {"results": results_at(estimate.results, rows)}
+    for name, axis in SLOT_AXES.items():
+        values = getattr(estimate, name)
+        if values is not None:
+            kept[name] = np.take(np.asarray(values), rows, axis)
+    return dataclasses.replace(estimate, **kept)
 
 
 def amplitudes(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """The size of each d and its error; for channels, their root mean square."""
+    """|d| and its error for each source that was found; with channels, the RMS over them."""
+    rows = found_rows(estimate)
+
+    def rms_over_channels(values: Any) -> np.ndarray:
+        return np.sqrt(np.mean(np.abs(np.atleast_2d(values)) ** 2, 0))[rows]
+
     errors = np.full(estimate.d.shape, np.inf) if estimate.d_std is None else estimate.d_std
-    size, error = (np.sqrt(np.mean(np.abs(np.atleast_2d(x)) ** 2, 0)) for x in (estimate.d, errors))
-    return size[found_rows(estimate)], error[found_rows(estimate)]
+    return rms_over_channels(estimate.d), rms_over_channels(errors)
 
 
 def error_columns(name: str, values: Any, errors: Any, factor: float = 1.0) -> dict[str, list[str]]:
-    values, errors = (np.atleast_2d(np.transpose(x)) / factor for x in (values, errors))
-    names = [name] if len(values) == 1 else [f"{name}, axis {k}" for k in "abc"[: len(values)]]
-    return {n: list(map(with_error, v, e)) for n, v, e in zip(names, values, errors, strict=True)}
+    """Values with their errors as columns of text, by heading: one column for each axis.
+
+    `values` and `errors` have a row for each source, and both are divided by `factor`.
+    """
+    values = np.atleast_2d(np.transpose(values)) / factor
+    errors = np.atleast_2d(np.transpose(errors)) / factor
+    headings = [name] if len(values) == 1 else [f"{name}, axis {k}" for k in "abc"[: len(values)]]
+    return {
+        heading: list(map(with_error, own_values, own_errors))
+        for heading, own_values, own_errors in zip(headings, values, errors, strict=True)
+    }
 
 
 def source_columns(estimate: Estimate, shapes: bool = True) -> dict[str, list[str]]:
-    """τ, with `shapes` any decay or parameters, and the amplitude."""
-    rows, e = found_rows(estimate), estimate
-    columns = error_columns("τ", e.tau[rows], e.tau_std[rows])
-    if shapes and np.any(e.decay):
-        columns |= error_columns("decay per sample", e.decay[rows], e.decay_std[rows])
-    if shapes and e.parameters is not None and e.parameters_std is not None:
-        for k in range(e.parameters.shape[1]):
-            columns |= error_columns(
-                f"parameter {k}", e.parameters[rows, k], e.parameters_std[rows, k]
-            )
-    columns["|d|" if e.d.ndim == 1 else "rms |d|"] = list(map(with_error, *amplitudes(e)))
-    if e.d.ndim == 1:
-        columns["phase (deg)"] = [f"{angle:.1f}" for angle in np.angle(e.d[rows], deg=True)]
-    return columns | verdict_column(results_at(e.results, rows))
+    """The table of sources, by heading: τ, with `shapes` any decay or parameters, d and verdict."""
+    rows = found_rows(estimate)
+    columns = error_columns("τ", estimate.tau[rows], estimate.tau_std[rows])
+    if shapes and np.any(estimate.decay):
+        columns |= error_columns("decay per sample", estimate.decay[rows], estimate.decay_std[rows])
+    parameters, errors = estimate.parameters, estimate.parameters_std
+    if shapes and parameters is not None and errors is not None:
+        for k in range(parameters.shape[1]):
+            columns |= error_columns(f"parameter {k}", parameters[rows, k], errors[rows, k])
+    sizes = list(map(with_error, *amplitudes(estimate)))
+    if estimate.d.ndim == 1:
+        columns["|d|"] = sizes
+        columns["phase (deg)"] = [f"{angle:.1f}" for angle in np.angle(estimate.d[rows], deg=True)]
+    else:
+        columns["rms |d|"] = sizes
+    return columns | verdict_column(results_at(estimate.results, rows))
 
 
 def fit_in_words(estimate: Estimate) -> str:
+    """A sentence on the size of the residual, and on how much of it is structure."""
     text = f"Relative residual: {float(estimate.residual):.3g}"
     if estimate.unexplained is None:
         return f"{text}."
@@ -164,33 +195,49 @@ def fit_in_words(estimate: Estimate) -> str:
 def present(
     slots: int, channels: bool, model: Model, summary: Summary, flags: Flags, outliers: Array | None
 ) -> Estimate:
-    """The first `slots` rows of a summary, on the model's own grid."""
-    dims, theta, spread = model.dims, summary.theta[:slots], summary.spread[:slots]
+    """Assemble an `Estimate` from the outcome of a solve, without its padding.
+
+    Args:
+        slots: the number of leading slots to keep.
+        channels: whether the user's y had an axis of channels, which the estimate then keeps.
+        model: the model before any padding.
+        summary: the outcome's numbers.
+        flags: its verdict.
+        outliers: the samples that a robust fit left out, if there was one.
+    """
+    dims = model.dims
+    theta = summary.theta[:slots]
+    theta_std = summary.theta_std[:slots]
     h = summary.h[..., :slots]
-    own = model.fields(theta[:, dims:], spread[:, dims:], h)
-    if "parameters" in own:
-        own["at_bound"] = flags.at_bound[:slots, dims:]
+    model_fields = model.fields(theta[:, dims:], theta_std[:, dims:], h)
+    if "parameters" in model_fields:
+        model_fields["at_bound"] = flags.at_bound[:slots, dims:]
     zeros = jnp.zeros((slots, dims), theta.dtype)
-    by_axis = {
+    by_axis: dict[str, Any] = {
         "tau": theta[:, :dims],
-        "tau_std": spread[:, :dims],
-        "decay": own.pop("decay", zeros),
-        "decay_std": own.pop("decay_std", zeros),
+        "tau_std": theta_std[:, :dims],
+        "decay": model_fields.pop("decay", zeros),
+        "decay_std": model_fields.pop("decay_std", zeros),
         "missed_tau": flags.missed_tau,
     }
-    by_channel = {
+    by_channel: dict[str, Any] = {
         "d": summary.d[:, :slots],
         "d_std": summary.d_std[:, :slots],
         "h": h,
-        "psf": own.pop("psf") * (1 if summary.shared is None else summary.shared[..., None]),
+        "psf": model_fields.pop("psf")
+        * (1 if summary.shared is None else summary.shared[..., None]),
         "X": summary.X[(..., *map(slice, model.shape))],
         "noise_std": summary.noise_std,
         "background": summary.background,
     }
+    if dims == 1:
+        by_axis = jax.tree.map(lambda values: values[..., 0], by_axis)
+    if not channels:
+        by_channel = jax.tree.map(lambda values: values[0], by_channel)
     return Estimate(
-        **(by_axis if dims > 1 else jax.tree.map(lambda a: a[..., 0], by_axis)),
-        **(by_channel if channels else jax.tree.map(lambda a: a[0], by_channel)),
-        **own,
+        **by_axis,
+        **by_channel,
+        **model_fields,
         residual=summary.residual,
         unexplained=summary.unexplained,
         result=flags.result,

@@ -1,7 +1,7 @@
-"""A model and its inputs, with the stages that lead from them to an outcome.
+"""A model and its inputs, with the sequences of stages that lead from them to an outcome.
 
-On concrete arrays the loops over stages run in Python, so that only those that a problem needs are
-compiled. Under a trace the same loops become JAX's.
+In a plain call the loops over stages run in Python, so that only the programs that a problem needs
+are compiled. Under a trace the same loops become JAX's.
 """
 
 import functools
@@ -16,44 +16,67 @@ from jaxtyping import Array, ArrayLike
 from .._core.compilation import is_tracing, program
 from .._core.results import Result
 from .._core.transforms import branch, repeat
-from .detector.floor import Floor
+from .detector.floor import NoiseFloor
 from .models.base import Model, Sources, no_sources
 from .problem import bind
 from .samples import Inputs
 from .search.counting import FULL_SHARE, Count, count_sources
-from .stage import EXCHANGES, GIVEN, PURSUIT, SECOND, Outcome, Start, attempt
+from .stage import Outcome, Stage, Start, attempt
 from .starts import has_second_start, second_start
-from .strategy import FIRST_SLOTS, MOST_SLOTS_IN_VAIN, Size, Strategy, standardise
+from .strategy import FIRST_SLOTS, MOST_SLOTS_FOR_A_CROWD, Size, Strategy, standardise
 
+# The number of the first guess of a shared function.
 FIRST_DRAW = np.int32(0)
 
 
+def array_module() -> Any:
+    """`jax.numpy` under a trace, and otherwise NumPy, whose small operations compile nothing."""
+    return jnp if is_tracing() else np
+
+
 @functools.lru_cache(maxsize=64)
-def _blank(on_host: bool, dims: int, *shapes: Any) -> Start:
-    sources = no_sources(*shapes)
+def _blank_start(on_host: bool, dims: int, *layout: Any) -> Start:
+    """A start with no sources and no rivals. `layout` holds the arguments of `no_sources`.
+
+    A trace needs NumPy arrays, which can be cached safely. For plain calls the arrays are put on
+    the device once, except for the stage and the rank, which Python reads.
+    """
+    sources = no_sources(*layout)
     real = sources.theta.dtype
     rivals = np.full((3, len(sources.active)), np.finfo(real).max ** 0.5, real)
     rivals[2] = 0
-    floor = Floor.unknown(dims, real)
-    rest = np.ones((), real), sources, sources, np.int32(0), rivals, floor, Result.converged
-    return Start._make(
-        (np.int32(PURSUIT), np.int32(0), *(rest if on_host else jax.device_put(rest)))
-    )
+    arrays: dict[str, Any] = {
+        "effort": np.ones((), real),
+        "sources": sources,
+        "second": sources,
+        "draw": FIRST_DRAW,
+        "rivals": rivals,
+        "floor": NoiseFloor.unknown(dims, real),
+        "result": Result.converged,
+    }
+    if not on_host:
+        arrays = jax.device_put(arrays)
+    return Start(stage=Stage.PURSUIT.code, rank=np.int32(0), **arrays)
 
 
 def resized(sources: Sources, slots: int) -> Sources:
-    """Cut or padded; on the host if possible, where it needs no program."""
-    xp = jnp if is_tracing() else np
+    """The sources with their last slots cut off, or with empty ones added."""
+    xp = array_module()
 
     def resize(array: Array, axis: int) -> Array:
         array = xp.moveaxis(xp.asarray(array), axis, 0)[:slots]
         padding = [(0, slots - len(array))] + [(0, 0)] * (array.ndim - 1)
         return xp.moveaxis(xp.pad(array, padding), 0, axis)
 
-    return Sources._make((*map(resize, sources[:3], (0, 1, 0)), sources.shared))
+    return sources._replace(
+        theta=resize(sources.theta, 0),
+        coefficients=resize(sources.coefficients, 1),
+        active=resize(sources.active, 0),
+    )
 
 
-def room_for(most: int) -> int:
+def slots_to_count(most: int) -> int:
+    """The slots for a count of up to `most` sources: half as many again, and at least 4 more."""
     return most + max(4, most // 2)
 
 
@@ -65,35 +88,37 @@ def _count(
     model: Model,
     inputs: Inputs,
     start: Sources,
-    floor: Floor,
+    floor: NoiseFloor,
     draw: Array,
     is_freed: Array,
 ) -> Count:
+    """`count_sources` as one compiled program."""
     problem = bind(model, inputs, strategy)
+    start = problem.with_shared_guess(start, draw)
     return count_sources(
-        problem,
-        problem.begun(start, draw),
-        floor,
-        most,
-        stops_when_full=stops_when_full,
-        is_freed=is_freed,
+        problem, start, floor, most, stops_when_full=stops_when_full, is_freed=is_freed
     )
 
 
 class Job:
-    """A model and its inputs, with the routes that lead from them to an outcome."""
+    """A model and its inputs, on which counts and stages are run."""
 
     def __init__(self, model: Model, inputs: Inputs) -> None:
-        self.model, self.inputs = model, inputs
-        self.size = Size(model, inputs.y.size // math.prod(model.shape))
+        self.model = model
+        self.inputs = inputs
+        self.size = Size(model, channels=inputs.y.size // math.prod(model.shape))
 
     @functools.cached_property
     def padded(self) -> tuple[Model, Inputs]:
+        """The model and the inputs in the standard shapes that the programs are given."""
         return standardise(self.model, self.inputs)
 
     def blank(self, slots: int) -> Start:
+        """A start with this number of empty slots."""
         model = self.model
-        shapes = (
+        return _blank_start(
+            is_tracing(),
+            len(model.shape),
             model.p + model.tags,
             slots,
             self.size.channels,
@@ -101,9 +126,9 @@ class Job:
             model.sharing.size,
             self.inputs.y.dtype,
         )
-        return _blank(is_tracing(), len(model.shape), *shapes)
 
     def seeded(self, theta: Array) -> Sources:
+        """A source at each row of theta, with coefficients of zero."""
         active: Any = np.ones(len(theta), bool)
         return self.blank(len(theta)).sources._replace(theta=theta, active=active)
 
@@ -113,33 +138,52 @@ class Job:
         sources: Sources | None,
         *,
         draw: Any = FIRST_DRAW,
-        floor: Floor | None = None,
+        floor: NoiseFloor | None = None,
         is_freed: Any = np.False_,
     ) -> Count:
-        """With room for `most` sources; or with None, in ever more slots until they suffice."""
-        size, blank = self.size, self.blank(1)
-        sources, floor = sources or blank.sources, floor or blank.floor
-        if most is not None:
-            sources = resized(sources, room_for(most))
+        """Count the sources.
+
+        Args:
+            most: the most sources to keep. With None, which needs a plain call, the count is
+                continued in ever more slots until they suffice.
+            sources: those to begin with, if any.
+            draw: the number of the guess of a shared function.
+            floor: the noise floor of an earlier count, if any.
+            is_freed: as for `count_sources`.
+        """
+        size = self.size
+        blank = self.blank(1)
+        if sources is None:
+            sources = blank.sources
+        if floor is None:
+            floor = blank.floor
+
+        def run(most: int, start: Sources, floor: NoiseFloor, *, stops_when_full: bool) -> Count:
+            strategy = size.strategy(most)
             return _count(
-                most, False, size.strategy(most), *self.padded, sources, floor, draw, is_freed
+                most, stops_when_full, strategy, *self.padded, start, floor, draw, is_freed
             )
-        slots: int | None = FIRST_SLOTS
-        if (given := int(np.sum(sources.active))) >= FIRST_SLOTS:
+
+        if most is not None:
+            return run(most, resized(sources, slots_to_count(most)), floor, stops_when_full=False)
+
+        slots = FIRST_SLOTS
+        given = int(np.sum(sources.active))
+        if given >= FIRST_SLOTS:
             slots = size.more_slots(FIRST_SLOTS, given + 1) or given
-        while slots:
-            strategy = size.strategy(slots)
-            found = _count(
-                slots, True, strategy, *self.padded, resized(sources, slots), floor, draw, is_freed
-            )
-            sources, floor, wanted = found.sources, found.floor, int(found.wanted)
-            if not wanted:
+        while True:
+            found = run(slots, resized(sources, slots), floor, stops_when_full=True)
+            wanted = int(found.wanted_slots)
+            if wanted == 0:
                 return found
-            last, slots = slots, size.more_slots(slots, wanted)
-            is_vain = floor.crowded and found.confirmed < FULL_SHARE * last
-            slots = None if is_vain and last >= MOST_SLOTS_IN_VAIN else slots
-        # No more room is to be had, so what these slots hold is pruned.
-        found = _count(last, False, strategy, *self.padded, sources, floor, draw, is_freed)
+            sources, floor = found.sources, found.floor
+            larger = size.more_slots(slots, wanted)
+            is_unresolved_crowd = floor.crowded and found.most_passing < FULL_SHARE * slots
+            if larger is None or (is_unresolved_crowd and slots >= MOST_SLOTS_FOR_A_CROWD):
+                break
+            slots = larger
+        # More slots cannot be had or would not help, so the count is finished in these.
+        found = run(slots, sources, floor, stops_when_full=False)
         return found._replace(result=Result.too_many_sources)
 
     def finish(
@@ -160,28 +204,39 @@ class Job:
     def pursue(
         self, strategy: Strategy, rank: int, slots: int, effort: ArrayLike, earlier: Sources | None
     ) -> Outcome:
-        """Pursuit; unless that settles it, exchanges and probes; then a second start."""
-        xp, has_second = (
-            jnp if is_tracing() else np,
-            strategy.explores and has_second_start(self.model, rank),
-        )
+        """The default route for a given rank: pursuit, then exchanges, then a second start.
 
-        def elsewhere() -> Sources:
-            return resized(self.seeded(second_start(self.model, self.inputs, rank, effort)), slots)
+        It ends as soon as an outcome is settled. If `earlier` has any sources, a fit from those
+        takes the place of pursuit.
+        """
+        xp = array_module()
+        has_second = strategy.explores and has_second_start(self.model, rank)
 
-        def stage(start: Start) -> tuple[Outcome, Start, Any]:
-            second = branch(has_second and start.stage == SECOND, elsewhere, lambda: start.second)
+        def second_sources() -> Sources:
+            theta = second_start(self.model, self.inputs, rank, effort)
+            return resized(self.seeded(theta), slots)
+
+        def run_stage(start: Start) -> tuple[Outcome, Start, Any]:
+            needs_second = has_second and start.stage == Stage.SECOND_START.value
+            second = branch(needs_second, second_sources, lambda: start.second)
             outcome = attempt(strategy, *self.padded, start._replace(second=second))
             if not is_tracing() and outcome.settled:
                 return outcome, start, False
-            number = xp.where(start.stage == EXCHANGES, SECOND, EXCHANGES).astype(np.int32)
-            following = start._replace(
-                stage=number, sources=outcome.sources, rivals=outcome.rivals.packed()
+            next_stage = xp.where(
+                start.stage == Stage.EXCHANGES.value,
+                Stage.SECOND_START.value,
+                Stage.EXCHANGES.value,
             )
-            return outcome, following, xp.logical_not(outcome.settled) & (start.stage != SECOND)
+            next_start = start._replace(
+                stage=next_stage.astype(np.int32),
+                sources=outcome.sources,
+                rivals=outcome.rivals.packed(),
+            )
+            goes_on = xp.logical_not(outcome.settled) & (start.stage != Stage.SECOND_START.value)
+            return outcome, next_start, goes_on
 
         first = self.blank(slots)._replace(rank=np.int32(rank), effort=effort)
         if earlier is not None:
-            number = xp.where(xp.any(earlier.active), GIVEN, PURSUIT).astype(np.int32)
-            first = first._replace(stage=number, sources=resized(earlier, slots))
-        return repeat(stage, first, 1 + (SECOND if has_second else EXCHANGES))
+            stage = xp.where(xp.any(earlier.active), Stage.GIVEN.value, Stage.PURSUIT.value)
+            first = first._replace(stage=stage.astype(np.int32), sources=resized(earlier, slots))
+        return repeat(run_stage, first, most=3 if has_second else 2)

@@ -13,70 +13,107 @@ from .samples import Inputs, by_channel
 from .search.moves import reordered
 from .stage import Outcome
 
-# A complex normal residual passes this many times its median size once in 2^16 samples; a real one
-# passes the second.
-OUTLIER, REAL_OUTLIER = 4.0, 6.4
+# A complex residual is an outlier beyond this multiple of the median modulus. Derived: complex
+# normal noise passes k times its median with probability 2^(−k²), which is once in 65,536 samples.
+OUTLIER = 4.0
+# The same for real data. Derived: it gives real normal noise about the same probability.
+REAL_OUTLIER = 6.4
+# A residual is never an outlier below this multiple of √eps times the largest sample. Chosen by
+# judgement.
+LEAST_OUTLIER = 10
+# The radius, in samples, of the running median that finds gross spikes in 1-D. Chosen by judgement.
+MEDIAN_RADIUS_1D = 5
+# The same along each axis in 2-D. Chosen by judgement.
+MEDIAN_RADIUS_2D = 1
+# The channels' levels have converged once none changes by this share, in double precision. Chosen
+# by judgement.
+LEVEL_TOLERANCE_DOUBLE = 1e-6
+# The same in single precision. Chosen by judgement.
+LEVEL_TOLERANCE_SINGLE = 1e-3
+# If a channel's level changes by this number of nepers, the next pass searches afresh. Chosen by
+# judgement.
+LARGE_LEVEL_CHANGE = 0.2
+# A channel is exact if its cost is under this number of machine epsilons of its share of the
+# energy. Chosen by judgement.
+EXACT_CHANNEL = 1e4
 
 
 def observed(model: Model, inputs: Inputs) -> Bool[Array, "*grid"]:
+    """The mask of the observed samples, even if the inputs have none."""
     return jnp.ones(model.shape, bool) if inputs.mask is None else inputs.mask
 
 
 def fitted(model: Model, inputs: Inputs, outcome: Outcome) -> Complex[Array, "c *grid"]:
-    """The sources and the background at every sample, observed or not."""
+    """The fitted sources plus the fitted background at every sample, in the user's units."""
     summary = outcome.summary
-    signal = model.measure(summary.X[(..., *map(slice, model.shape))])
+    unpadded = summary.X[(..., *map(slice, model.shape))]
+    signal = model.measure(unpadded)
     if inputs.background is None or summary.background is None:
         return signal
     return signal + einsum("...q,cq->c...", inputs.background, summary.background)
 
 
-def _scaled(model: Model, inputs: Inputs, values: Array) -> Float[Array, "c *grid"]:
-    """The size of each value over its sample's relative noise level; 0 where it is missing."""
-    mask, noise = observed(model, inputs), jnp.asarray(inputs.noise)
-    values = jnp.abs(jnp.where(mask, values.reshape(-1, *model.shape), 0))
-    return values / jnp.where(mask & (noise > 0), noise, 1) if noise.ndim else values
+def _relative_size(model: Model, inputs: Inputs, values: Array) -> Float[Array, "c *grid"]:
+    """The modulus of each value over its sample's relative noise level, and 0 if it is missing."""
+    mask = observed(model, inputs)
+    noise = jnp.asarray(inputs.noise)
+    sizes = jnp.abs(jnp.where(mask, values.reshape(-1, *model.shape), 0))
+    if noise.ndim == 0:
+        return sizes
+    return sizes / jnp.where(mask & (noise > 0), noise, 1)
 
 
 def _median(values: Float[Array, "c *grid"], mask: Bool[Array, "*grid"]) -> Float[Array, " c"]:
+    """The median of each channel over the samples in `mask`."""
     ordered = jnp.sort(jnp.where(mask, values, jnp.inf).reshape(len(values), -1))
     return ordered[:, mask.sum() // 2]
 
 
 def _running_median(values: Float[Array, "c *grid"]) -> Float[Array, "c *grid"]:
-    shape, radius = values.shape[1:], 5 if values.ndim == 2 else 1
+    """The median of a small window around each sample, with the record reflected at its ends."""
+    shape = values.shape[1:]
+    radius = MEDIAN_RADIUS_1D if len(shape) == 1 else MEDIAN_RADIUS_2D
     padded = jnp.pad(values, [(0, 0)] + [(radius, radius)] * len(shape), "reflect")
     corners = itertools.product(range(2 * radius + 1), repeat=len(shape))
-    windows = [
+    shifted = [
         padded[(..., *(slice(k, k + n) for k, n in zip(corner, shape, strict=True)))]
         for corner in corners
     ]
-    return jnp.sort(jnp.stack(windows, -1))[..., len(windows) // 2]
+    return jnp.sort(jnp.stack(shifted, -1))[..., len(shifted) // 2]
+
+
+def _outlier_factor(y: Array) -> Array:
+    """The multiple of the median beyond which a sample is an outlier, for real or complex y."""
+    return jnp.where((y.imag == 0).all(), REAL_OUTLIER, OUTLIER)
 
 
 @dataclasses.dataclass(frozen=True)
 class Reweighting:
-    """Masks outliers if `robust`, and weighs each channel by its own residual if `channels`."""
+    """Iterative reweighting: each pass fits the sources, and takes new weights from the residual.
+
+    Attributes:
+        robust: whether to mask the samples that are outliers.
+        channels: whether to estimate a noise level for each channel.
+        passes: the most fits.
+    """
 
     robust: bool
     channels: bool
     passes: int = 10
 
-    def _factor(self, values: Array) -> Array:
-        return jnp.where((values.imag == 0).all(), REAL_OUTLIER, OUTLIER)
-
     @program(0)
     def begin(self, model: Model, given: Inputs) -> Inputs:
-        mask, size = observed(model, given), _scaled(model, given, given.y)
+        """The inputs of the first pass, whose weights come from the data alone."""
+        mask = observed(model, given)
+        size = _relative_size(model, given, given.y)
         if self.robust:
-            # A spike that dwarfs the signal would wreck the first fit, so those go at once.
+            # A spike that dwarfs the signal would wreck the first fit, so it is masked at once.
             usual = jnp.maximum(_running_median(size), by_channel(_median(size, mask), size))
-            spikes = size > self._factor(jnp.where(mask, given.y, 0)) * usual
-            mask &= ~(spikes & jnp.isfinite(size) & (usual > 0)).any(0)
+            is_spike = size > _outlier_factor(jnp.where(mask, given.y, 0)) * usual
+            mask &= ~(is_spike & jnp.isfinite(size) & (usual > 0)).any(0)
         levels = given.channel_noise
         if self.channels:
-            size = jnp.where(mask, size, 0).reshape(len(size), -1)
-            levels = size.mean(1)
+            levels = jnp.where(mask, size, 0).reshape(len(size), -1).mean(1)
             levels = jnp.where(jnp.isfinite(levels) & (levels > 0), levels, 1)
         return given._replace(mask=mask, channel_noise=levels)
 
@@ -84,34 +121,55 @@ class Reweighting:
     def update(
         self, model: Model, given: Inputs, current: Inputs, outcome: Outcome
     ) -> tuple[Inputs, Sources, Bool[Array, ""]]:
-        """The next pass's inputs, the sources that it starts from, and whether it is needed."""
-        seen, mask, levels = observed(model, given), observed(model, current), current.channel_noise
+        """Take new weights from the residual of a pass.
+
+        Args:
+            model: the model that is fitted.
+            given: the user's inputs.
+            current: the inputs of the pass that has just ended.
+            outcome: that pass's outcome.
+
+        Returns:
+            The next pass's inputs, the sources that it starts from, and whether it is needed. After
+            a large change of the weights there are no such sources, so that it searches afresh.
+        """
+        seen = observed(model, given)
+        mask = observed(model, current)
+        levels = current.channel_noise
         y = given.y.reshape(-1, *model.shape)
-        size = _scaled(model, given, y - fitted(model, given, outcome))
-        signal = jnp.where(mask, _scaled(model, given, y), 0)
-        changed = is_large = jnp.array(False)
+        c = len(y)
+        residual = _relative_size(model, given, y - fitted(model, given, outcome))
+        signal = jnp.where(mask, _relative_size(model, given, y), 0)
+        has_changed = has_changed_much = jnp.array(False)
+
         if self.robust:
-            rounding = 10 * epsilon(size) ** 0.5 * signal.reshape(len(y), -1).max(1)
-            limit = jnp.maximum(self._factor(jnp.where(seen, y, 0)) * _median(size, seen), rounding)
-            following = seen & ~(size > by_channel(limit, size)).any(0)
-            changed, mask = (following != mask).any(), following
-            is_large = changed
+            rounding = LEAST_OUTLIER * epsilon(residual) ** 0.5 * signal.reshape(c, -1).max(1)
+            limit = _outlier_factor(jnp.where(seen, y, 0)) * _median(residual, seen)
+            limit = jnp.maximum(limit, rounding)
+            new_mask = seen & ~(residual > by_channel(limit, residual)).any(0)
+            has_changed = has_changed_much = (new_mask != mask).any()
+            mask = new_mask
+
         if self.channels:
             assert levels is not None
-            cost = (jnp.where(mask, size, 0) / by_channel(levels, size)) ** 2
-            floor = channel_floor(norm(signal / by_channel(levels, size)) ** 2, len(y))
-            cost = cost.reshape(len(y), -1).sum(1) + floor
-            is_live = (signal > 0).reshape(len(y), -1).any(1)
-            ratio = jnp.where(is_live, jnp.sqrt(cost / jnp.mean(cost, where=is_live)), 1)
-            changed |= (jnp.abs(ratio - 1) > (1e-6 if is_double(size) else 1e-3)).any()
-            is_large |= (jnp.abs(jnp.log(ratio)) > 0.2).any()
+            # Each level is scaled so that all channels would have had the same weighted cost.
+            divisor = by_channel(levels, residual)
+            cost = ((jnp.where(mask, residual, 0) / divisor) ** 2).reshape(c, -1).sum(1)
+            cost += channel_floor(norm(signal / divisor) ** 2, c)
+            has_signal = (signal > 0).reshape(c, -1).any(1)
+            ratio = jnp.where(has_signal, jnp.sqrt(cost / jnp.mean(cost, where=has_signal)), 1)
+            tolerance = LEVEL_TOLERANCE_DOUBLE if is_double(residual) else LEVEL_TOLERANCE_SINGLE
+            has_changed |= (jnp.abs(ratio - 1) > tolerance).any()
+            has_changed_much |= (jnp.abs(jnp.log(ratio)) > LARGE_LEVEL_CHANGE).any()
             levels = levels * ratio
-        earlier = reordered(outcome.sources, jnp.argsort(~outcome.sources.active))
-        earlier = earlier._replace(active=earlier.active & ~is_large)  # Then it searches afresh.
+
+        sources = reordered(outcome.sources, jnp.argsort(~outcome.sources.active))
+        sources = sources._replace(active=sources.active & ~has_changed_much)
+        # `summarise` marks a fit that is not usable by a residual of 1 and no noise.
         is_usable = (outcome.summary.residual != 1) | (outcome.summary.noise_std > 0).any()
-        return given._replace(mask=mask, channel_noise=levels), earlier, is_usable & changed
+        return given._replace(mask=mask, channel_noise=levels), sources, is_usable & has_changed
 
 
 def channel_floor(energy: Array, channels: int) -> Array:
-    """The cost below which a channel is exact, and no longer gains weight."""
-    return 1e4 * epsilon(energy) * energy / channels + tiny(energy)
+    """The cost below which a channel is exact and gains no more weight. `energy` is that of all."""
+    return EXACT_CHANNEL * epsilon(energy) * energy / channels + tiny(energy)

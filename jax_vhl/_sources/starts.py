@@ -1,4 +1,7 @@
-"""A second start for a hard problem, by a method that shares no local minima with pursuit."""
+"""A second start for a hard problem, by a method that shares no local minima with pursuit.
+
+That method is sparse Bayesian learning where it applies, and otherwise a lifted solver with ESPRIT.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -12,36 +15,47 @@ from .models.base import Model, Theta
 from .models.subspace import Subspace
 from .samples import Inputs
 
-# Learning inverts an n × n matrix in each step, up to this n.
+# Learning inverts an n × n matrix in each step, so it is used up to this n. Chosen by judgement.
 MOST_LEARNT = 256
-# It is tried once, and so many times more at a load of 1. Local minima multiply as this power of
-# the load: the unknowns' share of the samples.
-MORE_TRIES, STEEPNESS = 40, 6
+# The tries that learning gets beyond its first, at an effort of 1, as the load nears 1. The load is
+# the unknowns' share of the samples. Tuned; judged by benchmarks/recovery.py (limit).
+MORE_TRIES = 40
+# Those further tries scale as this power of the load, since local minima multiply with it. Tuned;
+# judged by benchmarks/recovery.py (limit).
+LOAD_EXPONENT = 6
 
 
-def is_learnable(model: Model) -> bool:
-    is_plain = type(model) is Subspace and not is_second_better(model)
-    return is_plain and model.dims == 1 and model.shape[0] <= MOST_LEARNT
+def suits_learning(model: Model) -> bool:
+    """Whether the second start comes from learning: for short, undamped 1-D records with s > 1."""
+    if type(model) is not Subspace or is_lift_better(model):
+        return False
+    return model.dims == 1 and model.shape[0] <= MOST_LEARNT
 
 
 def has_second_start(model: Model, rank: int) -> bool:
-    is_plain = isinstance(model, Subspace) and not model.sharing.is_guessed
-    return is_learnable(model) or is_plain and rank <= largest_rank(model.shape, model.s)
+    """Whether learning suits this model, or the lift can hold this number of its sources."""
+    if suits_learning(model):
+        return True
+    can_be_lifted = isinstance(model, Subspace) and not model.sharing.needs_guess
+    return can_be_lifted and rank <= largest_rank(model.shape, model.s)
 
 
-def is_second_better(model: Model) -> bool:
-    """Whether the lift beats pursuit, and so gets the long search."""
+def is_lift_better(model: Model) -> bool:
+    """Whether the lift tends to give the better start, and so gets the long run of exchanges."""
     return type(model) is Subspace and (model.damped or model.s == 1)
 
 
 def second_start(model: Model, inputs: Inputs, rank: int, effort: ArrayLike) -> Theta:
+    """The parameters of `rank` sources, for a model that `has_second_start`."""
     assert isinstance(model, Subspace)
-    if not is_learnable(model):
+    if not suits_learning(model):
         return lifted_locations(rank, model.damped, inputs, model.B)
-    mask, channels = inputs.mask, inputs.y.size // model.shape[0]
-    observed = model.shape[0] if mask is None else jnp.sum(mask, dtype=inputs.y.real.dtype)
+    n = model.shape[0]
+    channels = inputs.y.size // n
+    observed = n if inputs.mask is None else jnp.sum(inputs.mask, dtype=inputs.y.real.dtype)
     load = rank * (model.s + 0.5 / channels) / observed
-    tries = jnp.where(load < 1, effort * (1 + MORE_TRIES * load**STEEPNESS), 0)
+    tries = jnp.where(load < 1, effort * (1 + MORE_TRIES * load**LOAD_EXPONENT), 0)
     with one_thread():
         found = learnt_locations(rank, inputs, model.B, jnp.round(tries).astype(jnp.int32))
+        # The limit on threads must hold until the work is done.
         return found if is_tracing() else found.block_until_ready()

@@ -1,103 +1,167 @@
-"""Whether what a count took for noise is a crowd of sources, too dense for any to stand out.
+"""Tests for a crowd: sources that are so dense that none stands out, and a count takes for noise.
 
-The sum of many sources is nearly Gaussian, so no peak gives it away. Its structure does.
+The sum of many sources is nearly Gaussian, so no single peak reveals it. But unlike noise it has a
+spiky spectrum, it can be predicted from its distant past, and if damped it is loudest at the start.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.linalg import abs2, sum_over, tiny
-from ..fit.refinement import Fit
-from ..problem import Problem
+from ..fit.refinement import SourceFit
+from ..problem import FitProblem
+from ..samples import LEAST_DOF
 from . import rule
 
-# Linear prediction looks at this many samples, with orders between these shares of their number.
-# Lower orders belong to the noise's colour.
-PREDICTED_SAMPLES, ORDERS = 4096, (1 / 8, 0.7)
-# On white noise each of those orders gains this much log-likelihood, give or take about as much.
-# The sum passes so many of its deviations in under one record of 10,000.
-NOISE_GAIN, DEVIATIONS = 1.2, 5.0
-# Each fitted source leaves a notch in the residual's spectrum, which gains this much at most.
+# Linear prediction looks at this number of leading samples, which bounds its quadratic cost. Chosen
+# by judgement.
+PREDICTED_SAMPLES = 4096
+# The lowest order of prediction that counts, as a share of the samples. Lower orders belong to the
+# noise's colour. Tuned; judged by benchmarks/rules.py.
+LOWEST_ORDER = 1 / 8
+# The highest order of prediction, as a share of the samples. Tuned; judged by benchmarks/rules.py.
+HIGHEST_ORDER = 0.7
+# The log-likelihood that each of those orders gains on white noise. Its standard deviation is about
+# as large. Tuned; judged by benchmarks/rules.py.
+NOISE_GAIN = 1.2
+# The total gain must pass its mean by this number of standard deviations, which white noise does in
+# under one record of 10,000. Tuned; judged by benchmarks/rules.py.
+DEVIATIONS = 5.0
+# Each fitted source leaves a notch in the residual's spectrum, which gains at most this
+# log-likelihood. Tuned; judged by benchmarks/rules.py.
 NOTCH_GAIN = 4.0
-# A residual holds a crowd only if it has this many times the energy that misfit may have.
+# The least share of the prediction error that one order may leave. It keeps the logarithm finite.
+LEAST_ERROR_RATIO = 1e-6
+# A residual can hold a crowd only if it has this multiple of the energy that misfit may have.
+# Tuned; judged by benchmarks/rules.py.
 MISFIT_MULTIPLE = 4.0
-# Sources are packed if their unknowns are this share of the values that so many bins hold.
-PACKED, STRETCH = 0.85, 16.0
+# The fewest samples on which the start of a residual is compared with its end. Chosen by judgement.
+LEAST_COMPARED = 32
+# The length, in bins along each axis, of a stretch of τ in which the sources' unknowns are counted.
+# Tuned; judged by benchmarks/rules.py.
+STRETCH = 16.0
+# A stretch is packed if its unknowns are this share of the independent values that it holds. Tuned;
+# judged by benchmarks/rules.py.
+PACKED = 0.85
 
 
-def is_spiky(problem: Problem, fit: Fit, ratio: Array, terms: int) -> Bool[Array, ""]:
-    """Lines too close to stand out still make the spectrum spikier than that of noise.
+def is_spiky(problem: FitProblem, fit: SourceFit, ratio: Array, terms: int) -> Bool[Array, ""]:
+    """Whether the residual's spectrum fluctuates more than that of noise would.
 
-    `ratio` is the residual's spectrum, a mean of so many `terms`, over its own smooth mean.
+    Args:
+        problem: the problem that was fitted.
+        fit: the fit that left the residual.
+        ratio: the residual's periodogram, divided by a smoothed copy of itself.
+        terms: the number of independent periodograms that were averaged. For noise, the squared
+            coefficient of variation of `ratio` is 1/terms.
     """
-    samples, freedom = problem.samples, jnp.maximum(problem.freedom(fit.sources), 0.5)
-    spikiness, bins = (
-        (ratio**2).mean() / (ratio.mean() ** 2 + tiny(ratio)) - 1,
-        samples.observed / problem.model.s,
-    )
-    notches = (problem.observed / freedom - 1) * (1 - 1 / samples.channels)
-    # For noise it is 1, give or take 2/√bins, with a long tail if they are few.
-    stands_out = (spikiness - notches) * terms > 1 + 10 / jnp.sqrt(bins) + 40 / bins
-    # Whatever is left of a signal that is mostly explained is misfit, and no crowd.
-    return stands_out & (fit.cost > problem.signal / 4)
+    samples = problem.samples
+    dof = jnp.maximum(problem.degrees_of_freedom(fit.sources), LEAST_DOF)
+    variation = (ratio**2).mean() / (ratio.mean() ** 2 + tiny(ratio)) - 1
+    # The fitted sources leave the same notches in every channel, which averaging does not remove.
+    of_notches = (problem.observed / dof - 1) * (1 - 1 / samples.channels)
+    # For noise the statistic is 1, with a standard deviation of 2/√bins. The limit lies five of
+    # those above, and its last term allows for the long tail that few bins give.
+    bins = samples.observed / problem.model.s
+    stands_out = (variation - of_notches) * terms > 1 + 10 / jnp.sqrt(bins) + 40 / bins
+    # If three quarters of the signal are explained, what is left is misfit and not a crowd.
+    return stands_out & (fit.cost > problem.signal_energy / 4)
+
+
+class _BurgState(NamedTuple):
+    order: Float[Array, ""]
+    forward: Complex[Array, " n"]  # the errors of forward prediction
+    backward: Complex[Array, " n"]  # the errors of backward prediction
+    is_complete: Bool[Array, " n"]  # whether a prediction has all of its samples observed
+    excess_gain: Float[Array, ""]  # the log-likelihood gained, beyond what noise would gain
+    counted_orders: Float[Array, ""]
 
 
 def _is_predictable(residual: Complex[Array, " n"], seen: Array, sources: Array) -> Bool[Array, ""]:
-    """Tones predict their own future from far back, and noise does not. By Burg's recursion."""
-    residual, seen = residual[:PREDICTED_SAMPLES], seen[:PREDICTED_SAMPLES]
+    """Whether high orders of linear prediction gain more on the residual than on noise.
+
+    Tones can be predicted from their distant past, and noise cannot. In Burg's recursion, an order
+    with reflection coefficient k gains −log(1 − |k|²) of log-likelihood for each sample.
+
+    `seen` marks the observed samples, and `sources` is the number that were fitted.
+    """
+    residual = residual[:PREDICTED_SAMPLES]
+    seen = seen[:PREDICTED_SAMPLES]
     residual /= jnp.sqrt(abs2(residual).sum()) + tiny(residual)
     n = seen.sum(dtype=residual.real.dtype)
 
-    def step(carry: tuple) -> tuple:
-        order, ahead, behind, whole, gain, orders = carry
-        whole &= jnp.pad(whole[1:], (0, 1))
-        ahead, behind = (jnp.where(whole, x, 0) for x in (jnp.roll(ahead, -1), behind))
-        power = (abs2(ahead) + abs2(behind)).sum() + tiny(n)
-        reflection = -2 * (behind.conj() * ahead).sum() / power
-        own = -jnp.log(jnp.maximum(1 - abs2(reflection), 1e-6)) * whole.sum(dtype=n.dtype)
-        errors = ahead + reflection * behind, behind + reflection.conj() * ahead
-        counts = order >= ORDERS[0] * n
-        return order + 1, *errors, whole, gain + counts * (own - NOISE_GAIN), orders + counts
+    def next_order(state: _BurgState) -> _BurgState:
+        is_complete = state.is_complete & jnp.pad(state.is_complete[1:], (0, 1))
+        forward = jnp.where(is_complete, jnp.roll(state.forward, -1), 0)
+        backward = jnp.where(is_complete, state.backward, 0)
+        power = (abs2(forward) + abs2(backward)).sum() + tiny(n)
+        reflection = -2 * (backward.conj() * forward).sum() / power
+        error_ratio = jnp.maximum(1 - abs2(reflection), LEAST_ERROR_RATIO)
+        gain = -jnp.log(error_ratio) * is_complete.sum(dtype=n.dtype)
+        weight = (state.order >= LOWEST_ORDER * n).astype(n.dtype)
+        return _BurgState(
+            order=state.order + 1,
+            forward=forward + reflection * backward,
+            backward=backward + reflection.conj() * forward,
+            is_complete=is_complete,
+            excess_gain=state.excess_gain + weight * (gain - NOISE_GAIN),
+            counted_orders=state.counted_orders + weight,
+        )
 
-    def goes_on(carry: tuple) -> Array:
-        return carry[3].sum(dtype=n.dtype) > (1 - ORDERS[1]) * n
+    def has_samples_left(state: _BurgState) -> Array:
+        return state.is_complete.sum(dtype=n.dtype) > (1 - HIGHEST_ORDER) * n
 
-    gain, orders = lax.while_loop(goes_on, step, (0 * n, residual, residual, seen, 0 * n, 0 * n))[
-        4:
-    ]
-    spread = jnp.sqrt((orders + 4) * (1 + abs2((residual**2).sum())))  # Real noise scatters more.
-    return gain - NOTCH_GAIN * sources > DEVIATIONS * spread
+    zero = 0 * n
+    start = _BurgState(zero, residual, residual, seen, excess_gain=zero, counted_orders=zero)
+    end = lax.while_loop(has_samples_left, next_order, start)
+    # |Σ residual²| is 1 for real noise and near 0 for complex noise, whose gains vary half as much.
+    # The 4 extra orders are a margin for short records.
+    realness = abs2((residual**2).sum())
+    deviation = jnp.sqrt((end.counted_orders + 4) * (1 + realness))
+    return end.excess_gain - NOTCH_GAIN * sources > DEVIATIONS * deviation
 
 
 def _early_excess(power: Float[Array, " n"], seen: Array) -> Float[Array, ""]:
-    """The energy by which a residual's first quarter stands far above its second half."""
-    place = jnp.cumsum(seen, dtype=power.dtype) / seen.sum(dtype=power.dtype)
-    early, late = jnp.where(place <= 0.25, power, 0).sum(), jnp.where(place > 0.5, power, 0).sum()
-    return jnp.where((early > 2 * late) & (seen.sum() >= 32), early - late / 2, 0)
+    """The energy of a residual's first quarter, beyond what the level of its second half predicts.
+
+    It is 0 unless the first quarter has over four times the mean power of the second half.
+    """
+    progress = jnp.cumsum(seen, dtype=power.dtype) / seen.sum(dtype=power.dtype)
+    early = jnp.where(progress <= 0.25, power, 0).sum()
+    late = jnp.where(progress > 0.5, power, 0).sum()
+    return jnp.where((early > 2 * late) & (seen.sum() >= LEAST_COMPARED), early - late / 2, 0)
 
 
-def is_packed(problem: Problem, fit: Fit) -> Bool[Array, " r"]:
-    """The sources of a stretch where their unknowns could fit any signal of that band."""
-    (theta, _, active, _), dims = fit.sources, problem.model.dims
+def is_packed(problem: FitProblem, fit: SourceFit) -> Bool[Array, " r"]:
+    """The sources in any stretch of τ where the unknowns could fit every signal of that band."""
+    theta, _, active, _ = fit.sources
     is_near = (problem.separation(theta, theta) < STRETCH / 2).all(-1) & active
-    unknowns = (is_near * (problem.linear_unknowns(theta) + problem.model.p / 2)).sum(1)
-    values = STRETCH**dims * problem.atoms.traits().mixing * problem.samples.channels
+    unknowns = (is_near * problem.unknowns(theta)).sum(1)
+    per_width = problem.atoms.traits().samples_per_width
+    values = STRETCH**problem.model.dims * per_width * problem.samples.channels
     return (is_near & (unknowns > PACKED * values)).any(1)
 
 
-def hides_a_crowd(problem: Problem, fit: Fit, energy: Array, residual: Array) -> Bool[Array, ""]:
-    model, active, seen = problem.model, fit.sources.active, problem.samples.weights > 0
+def hides_a_crowd(
+    problem: FitProblem, fit: SourceFit, energy: Array, residual: Array
+) -> Bool[Array, ""]:
+    """Whether a 1-D residual is predictable, or loudest at its start. `energy` is each source's."""
+    model, active = problem.model, fit.sources.active
     if len(model.shape) > 1:
         return jnp.array(False)
-    misfit = rule.SHAPE_ERROR**2 * problem.signal
-    is_crowd = lax.cond(
+    seen = problem.samples.weights > 0
+    misfit = rule.SHAPE_ERROR**2 * problem.signal_energy
+    is_predictable = lax.cond(
         fit.cost > MISFIT_MULTIPLE * misfit,
         lambda: _is_predictable(residual[0], seen, active.sum(dtype=misfit.dtype)),
         lambda: jnp.array(False),
     )
-    if model.p == model.dims:
-        return is_crowd
+    if not model.has_shape_parameters:
+        return is_predictable
     # Lines that decay are loudest at the start, and noise is not.
-    least = jnp.maximum(MISFIT_MULTIPLE * misfit, jnp.where(active, energy, problem.signal).min())
-    return is_crowd | (_early_excess(sum_over(abs2(residual)), seen) > least)
+    weakest = jnp.where(active, energy, problem.signal_energy).min()
+    least_excess = jnp.maximum(MISFIT_MULTIPLE * misfit, weakest)
+    return is_predictable | (_early_excess(sum_over(abs2(residual)), seen) > least_excess)

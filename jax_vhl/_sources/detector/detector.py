@@ -1,4 +1,4 @@
-"""The one judge of what counts, for a fit's sources and for its residual's peaks."""
+"""The thresholds of the counting rule, for a fit's sources and for the peaks of its residual."""
 
 from typing import NamedTuple
 
@@ -10,116 +10,165 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ..._core.linalg import tiny
 from ..._core.transforms import select
 from ..candidates import highest_peaks
-from ..fit.refinement import Fit
-from ..models.base import Scan, Theta, look_up
-from ..problem import Problem
+from ..fit.refinement import SourceFit
+from ..models.base import ResidualScan, Theta, look_up
+from ..problem import FitProblem
 from . import crowds, rule, shapes
-from .floor import Floor, smoothly_coloured, white
+from .floor import NoiseFloor, coloured_floor, white_floor
 from .thresholds import allowed_cost, peak_level
+
+# The share of a shape's error that can pass for a source beyond `CORE_RADIUS`. Tuned; judged by
+# benchmarks/rules.py.
+OUTER_MISFIT = 0.25
+# Within this number of widths of a source, all of its shape's error can pass for another source.
+# Tuned; judged by benchmarks/rules.py.
+CORE_RADIUS = 0.5
+# Within this number of widths, two sources may be parts of one line. Tuned; judged by
+# benchmarks/rules.py.
+SAME_LINE_RADIUS = 0.35
+# The exponent that makes both radii soft edges, as 1/(1 + (distance/radius)^this). Chosen by
+# judgement.
+EDGE_STEEPNESS = 8
+# The residual's peak near a source is sought at this number of points along each axis. Chosen by
+# judgement.
+NEARBY_POINTS = 7
 
 
 class Evidence(NamedTuple):
-    """A row for each source, or for each peak."""
+    """Candidates, which are fitted sources or peaks of a residual, and the thresholds they face.
+
+    Attributes:
+        theta: each candidate's parameters.
+        width: its widths.
+        energy: its energy.
+        threshold: the energy that noise could give it.
+        allowance: the energy that errors in the shapes of stronger sources could give it.
+        least: the least energy within the dynamic range.
+    """
 
     theta: Theta
     width: Float[Array, "m p"]
     energy: Float[Array, " m"]
-    threshold: Float[Array, " m"]  # from the noise floor
-    allowance: Float[Array, " m"]  # for the misfit of stronger sources
-    least: Float[Array, ""]  # from the dynamic range
+    threshold: Float[Array, " m"]
+    allowance: Float[Array, " m"]
+    least: Float[Array, ""]
 
-    def stands(self, misfit_share: float = 1.0) -> Bool[Array, " m"]:
-        bar = jnp.maximum(self.threshold, misfit_share * self.allowance)
-        return self.energy > jnp.maximum(bar, self.least)
+    def passes(self, allowance_share: float = 1.0) -> Bool[Array, " m"]:
+        """Which energies pass all three thresholds, if only a share of the allowance is applied."""
+        needed = jnp.maximum(self.threshold, allowance_share * self.allowance)
+        return self.energy > jnp.maximum(needed, self.least)
 
 
-def _misfit_share(distance: Array, size: ArrayLike) -> Array:
-    """Of the error in a source's shape, the share of energy that lies so many widths away.
+def _misfit_share(distance: Array, amplitude_ratio: ArrayLike) -> Array:
+    """The share of the energy of a shape's error that can pass for a weaker source nearby.
 
-    A wrong decay changes a line's own profile, and hardly looks like a line beside it.
+    A wrong decay changes a line's own profile, and hardly looks like a line beside it. So the share
+    falls with the `distance`, in widths. `amplitude_ratio` is the weaker source's amplitude over
+    the stronger one's.
     """
-    # If the two are parts of one line, the misfit is that of their sum.
-    united = ((1 + size) ** 2 - 1) / (1 + (distance / 0.35) ** 8)
-    return 0.25 + 0.75 / (1 + (distance / 0.5) ** 8) + united
+    in_core = (1 - OUTER_MISFIT) / (1 + (distance / CORE_RADIUS) ** EDGE_STEEPNESS)
+    # If the two are parts of one line, the error scales with the energy of their sum.
+    growth = (1 + amplitude_ratio) ** 2 - 1
+    as_one_line = growth / (1 + (distance / SAME_LINE_RADIUS) ** EDGE_STEEPNESS)
+    return OUTER_MISFIT + in_core + as_one_line
 
 
 class Detector(NamedTuple):
-    """It owns the noise floor, the allowance for misfit, and the test for a crowd."""
+    """A fit with its residual and a noise floor, from which every test of a count is made."""
 
-    problem: Problem
-    fit: Fit
-    energy: Float[Array, " r"]  # zero in empty slots
+    problem: FitProblem
+    fit: SourceFit
+    energy: Float[Array, " r"]  # of each source, and zero in empty slots
     residual: Complex[Array, "c *grid"]
-    scan: Scan
-    floor: Floor
+    scan: ResidualScan
+    floor: NoiseFloor
 
     @staticmethod
-    def of(problem: Problem, fit: Fit, energy: Array, floor: Floor, turn: ArrayLike) -> "Detector":
+    def of(
+        problem: FitProblem, fit: SourceFit, energy: Array, floor: NoiseFloor, turn: ArrayLike
+    ) -> "Detector":
+        """Form the fit's residual, and scan it. `turn` is as for `Atoms.scan`."""
         energy = jnp.where(fit.sources.active, jnp.nan_to_num(energy), 0)
-        return Detector(problem, fit, energy, *problem.scan(fit.sources, jnp.int32(turn)), floor)
+        residual, scan = problem.scan(fit.sources, jnp.int32(turn))
+        return Detector(problem, fit, energy, residual, scan, floor)
 
-    def fresh_floor(self, unconfirmed: Bool[Array, " r"]) -> Floor:
-        """From this residual alone. The `unconfirmed` sources may be mere noise."""
-        problem, fit, _, residual, *_ = lax.stop_gradient(self)
-        found = smoothly_coloured(problem, fit, residual, unconfirmed)
-        is_plain = problem.samples.noise_known | (fit.cost <= problem.samples.exact**2)
-        return select(is_plain, white(problem, fit), found)
+    def fresh_floor(self, unconfirmed: Bool[Array, " r"]) -> NoiseFloor:
+        """The noise floor from this residual alone. The `unconfirmed` sources may be mere noise."""
+        fixed = lax.stop_gradient(self)
+        problem, fit = fixed.problem, fixed.fit
+        estimated = coloured_floor(problem, fit, fixed.residual, unconfirmed)
+        is_white = problem.samples.noise_known | (fit.cost <= problem.samples.exact_cost)
+        return select(is_white, white_floor(problem, fit), estimated)
 
     def evidence(self, peaks: int) -> tuple[Evidence, Evidence]:
-        """That for each fitted source, and that for the residual's highest peaks."""
-        problem, fit, energy, _, scan, floor = lax.stop_gradient(self)
-        theta, dims = fit.sources.theta, problem.model.dims
-        others = fit.width[:, :dims]
-        # A fit that leaves only rounding, or only the noise that was given, shows its shapes right.
-        is_right = fit.cost <= allowed_cost(problem, problem.freedom(fit.sources))
-        possible = jnp.where(is_right, 0, rule.SHAPE_ERROR**2 * jnp.minimum(energy, problem.signal))
-        measured = self.left_near() / rule.PEAK_SHARE
-        least = rule.range_floor(energy, problem.signal, problem.samples.range_db)
-        least = jnp.maximum(least, problem.samples.exact**2)
+        """The evidence for each fitted source, and for the `peaks` highest peaks that are left."""
+        problem, fit, source_energy, _, scan, floor = lax.stop_gradient(self)
+        samples, dims = problem.samples, problem.model.dims
+        source_width = fit.width[:, :dims]
 
-        def of(rows: Theta, width: Array, own: Array) -> Evidence:
-            ratio = width[:, None, :dims] / (others + tiny(others))
-            distance = (problem.separation(rows, theta) / others).max(-1)
-            # Even a weak line within another would take the place of a shared function.
-            size = (
-                1.0
-                if problem.model.sharing.size
-                else jnp.sqrt(own[:, None] / (energy + tiny(energy)))
+        # A fit that leaves only rounding, or only the noise that was given, has the right shapes.
+        has_right_shapes = fit.cost <= allowed_cost(
+            problem, problem.degrees_of_freedom(fit.sources)
+        )
+        shape_error = rule.SHAPE_ERROR**2 * jnp.minimum(source_energy, problem.signal_energy)
+        possible_misfit = jnp.where(has_right_shapes, 0, shape_error)
+        measured_misfit = self.highest_peak_near() / rule.PEAK_SHARE
+        least = rule.range_floor(source_energy, problem.signal_energy, samples.range_db)
+        least = jnp.maximum(least, samples.exact_cost)
+
+        def evidence_for(theta: Theta, width: Array, energy: Array) -> Evidence:
+            # These arrays have a row for each candidate, and a column for each fitted source.
+            distance = (problem.separation(theta, fit.sources.theta) / source_width).max(-1)
+            width_ratio = width[:, None, :dims] / (source_width + tiny(source_width))
+            overlap = jnp.minimum(width_ratio, 1 / width_ratio).prod(-1)
+            amplitude_ratio: ArrayLike
+            if problem.model.sharing.size:
+                # Even a weak line within another would take the place of a shared function.
+                amplitude_ratio = 1.0
+            else:
+                amplitude_ratio = jnp.sqrt(energy[:, None] / (source_energy + tiny(source_energy)))
+            is_stronger = source_energy > energy[:, None]
+            share = jnp.where(is_stronger, _misfit_share(distance, amplitude_ratio), 0)
+            allowance = rule.misfit_allowance(
+                distance, overlap, share * possible_misfit, measured_misfit[None]
             )
-            share = jnp.where(energy > own[:, None], _misfit_share(distance, size), 0)
-            overlap = jnp.minimum(ratio, 1 / ratio).prod(-1)
-            allowance = rule.misfit_allowance(distance, overlap, share * possible, measured[None])
-            return Evidence(rows, width, own, floor.under(problem, rows, width), allowance, least)
+            threshold = floor.threshold_for(problem, theta, width)
+            return Evidence(theta, width, energy, threshold, allowance, least)
 
-        rows, heights = highest_peaks(problem, scan, peaks)
-        width = problem.atoms.width(rows, problem.atoms.at(rows))
-        return of(theta, fit.width, energy), of(rows, width, heights)
-
-    def left_near(self) -> Float[Array, " r"]:
-        """The residual's highest peak that is not resolved from each source."""
-        problem, fit, _, _, scan, _ = lax.stop_gradient(self)
-        theta, dims = fit.sources.theta, problem.model.dims
-        steps = np.kron(np.linspace(-1, 1, 7)[:, None], np.eye(dims)).astype(theta.dtype)
-        offsets = rule.UNRESOLVED * steps * fit.width[:, None, :dims] / problem.units[:dims]
-        return look_up(scan.energy, theta[:, None, :dims] + offsets).max(1)
-
-    def variance(self, threshold: Array) -> Array:
-        """Of the noise behind a threshold."""
-        return threshold / peak_level(self.problem)
-
-    def crowding(self, distance: Float[Array, " r"]) -> tuple[Bool[Array, ""], Bool[Array, " r"]]:
-        """Whether the sources are too dense to count; and those that may only patch a crowd."""
-        problem, fit, energy, residual, *_ = self
-        is_dense = rule.is_too_crowded(distance, fit.sources.active)
-        return is_dense | crowds.hides_a_crowd(problem, fit, energy, residual), crowds.is_packed(
-            problem, fit
+        peak_theta, peak_energy = highest_peaks(problem, scan, peaks)
+        peak_width = problem.atoms.width(peak_theta, problem.atoms.at(peak_theta))
+        return (
+            evidence_for(fit.sources.theta, fit.width, source_energy),
+            evidence_for(peak_theta, peak_width, peak_energy),
         )
 
-    def contest(self, wanted: Bool[Array, " r"]) -> shapes.Contest:
-        return shapes.contest(self.problem, self.fit, self.energy, self.residual, wanted)
+    def highest_peak_near(self) -> Float[Array, " r"]:
+        """The scan's highest energy within `rule.UNRESOLVED` widths of each source."""
+        fixed = lax.stop_gradient(self)
+        theta, dims = fixed.fit.sources.theta, fixed.problem.model.dims
+        along_axes = np.kron(np.linspace(-1, 1, NEARBY_POINTS)[:, None], np.eye(dims))
+        widths = rule.UNRESOLVED * along_axes.astype(theta.dtype)
+        offsets = widths * fixed.fit.width[:, None, :dims] / fixed.problem.units[:dims]
+        return look_up(fixed.scan.energy, theta[:, None, :dims] + offsets).max(1)
+
+    def variance(self, threshold: Array) -> Array:
+        """The variance of the white noise that would give this threshold."""
+        return threshold / peak_level(self.problem)
+
+    def is_crowded(self, distance: Float[Array, " r"]) -> Bool[Array, ""]:
+        """Whether the sources, fitted or left in the residual, are too dense to count.
+
+        `distance` is from each source to its nearest neighbour, in widths.
+        """
+        is_dense = rule.is_too_crowded(distance, self.fit.sources.active)
+        return is_dense | crowds.hides_a_crowd(self.problem, self.fit, self.energy, self.residual)
+
+    def compare_shapes(self, wanted: Bool[Array, " r"]) -> shapes.ShapeTest:
+        """Compare each group of close sources that has a `wanted` one with a single bent source."""
+        return shapes.compare_shapes(self.problem, self.fit, self.energy, self.residual, wanted)
 
 
 def strongest_left_out(peaks: Evidence) -> tuple[Float[Array, ""], Array]:
-    """The energy and the row of the strongest peak that would count; 0 if none would."""
-    energy = jnp.where(peaks.stands(), peaks.energy, 0)
+    """The energy and the row of theta of the strongest peak that would count; 0 if none would."""
+    energy = jnp.where(peaks.passes(), peaks.energy, 0)
     return energy.max(), peaks.theta[jnp.argmax(energy)]

@@ -1,8 +1,8 @@
-"""Several close sources, or one of the wrong shape? Fit both stories, and let the data choose.
+"""A test between two hypotheses: several close sources, or one source of the wrong shape.
 
-The second story is the strongest source under a complex polynomial envelope, which has as many
-unknowns as a pair. It is told for one axis and one function in the basis. A larger basis has its
-own freedom of shape.
+The second hypothesis is a *bent* source: the strongest of the group, times the exponential of a
+complex polynomial. That has about as many unknowns as a pair of sources. The test is made only for
+one axis and a basis of one function, since a larger basis has its own freedom of shape.
 """
 
 from typing import NamedTuple
@@ -14,74 +14,94 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._core.lapack import cho_solve, cholesky
 from ..._core.linalg import abs2, matmul, scale, tiny, with_jitter
-from ..fit.refinement import Fit
-from ..problem import Problem
+from ..fit.refinement import SourceFit
+from ..problem import FitProblem
 
-# The wrong story leads by this many noise variances about once in 10,000 records, at worst.
+# One hypothesis clearly wins if its cost is lower by this number of noise variances. Derived: at
+# the worst signal-to-noise ratio, the wrong one leads by k variances with probability Φ(−√(2k)),
+# which here is about 1 in 10,000.
 SURE = 7.0
-# A tone that drifts by a bin is fitted as several within so many widths of the strongest.
+# Sources within this number of widths of a stronger one form its group. A tone that drifts by a bin
+# is fitted as several sources within that distance. Tuned; judged by benchmarks/rules.py.
 REACH = 2.5
+# The number of Gauss–Newton steps in the fit of a bent source. Chosen by judgement.
 STEPS = 12
+# The jitter of those steps' normal equations, relative to their trace. Chosen by judgement.
+JITTER = 1e-6
 
 
-class Contest(NamedTuple):
-    leader: Int[Array, " r"]  # the strongest source within reach of each
-    lead: Float[Array, " r"]  # the cost by which its group beats one bent source; else infinite
+class ShapeTest(NamedTuple):
+    """The outcome of the test, for each source.
+
+    Attributes:
+        strongest: the slot of the strongest source within `REACH`, which names the group.
+        advantage: the cost of one bent source, less that of the group. It is positive if the group
+            fits better, and infinite if the test was not made.
+    """
+
+    strongest: Int[Array, " r"]
+    advantage: Float[Array, " r"]
 
 
 def _bent_cost(target: Complex[Array, "c n"], atom: Array, x: Array, degree: int) -> Array:
-    """The least misfit of atom·exp(a polynomial in x), with an amplitude for each channel."""
+    """The least cost of fitting `target` by atom·exp(polynomial(x)), with an amplitude a channel.
+
+    Each step solves for the amplitudes, and then takes a Gauss–Newton step in the polynomial.
+    """
+    # The monomials are those of x, standardised under the atom's power.
     power = abs2(atom) / abs2(atom).sum()
     x = x - (power * x).sum()
-    terms = (x * lax.rsqrt((power * x**2).sum())) ** np.arange(degree + 1)[:, None]
+    monomials = (x * lax.rsqrt((power * x**2).sum())) ** np.arange(degree + 1)[:, None]
 
-    def step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        bent, least = carry
+    def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        bent, least_cost = state
         bent = scale(bent, lax.rsqrt(abs2(bent).sum()))
-        sizes = matmul(target, bent.conj())
-        left = target - sizes[:, None] * bent
-        pull = matmul(sizes.conj(), left) * bent.conj() / (abs2(sizes).sum() + tiny(x))
-        normal = with_jitter(matmul(terms * abs2(bent), terms.T), 1e-6)
-        move = cho_solve(cholesky(normal), matmul(terms, jnp.stack([pull.real, pull.imag], 1)))
-        change = matmul(move.T, terms)
+        amplitudes = matmul(target, bent.conj())
+        residual = target - amplitudes[:, None] * bent
+        energy = abs2(amplitudes).sum() + tiny(x)
+        descent = matmul(amplitudes.conj(), residual) * bent.conj() / energy
+        normal = with_jitter(matmul(monomials * abs2(bent), monomials.T), JITTER)
+        rhs = matmul(monomials, jnp.stack([descent.real, descent.imag], 1))
+        change = matmul(cho_solve(cholesky(normal), rhs).T, monomials)
+        # No observed sample changes by more than a neper or a radian in one step.
         change /= jnp.maximum(jnp.abs(change * (power > 0)).max(), 1)
-        return bent * jnp.exp(lax.complex(*change)), jnp.fmin(abs2(left).sum(), least)
+        return bent * jnp.exp(lax.complex(*change)), jnp.fmin(abs2(residual).sum(), least_cost)
 
-    return lax.fori_loop(0, STEPS, step, (atom, abs2(target).sum()))[1]
+    _, least_cost = lax.fori_loop(0, STEPS, step, (atom, abs2(target).sum()))
+    return least_cost
 
 
-def contest(
-    problem: Problem, fit: Fit, energy: Array, residual: Array, wanted: Bool[Array, " r"]
-) -> Contest:
-    """For each group that holds a `wanted` source."""
-    (theta, coefficients, active, _), model, slots = (
-        fit.sources,
-        problem.model,
-        jnp.arange(len(energy)),
-    )
-    untold = jnp.full_like(energy, jnp.inf)
+def compare_shapes(
+    problem: FitProblem, fit: SourceFit, energy: Array, residual: Array, wanted: Bool[Array, " r"]
+) -> ShapeTest:
+    """Test each group of two or more sources that has a `wanted` one. `energy` is each source's."""
+    theta, coefficients, active, _ = fit.sources
+    model = problem.model
+    slots = jnp.arange(len(energy))
+    untested = jnp.full_like(energy, jnp.inf)
     if model.dims > 1 or model.s > 1:
-        return Contest(slots, untold)
-    is_near = problem.separation(theta, theta)[..., 0] < REACH * jnp.minimum(
-        fit.width[:, :1], fit.width[:, 0]
-    )
-    leader = jnp.where(is_near & active, energy, -1).argmax(1)
-    atoms, samples = problem.given(fit.sources).atoms, problem.samples
+        return ShapeTest(slots, untested)
 
-    def signal(chosen: Array, coefficients: Array) -> Array:
-        own = jnp.where(chosen[:, None], coefficients, 0)
-        return scale(atoms.render(atoms.at(theta), own), samples.weights)
+    narrower = jnp.minimum(fit.width[:, :1], fit.width[:, 0])
+    is_near = problem.separation(theta, theta)[..., 0] < REACH * narrower
+    strongest = jnp.where(is_near & active, energy, -1).argmax(1)
+    atoms = problem.given(fit.sources).atoms
+    # The polynomial goes one degree beyond what the model's own parameters can follow.
+    degree = 1 + min(model.p, 2)
 
-    def lead(k: Array) -> Array:
-        group = active & (leader == k) | (slots == k)
+    def weighted_signal(is_chosen: Array, coefficients: Array) -> Array:
+        chosen = jnp.where(is_chosen[:, None], coefficients, 0)
+        return scale(atoms.render(atoms.at(theta), chosen), problem.samples.weights)
 
-        def told() -> Array:
-            target = signal(group, coefficients) + residual
-            atom = signal(slots == k, jnp.ones_like(coefficients[:1]))[0]
-            return (
-                _bent_cost(target, atom, atoms.axis(), 1 + min(model.p, 2)) - abs2(residual).sum()
-            )
+    def advantage_of_group(slot: Array) -> Array:
+        in_group = (active & (strongest == slot)) | (slots == slot)
 
-        return lax.cond((group.sum() > 1) & (group & wanted).any(), told, lambda: untold[k])
+        def compare() -> Array:
+            target = weighted_signal(in_group, coefficients) + residual
+            atom = weighted_signal(slots == slot, jnp.ones_like(coefficients[:1]))[0]
+            return _bent_cost(target, atom, atoms.axis(), degree) - abs2(residual).sum()
 
-    return Contest(leader, lax.map(lead, slots)[leader])
+        is_tested = (in_group.sum() > 1) & (in_group & wanted).any()
+        return lax.cond(is_tested, compare, lambda: untested[slot])
+
+    return ShapeTest(strongest, lax.map(advantage_of_group, slots)[strongest])

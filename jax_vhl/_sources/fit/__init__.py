@@ -1,1 +1,1 @@
-"""Least squares for given sources. A fit sees only a model and samples."""
+"""Nonlinear least squares for a given number of sources, and the Fisher information of the fit."""

@@ -6,55 +6,78 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.linalg import complex_matmul, gram, matmul, scale
 from ..models.base import Sources
-from ..problem import Problem
+from ..problem import FitProblem
 from .curvature import Curvature
 
 
 def with_shared(
-    problem: Problem,
+    problem: FitProblem,
     sources: Sources,
     tables: object,
-    local: Curvature,
+    hessian: Curvature,
     residual: Array,
     correction: Complex[Array, "c rs"],
     cost: Float[Array, ""],
 ) -> tuple[Curvature, Float[Array, " m"]]:
-    """The wider curvature, and −½∇cost along the shared unknowns, which come last.
+    """Append the m unknowns of a shared function to the parameters of a curvature.
 
-    `residual` is that from before the coefficients had their `correction`. Directions that the
-    gauge or the model holds get a curvature of 1, and no pull.
+    The new rows and columns are Gauss–Newton's in both kinds. A direction that the gauge or the
+    model holds fixed gets a curvature of 1 and no gradient.
+
+    Args:
+        problem: its atoms include the shared function.
+        sources: with their corrected coefficients.
+        tables: those of the sources' atoms.
+        hessian: the curvature of the sources' own unknowns.
+        residual: the residual from before the coefficients were corrected.
+        correction: the correction that the coefficients have had.
+        cost: the cost after that correction.
+
+    Returns:
+        The enlarged curvature, and −½∇cost along the shared unknowns.
     """
     assert sources.shared is not None
-    samples, (c, r, s) = problem.samples, sources.coefficients.shape
-    slopes, mixing = problem.shared_atoms.shared_slopes(tables, sources)
-    free = lax.stop_gradient(problem.shared_atoms.shared_directions(sources.shared))
-    mixing, q = matmul(mixing, free.astype(mixing.dtype)), len(slopes)
-    slopes = samples.without_background(scale(slopes, samples.weights).reshape(-1, *samples.shape))
-    pulls = problem.atoms.pulls(tables, slopes)[0].reshape(q, c, -1, r, s)
-    pulls = jnp.tensordot(
-        jnp.where(sources.active[:, None], pulls, 0),
-        mixing,
-        (0, 0),
-        precision=lax.Precision.HIGHEST,
-    )
-    products = gram(jnp.concatenate([slopes.reshape(q, -1), residual.reshape(1, -1)]))
+    samples = problem.samples
+    c, r, s = sources.coefficients.shape
 
-    with_atoms = pulls[:, 0].reshape(c, r * s, -1)
-    with_theta = (pulls[:, 1:] * sources.coefficients.conj()[:, None, ..., None]).real.sum((0, 3))
-    own = matmul(mixing.conj().T, matmul(products[:q, :q], mixing)).real
-    own += jnp.eye(len(free), dtype=free.dtype) - free
+    # The new columns of the Jacobian are J = signals·mixing, for q signals.
+    signals, mixing = problem.shared_atoms.shared_jacobian(tables, sources)
+    q = len(signals)
+    projector = lax.stop_gradient(problem.shared_atoms.shared_directions(sources.shared))
+    m = len(projector)
+    mixing = matmul(mixing, projector.astype(mixing.dtype))
+    signals = scale(signals, samples.weights).reshape(-1, *samples.shape)
+    signals = samples.without_background(signals)
+
+    # J's inner products with the atoms and with the parameters' columns.
+    correlations, _ = problem.atoms.correlations(tables, signals)
+    correlations = jnp.where(sources.active[:, None], correlations.reshape(q, c, -1, r, s), 0)
+    correlations = jnp.tensordot(correlations, mixing, (0, 0), precision=lax.Precision.HIGHEST)
+    with_atoms = correlations[:, 0].reshape(c, r * s, -1)
+    conjugates = sources.coefficients.conj()[:, None, ..., None]
+    with_theta = (correlations[:, 1:] * conjugates).real.sum((0, 3))
+
+    # JᴴJ and Jᴴr, with r updated to the corrected coefficients.
+    products = gram(jnp.concatenate([signals.reshape(q, -1), residual.reshape(1, -1)]))
+    with_itself = matmul(mixing.conj().T, matmul(products[:q, :q], mixing)).real
+    with_itself += jnp.eye(m, dtype=projector.dtype) - projector
     descent = matmul(mixing.conj().T, products[:q, q]).real
     descent -= (with_atoms.conj() * correction[..., None]).real.sum((0, 1))
-    prior = cost * problem.stiffness * free
-    own, descent = own + prior, descent - matmul(prior, sources.shared.values)
 
-    cross = complex_matmul(local.gram.whitener, with_atoms.swapaxes(0, 1).reshape(r * s, -1))
-    cross, kinds = cross.reshape(r * s, c, -1).swapaxes(0, 1), len(local.cross)
-    cross = jnp.concatenate([local.cross, jnp.broadcast_to(cross, (kinds, *cross.shape))], -1)
+    # The objective is log(cost) + w·‖values‖², so on the scale of the cost the prior weighs cost·w.
+    prior = cost * problem.prior_weight * projector
+    with_itself += prior
+    descent -= matmul(prior, sources.shared.values)
+
+    # Eliminate the coefficients from the new columns, and border the Schur complement with them.
+    kinds = len(hessian.cross)
+    cross = complex_matmul(hessian.gram.whitener, with_atoms.swapaxes(0, 1).reshape(r * s, -1))
+    cross = cross.reshape(r * s, c, -1).swapaxes(0, 1)
+    cross = jnp.concatenate([hessian.cross, jnp.broadcast_to(cross, (kinds, *cross.shape))], -1)
     parts = jnp.concatenate([cross.real, cross.imag], 2).reshape(kinds, -1, cross.shape[-1])
-    columns = jnp.concatenate([with_theta.reshape(-1, len(own)), own])
-    columns -= matmul(parts.mT, parts[..., -len(own) :])
-    reduced = jnp.concatenate([local.reduced, columns[:, : -len(own)].mT], 1)
+    columns = jnp.concatenate([with_theta.reshape(-1, m), with_itself])
+    columns -= matmul(parts.mT, parts[..., -m:])
+    reduced = jnp.concatenate([hessian.reduced, columns[:, :-m].mT], 1)
     reduced = jnp.concatenate([reduced, columns], 2)
-    sensitivity = jnp.concatenate([local.sensitivity, jnp.diagonal(own)])
-    return Curvature(local.gram, cross, reduced, sensitivity), descent
+    sensitivity = jnp.concatenate([hessian.sensitivity, jnp.diagonal(with_itself)])
+    return Curvature(hessian.gram, cross, reduced, sensitivity), descent

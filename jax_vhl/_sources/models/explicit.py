@@ -1,7 +1,8 @@
 """Atoms that are written out sample by sample, with their derivatives by autodiff."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,63 +11,94 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.linalg import einsum, gram, scale
 from ..._operators.exponentials import steering
-from .base import Atoms, Scan, Theta
-from .spectra import coordinates, drawn_near
+from .base import Atoms, ResidualScan, Theta
+from .spectra import coordinates, filter_power_near
+
+
+class ExplicitTables(NamedTuple):
+    """Every source's unweighted atoms and their derivatives, at every sample."""
+
+    up_to_first: Complex[Array, "1+p r s *grid"]  # the atoms, then their first derivatives
+    second: Complex[Array, "p p r s *grid"]
+
+    @property
+    def atoms(self) -> Complex[Array, "r s *grid"]:
+        return self.up_to_first[0]
+
+
+def _derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The Jacobian of a function of a vector, with the vector's axis first."""
+    return lambda step: jnp.moveaxis(jax.jacfwd(function)(step), -1, 0)
 
 
 class Explicit(Atoms):
-    """A source is an exponential times `profile`, which depends on the rest of its row."""
+    """Atoms of the form exp(−2πi·τ·j)·profile[j], where the profile depends on the row's rest."""
 
     weights: Float[Array, "*grid"]
-    rest_units: Float[Array, " q"]  # of the parameters after τ
+    rest_units: Float[Array, " q"]  # `Model.units` of the q parameters after τ
 
     @abc.abstractmethod
-    def profile(self, rest: Float[Array, " rest"]) -> Complex[Array, "s *grid"]: ...
+    def profile(self, rest: Float[Array, " rest"]) -> Complex[Array, "s *grid"]:
+        """The unweighted atoms of a source at τ = 0."""
 
-    def _jets(self, row: Array) -> tuple[Array, Array]:
-        """One source's atoms and first derivatives, then its second derivatives."""
-        shape, dims, q = self.weights.shape, self.weights.ndim, len(self.rest_units)
+    def _tabulate(self, row: Array) -> tuple[Array, Array]:
+        """The two fields of `ExplicitTables`, for one source."""
+        shape, dims = self.weights.shape, self.weights.ndim
+        q = len(self.rest_units)
 
         def profile_after(step: Array) -> Array:
-            rest = row[dims:] + jnp.pad(step / self.rest_units, (0, len(row) - dims - q))
-            return self.profile(rest)
-
-        def slopes(function: Any) -> Any:
-            return lambda step: jnp.moveaxis(jax.jacfwd(function)(step), -1, 0)
+            tags = len(row) - dims - q
+            return self.profile(row[dims:] + jnp.pad(step / self.rest_units, (0, tags)))
 
         zero = jnp.zeros(q, row.dtype)
-        value = profile_after(zero)
-        first = list(slopes(profile_after)(zero)) if q else []
-        second = slopes(slopes(profile_after))(zero) if q else []
-        rates = [-2j * np.pi * u for u in coordinates(shape, row.dtype)]
-        jets = [value, *(rate * value for rate in rates), *first]
-        bends = [[rate * jet for jet in jets[1:]] for rate in rates]
-        bends += [[*(rate * first[k] for rate in rates), *second[k]] for k in range(q)]
-        a = steering(row[None, :dims], shape)
-        return jnp.stack(jets) * a, jnp.stack([jnp.stack(line) for line in bends]) * a
+        profile = profile_after(zero)
+        # A derivative along τ, in bins, multiplies by −2πi·j/n. The others come from autodiff.
+        tau_factors = [-2j * np.pi * u for u in coordinates(shape, row.dtype)]
+        along_tau = [factor * profile for factor in tau_factors]
+        along_rest = list(_derivative(profile_after)(zero)) if q else []
+        first = [*along_tau, *along_rest]
 
-    def at(self, theta: Theta) -> tuple[Complex[Array, "jet r s *grid"], Array]:
-        return jax.vmap(self._jets, out_axes=(1, 2))(theta)
+        second = [[factor * derivative for derivative in first] for factor in tau_factors]
+        if q:
+            twice_along_rest = _derivative(_derivative(profile_after))(zero)
+            for k in range(q):
+                mixed = [factor * along_rest[k] for factor in tau_factors]
+                second.append([*mixed, *twice_along_rest[k]])
 
-    def render(self, tables: Any, coefficients: Array) -> Complex[Array, "c *grid"]:
-        return einsum("crs,rs...->c...", coefficients, tables[0][0])
+        exponential = steering(row[None, :dims], shape)
+        return (
+            jnp.stack([profile, *first]) * exponential,
+            jnp.stack([jnp.stack(line) for line in second]) * exponential,
+        )
 
-    def pulls(self, tables: Any, signals: Array) -> tuple[Array, Array]:
+    def at(self, theta: Theta) -> ExplicitTables:
+        return ExplicitTables(*jax.vmap(self._tabulate, out_axes=(1, 2))(theta))
+
+    def render(self, tables: ExplicitTables, coefficients: Array) -> Complex[Array, "c *grid"]:
+        return einsum("crs,rs...->c...", coefficients, tables.atoms)
+
+    def correlations(self, tables: ExplicitTables, signals: Array) -> tuple[Array, Array]:
+        # Conjugating the signals and the sums is cheaper than conjugating the tables.
         signals = scale(signals, self.weights).conj()
-        first = einsum("jrs...,c...->cjrs", tables[0], signals)
-        return first.conj(), einsum("pqrs...,c...->cpqrs", tables[1], signals).conj()
+        first = einsum("jrs...,c...->cjrs", tables.up_to_first, signals)
+        second = einsum("pqrs...,c...->cpqrs", tables.second, signals)
+        return first.conj(), second.conj()
 
-    def products(self, tables: Any) -> Array:
-        jets = scale(tables[0], self.weights)
-        return gram(jets.reshape(-1, self.weights.size)).reshape(2 * jets.shape[:3])
+    def gram_matrix(self, tables: ExplicitTables) -> Array:
+        columns = scale(tables.up_to_first, self.weights)
+        axes = columns.shape[:3]
+        return gram(columns.reshape(-1, self.weights.size)).reshape(*axes, *axes)
 
     def weighted(self, rest: Array) -> Complex[Array, "s *grid"]:
+        """The profile times the samples' weights."""
         return scale(self.profile(rest), self.weights)
 
-    def noise_near(self, theta: Theta, offsets: Array, residual: Array, scan: Scan) -> Array:
+    def noise_near(
+        self, theta: Theta, offsets: Array, residual: Array, scan: ResidualScan
+    ) -> Array:
         shape, dims = self.weights.shape, self.weights.ndim
 
         def atoms_of(row: Array) -> Array:
             return self.weighted(row[dims:]) * steering(row[None, :dims], shape)
 
-        return drawn_near(atoms_of, theta, offsets, residual)
+        return filter_power_near(atoms_of, theta, offsets, residual)

@@ -17,25 +17,41 @@ from ..._core.linalg import abs2, is_double, norm
 from ..._core.replay import replay
 from ..._core.results import Result, first_that_holds
 from ..samples import Samples
-from .base import Model, Scan, Sources, Theta, Traits
-from .explicit import Explicit
+from .base import NO_BOUND, Model, ResidualScan, Sources, Theta, Traits
+from .explicit import Explicit, ExplicitTables
 from .spectra import best_shape, energy_map, is_periodic, resolution, unit_rows
 
-# The range of each parameter is this many units, so that a step crosses an eighth of it at most.
+# The number of units in the range of each parameter. A step of the fit is at most half a unit, and
+# so crosses at most an eighth of the range. Tuned; judged by benchmarks/models.py (families).
 UNITS_IN_RANGE = 4.0
-# Before a fit with other sources, parameters leave their bounds by this share of the range.
+# The share of its range by which a parameter is moved off a bound, where it may have no gradient.
+# Chosen by judgement.
 OFF_BOUND = 2e-3
+# How far beyond a bound, in units, rounding may leave a parameter. Chosen by judgement.
+BOUND_SLACK = 1e-6
+# The share of a member's excess `resolution` that counts towards its width. Derived: a decay of k
+# nepers over the record has a resolution of k/√3 bins for large k, and `line_width` gives it k/4.
+# The ratio is 0.43, here rounded up.
+EXCESS_WIDTH_SHARE = 0.45
+# Scans try the same members again after this number of turns. Chosen by judgement.
+SCAN_CYCLE = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """A function of the grid's shape and the parameters, which closes over nothing."""
+    """The function of a built-in family. It closes over nothing, so equal ones share a program.
+
+    Attributes:
+        function: maps the grid's shape and the parameters to a point spread function.
+        shape: that of the grid.
+        skew: a scan tries the parameters low + (high − low)·u**skew, for u even in [0, 1). So a
+            skew above 1 tries more of them near the lower bound.
+        is_blur: whether it is the spectrum of a Gaussian blur, whose parameters are its widths.
+    """
 
     function: Callable[[Shape, Array], Array]
     shape: Shape
-    # Members are tried at the bounds' low end plus u**skew of the range, for even u.
     skew: float = 1.0
-    # Whether it is the spectrum of a Gaussian blur, whose parameters are its widths.
     is_blur: bool = False
 
     def __call__(self, constants: Sequence[Array], parameters: Array) -> Array:
@@ -44,7 +60,10 @@ class Formula:
 
 @dataclasses.dataclass(frozen=True)
 class _Traced:
-    """A user's function, with the arrays that it closed over made arguments."""
+    """A user's function as a jaxpr, with the same interface as a `Formula`.
+
+    The arrays that the function closed over are passed as `constants`, so derivatives reach them.
+    """
 
     jaxpr: Any
     function: Callable[..., Array] = dataclasses.field(compare=False, repr=False)
@@ -59,7 +78,7 @@ class _Traced:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A jaxpr cannot be pickled, so the function is, and it is traced again."""
+        """Pickle the function, since a jaxpr cannot be pickled. Loading traces it again."""
         aval = self.jaxpr.invars[0].aval
         arguments = self.function, aval.shape, aval.dtype
         if str(_traced_again(*arguments).jaxpr) != str(self.jaxpr):
@@ -71,7 +90,8 @@ class _Traced:
 
 
 def _trace(function: Callable[..., Array], shape: Shape, dtype: np.dtype) -> Any:
-    # Through a new function each time, or JAX would answer from its cache, with the old values.
+    """The closed jaxpr of a function of parameters with this shape and dtype."""
+    # The lambda is new each time. Otherwise JAX would answer from its cache, with old constants.
     return jax.make_jaxpr(lambda parameters: function(parameters))(
         jax.ShapeDtypeStruct(shape, dtype)
     )
@@ -79,6 +99,7 @@ def _trace(function: Callable[..., Array], shape: Shape, dtype: np.dtype) -> Any
 
 @own_promotion
 def _traced_again(function: Callable[..., Array], shape: Shape, dtype: np.dtype) -> _Traced:
+    """Rebuild a `_Traced`. Pickles refer to this function by its name."""
     return _Traced(_trace(function, shape, dtype).jaxpr, function)
 
 
@@ -92,8 +113,9 @@ class Family(eqx.Module):
     Args:
         function: a JAX function from (q,) parameters to a point spread function of y's shape. It
             must have two derivatives in forward mode.
-        low, high: the bounds of each parameter.
-        names: of the parameters, for reports.
+        low: the lower bound of each parameter.
+        high: the upper bound of each parameter. Bounds are finite, and each exceeds its `low`.
+        names: a name for each parameter, for reports. None gives p0, p1, and so on.
         members: how many members each scan for a new source tries. A family whose members differ
             much, such as chirps over a wide range of rates, needs more.
     """
@@ -120,12 +142,15 @@ class Family(eqx.Module):
         if not callable(function):
             raise TypeError(f"function must be a JAX function of the parameters, not {function!r}.")
         self.low, self.high = _checked_bounds(low, high)
-        q, self.members = len(self.low), check_count(members, "members")
+        self.members = check_count(members, "members")
+        q = len(self.low)
         self.names = tuple(f"p{k}" for k in range(q)) if names is None else tuple(map(str, names))
         if len(self.names) != q:
             raise ValueError(f"There are {q} parameters, but {len(self.names)} names.")
         if isinstance(function, Formula):
-            self.program, self.constants, self.shape = function, (), function.shape
+            self.program = function
+            self.constants = ()
+            self.shape = function.shape
             self.is_double = is_double(self.low)
             return
         try:
@@ -135,18 +160,26 @@ class Family(eqx.Module):
         shapes = [value.shape for value in closed.out_avals]
         if len(shapes) != 1 or len(shapes[0]) not in (1, 2):
             raise ValueError(f"function must return one array of y's shape, not shapes {shapes}.")
-        self.program, self.shape = _Traced(closed.jaxpr, function), shapes[0]
+        self.program = _Traced(closed.jaxpr, function)
+        self.shape = shapes[0]
         self.constants = tuple(map(jnp.asarray, closed.consts))
-        self.is_double = is_double(self.low) and closed.out_avals[0].dtype.char in "dD"
+        returns_double = closed.out_avals[0].dtype in (np.float64, np.complex128)
+        self.is_double = is_double(self.low) and returns_double
 
     @own_promotion
     def function(self, parameters: ArrayLike) -> Array:
-        """The member with these parameters."""
+        """Evaluate one member of the family.
+
+        Args:
+            parameters: the member's q parameters.
+        """
         return self.program(self.constants, jnp.asarray(parameters, self.low.dtype))
 
 
 def _checked_bounds(low: Any, high: Any) -> tuple[Array, Array]:
-    low, high = (jnp.atleast_1d(as_array(*pair)) for pair in ((low, "low"), (high, "high")))
+    """Return the bounds as real vectors, or raise an error that says what is wrong with them."""
+    low = jnp.atleast_1d(as_array(low, "low"))
+    high = jnp.atleast_1d(as_array(high, "high"))
     if low.ndim != 1 or low.shape != high.shape or not low.size:
         raise ValueError(
             f"low and high need one number for each parameter, not shapes {low.shape} and "
@@ -162,18 +195,23 @@ def _checked_bounds(low: Any, high: Any) -> tuple[Array, Array]:
 
 
 def spread_members(low: Array, high: Array, count: int, turn: Array, skew: float = 1.0) -> Array:
-    """Parameters that fill the box evenly, by Roberts's sequence; other ones for each turn."""
-    root = 2.0
-    for _ in range(30):
-        root = (1 + root) ** (1 / (len(low) + 1))
-    steps = root ** -np.arange(1.0, len(low) + 1)
-    even = jnp.asarray(np.arange(count)[:, None] * steps % 1, low.dtype)
-    shift = (turn % 64).astype(low.dtype) * jnp.asarray(count * steps % 1, low.dtype)
-    return low + (high - low) * ((0.5 + even + shift) % 1) ** skew
+    """`count` rows of parameters that fill their box evenly. Each turn gives the next rows.
+
+    They come from Roberts's low-discrepancy sequence, whose point k is (0.5 + k·steps) mod 1. In q
+    dimensions its steps are φ⁻¹, …, φ^(−q), where φ is the positive root of φ^(q+1) = φ + 1.
+    """
+    q = len(low)
+    phi = 2.0
+    for _ in range(30):  # This fixed-point iteration gains over a bit of accuracy in each step.
+        phi = (1 + phi) ** (1 / (q + 1))
+    steps = phi ** -np.arange(1.0, q + 1)
+    points = jnp.asarray(np.arange(count)[:, None] * steps % 1, low.dtype)
+    shift = (turn % SCAN_CYCLE).astype(low.dtype) * jnp.asarray(count * steps % 1, low.dtype)
+    return low + (high - low) * ((0.5 + points + shift) % 1) ** skew
 
 
-class Shaped(Model):
-    """What models share whose parameters after τ lie in a box."""
+class BoxedModel(Model):
+    """A model whose parameters after τ lie between `low` and `high`."""
 
     low: Float[Array, " q"]
     high: Float[Array, " q"]
@@ -190,27 +228,32 @@ class Shaped(Model):
         return jnp.concatenate([jnp.array(self.period, self.low.dtype), self.rest_units])
 
     def bounds(self) -> tuple[Array, Array]:
-        free = jnp.full(self.dims, 1e9, self.low.dtype)
+        free = jnp.full(self.dims, NO_BOUND, self.low.dtype)
         return jnp.concatenate([-free, self.low]), jnp.concatenate([free, self.high])
 
     def inside(self, rest: Array) -> Array:
-        """An empty slot's zeros may lie where the function is not finite."""
-        is_inside = (rest >= self.low - 1e-6 / self.rest_units) & (
-            rest <= self.high + 1e-6 / self.rest_units
-        )
+        """Replace parameters that lie outside the box by the middle of their range.
+
+        An empty slot holds zeros, and the function need not be finite there.
+        """
+        slack = BOUND_SLACK / self.rest_units
+        is_inside = (rest >= self.low - slack) & (rest <= self.high + slack)
         return jnp.where(is_inside, rest, (self.low + self.high) / 2)
 
-    def loosened(self, theta: Theta) -> Theta:
+    def off_bounds(self, theta: Theta) -> Theta:
         margin = OFF_BOUND * (self.high - self.low)
         rest = jnp.clip(theta[:, self.dims :], self.low + margin, self.high - margin)
         return jnp.concatenate([theta[:, : self.dims], rest], 1)
 
 
-class Members(Shaped):
+class Members(BoxedModel):
+    """Sources d·exp(−2πi·τ·j)·member[j], each with its own member of a `Family`."""
+
     family: Family
 
     @staticmethod
     def of(family: Family, dtype: np.dtype) -> "Members":
+        """The model of a family, for samples of this complex dtype."""
         real = np.finfo(dtype).dtype
         return Members(family.low.astype(real), family.high.astype(real), family)
 
@@ -223,13 +266,14 @@ class Members(Shaped):
         return 1
 
     def member(self, parameters: Array) -> Complex[Array, "*grid"]:
+        """The point spread function with these parameters, as a complex array."""
         value = self.family.program(self.family.constants, parameters)
         return value.astype(jnp.result_type(parameters.dtype, jnp.complex64))
 
     def fields(self, rest: Array, spread: Array, h: Array) -> dict[str, Array]:
         psf = jax.vmap(self.member, out_axes=-1)(self.inside(rest))
         psf = jnp.broadcast_to(jnp.where(jnp.isfinite(psf), psf, 0), (len(h), *psf.shape))
-        # A parameter that the data do not hold is still known to lie within its bounds.
+        # A parameter that the data do not determine is still known to lie within its bounds.
         spread = jnp.where(jnp.isinf(spread), spread, jnp.minimum(spread, self.high - self.low))
         return {"psf": psf, "parameters": rest, "parameters_std": spread}
 
@@ -246,6 +290,8 @@ class Members(Shaped):
 
 
 class MemberAtoms(Explicit):
+    """The atoms of `Members`. The `gain` gives norm 1 to the member in the middle of the box."""
+
     model: Members
     gain: Float[Array, ""]
     result: Result
@@ -254,14 +300,14 @@ class MemberAtoms(Explicit):
         member = self.model.member(self.model.inside(rest))
         return jnp.where(jnp.isfinite(member), member, 0)[None] * self.gain
 
-    def width(self, theta: Theta, tables: Any) -> Float[Array, "r p"]:
-        least = resolution((self.weights > 0).astype(theta.dtype))
-        own = jax.vmap(resolution)(abs2(tables[0][0, :, 0]) * (self.weights > 0))
-        # As for a damped line, whose width this matches.
-        width = least + 0.45 * jnp.maximum(own - least, 0)
+    def width(self, theta: Theta, tables: ExplicitTables) -> Float[Array, "r p"]:
+        """In τ, it follows from each member's envelope. In the other parameters it is one unit."""
+        of_mask = resolution((self.weights > 0).astype(theta.dtype))
+        of_member = jax.vmap(resolution)(abs2(tables.up_to_first[0, :, 0]) * (self.weights > 0))
+        width = of_mask + EXCESS_WIDTH_SHARE * jnp.maximum(of_member - of_mask, 0)
         return jnp.concatenate([width, jnp.ones_like(theta[:, self.weights.ndim :])], 1)
 
-    def scan(self, residual: Array, sources: Sources, turn: Array) -> Scan:
+    def scan(self, residual: Array, sources: Sources, turn: Array) -> ResidualScan:
         model, family = self.model, self.model.family
         shapes = spread_members(model.low, model.high, family.members, turn, family.program.skew)
 
@@ -270,8 +316,12 @@ class MemberAtoms(Explicit):
 
         return best_shape(map_of, shapes, 2**model.dims * residual.size)
 
-    def probes(self) -> Complex[Array, "1 *grid"]:
-        """A member's phase spreads the noise's colour; its size would only blur the lines."""
+    def noise_filters(self) -> Complex[Array, "1 *grid"]:
+        """The phase of the middle member, at constant modulus.
+
+        A member's phase, such as a chirp's, spreads the noise's spectrum as the sources see it. Its
+        modulus would only blur the lines.
+        """
         middle = self.profile((self.model.low + self.model.high) / 2)
         return jnp.exp(1j * jnp.angle(middle)) * self.weights
 

@@ -1,7 +1,8 @@
 """The paper's source, sampled anywhere: exp(−2πi·τ·position), times any member of a subspace.
 
-The search works on a circle. Along an axis of whole numbers τ has a period, and is that circle.
-Along any other, [0, 1) is an arc of it, and bounds keep the sources there.
+The search needs a periodic coordinate, so theta holds *turns* of a circle in place of τ. Along an
+axis whose positions are whole numbers, τ is periodic and the two are the same. Along any other
+axis, τ in [0, 1) covers an arc of the circle, and bounds keep the sources on that arc.
 """
 
 import dataclasses
@@ -24,23 +25,46 @@ from ..._operators.exponentials import LEAST_DECAY_IN_BINS, MOST_DECAY_PER_SAMPL
 from ..._operators.fourier import wrap
 from ..._operators.nufft import spread_sum
 from ..samples import Samples
-from .base import Atoms, Model, Scan, Sources, Theta, Traits, look_up
+from .base import NO_BOUND, Atoms, Model, ResidualScan, Sources, Theta, Traits, look_up
 from .spectra import best_shape, coordinates, decay_ladder, growth, map_size, unit_rows
 from .subspace import Subspace
 
+# The most axes that positions may have. The diagnostics have windows for no more.
 MOST_DIMS = 3
-# In bins: the gap between the arc's ends, and how far past an end noise may move a source.
-GAP, OVERHANG = 6.0, 0.25
-# The bins that a search can hold. Traced positions get so many a sample, and at least so many.
-MOST_BINS, TRACED_BINS, LEAST_TRACED_BINS = 2**22, 32, 4096
-# Up to this many cells along an axis, a map's phases are right in single precision.
+# The gap between the two ends of the arc, in bins. Chosen by judgement.
+GAP = 6.0
+# How far past an end of the arc noise may move a source, in bins. Chosen by judgement.
+OVERHANG = 0.25
+# The most bins, over all axes together, that a search may have. It bounds the memory. Chosen by
+# judgement.
+MOST_BINS = 2**22
+# The span of traced positions is not known, so their search gets this number of bins for each
+# sample. Chosen by judgement.
+TRACED_BINS = 32
+# The fewest bins in a search over traced positions. Chosen by judgement.
+LEAST_TRACED_BINS = 4096
+# Up to this number of points along an axis, a map is computed in single precision. Derived: its
+# phases then err by about 2^14·2^−24 turns, which is a thousandth of a turn.
 MOST_SINGLE = 2**14
-# A basis mimics a shift if it spans this share of its own derivative, beyond what chance gives.
+# A basis mimics a shift if it spans this share of the energy of its own derivative along τ, beyond
+# the s/n that chance gives. Chosen by judgement.
 SMOOTH_SHARE = 0.2
+# Amplitudes of damped sources refer to position 0 if the first sample lies within this share of the
+# span from it. Chosen by judgement.
+NEAR_START = 1 / 8
+# The most that a source may decay, in nepers, between the first sample and the origin. Chosen by
+# judgement.
+MOST_DECAY_TO_ORIGIN = 10
+# Positions are degenerate if the least eigenvalue of their covariance is under this number of
+# machine epsilons of its trace. Chosen by judgement.
+DEGENERATE = 100
 
 
 def checked_positions(positions: Any, n: int, mask: Any = None) -> tuple[Array, Shape]:
-    """The positions as a column for each axis, and the bins that a search needs along each."""
+    """Return the positions of n samples with a column for each axis, and the bins to search.
+
+    A position may be NaN or infinite only where `mask` leaves its sample out.
+    """
     given = as_array(positions, "positions")
     if given.dtype.kind not in "iuf":
         raise TypeError(f"positions must be real numbers, not {given.dtype}.")
@@ -49,19 +73,22 @@ def checked_positions(positions: Any, n: int, mask: Any = None) -> tuple[Array, 
             f"positions must have shape ({n},) or ({n}, d) with d up to {MOST_DIMS}, a row for "
             f"each sample, not {given.shape}."
         )
-    given, dims = given.reshape(n, -1), given.size // n
+    dims = given.size // n
+    given = given.reshape(n, -1)
     if any(map(is_traced, jax.tree.leaves(positions))):
         bins = max(TRACED_BINS * n, LEAST_TRACED_BINS) ** (1 / dims) + GAP
         return given, (round_up(min(bins, MOST_BINS ** (1 / dims)), 2),) * dims
+
     values = np.asarray(positions, float).reshape(n, -1)
     is_finite = np.isfinite(values).all(1)
-    if (
-        bad := ~is_finite & (True if mask is None else not is_traced(mask) and np.ravel(mask))
-    ).any():
-        raise ValueError(
-            f"positions holds NaN or infinity, first at sample {bad.argmax()}. Mend it, or leave "
-            "that sample out with mask."
-        )
+    # Under a traced mask, `Positions.on` makes this check and reports it as a result.
+    if not is_traced(mask):
+        is_bad = ~is_finite if mask is None else ~is_finite & np.ravel(mask)
+        if is_bad.any():
+            raise ValueError(
+                f"positions holds NaN or infinity, first at sample {is_bad.argmax()}. Mend it, or "
+                "leave that sample out with mask."
+            )
     spans = np.ptp(values[is_finite], 0) + 1 + GAP if is_finite.any() else np.ones(dims)
     if math.prod(spans.tolist()) > MOST_BINS:
         raise ValueError(
@@ -72,44 +99,67 @@ def checked_positions(positions: Any, n: int, mask: Any = None) -> tuple[Array, 
 
 
 class Chart(eqx.Module):
-    """How the circle maps to τ. It has no derivative: any chart gives the same answer."""
+    """The map between turns of the search's circle and τ.
 
-    origin: Float[Array, " dims"]  # the position to which working amplitudes refer
-    span: Float[Array, " dims"]  # the bins in [0, 1)
+    It carries no derivative, since any chart gives the same answer.
+
+    Attributes:
+        origin: the position at which the working amplitudes are defined.
+        span: the extent of the positions, which is also the number of bins in τ ∈ [0, 1).
+        is_whole: whether all positions along an axis are whole numbers, so that τ is periodic.
+    """
+
+    origin: Float[Array, " dims"]
+    span: Float[Array, " dims"]
     is_whole: Bool[Array, " dims"]
 
     @staticmethod
     def of(positions: Float[Array, "n dims"], damped: bool) -> "Chart":
+        """The chart for these positions, of which any that are not finite are ignored."""
         positions = lax.stop_gradient(positions)
         is_finite = jnp.isfinite(positions)
         low = positions.min(0, initial=jnp.inf, where=is_finite)
         high = positions.max(0, initial=-jnp.inf, where=is_finite)
-        span, first = high - low + 1, low if damped else (low + high) / 2
-        # Far from the samples, a phase and a frequency can hardly be told apart.
-        is_near = jnp.abs(first) <= span * (1 / 8 if damped else 1)
+        span = high - low + 1
+        # With an origin far from the samples, a phase and a frequency can hardly be told apart. So
+        # the origin moves to where the signal is strong, unless that is near 0 already.
+        strongest = low if damped else (low + high) / 2
+        is_near = jnp.abs(strongest) <= span * (NEAR_START if damped else 1)
         is_whole = ((positions == jnp.round(positions)) | ~is_finite).all(0)
-        return Chart(jnp.where(is_near, 0, jnp.round(first)), span, is_whole)
+        return Chart(jnp.where(is_near, 0, jnp.round(strongest)), span, is_whole)
 
     @property
     def units(self) -> Float[Array, " dims"]:
+        """The number of bins in one turn of the circle."""
         return self.span + jnp.where(self.is_whole, 0, GAP)
 
     def tau(self, turns: Float[Array, "... dims"]) -> Array:
+        """Convert turns of the circle to τ."""
         return jnp.where(self.is_whole, wrap(turns), (turns * self.units - GAP / 2) / self.span)
 
     def turns(self, tau: Float[Array, "... dims"]) -> Array:
+        """Convert τ to turns of the circle."""
         return jnp.where(self.is_whole, tau, (tau * self.span + GAP / 2) / self.units)
 
     def outside(self, turns: Float[Array, "... dims"]) -> Array:
-        """In bins."""
+        """How far τ lies outside [0, 1), in bins. It is negative inside."""
         return (jnp.abs(self.tau(turns) - 0.5) - 0.5) * self.span
 
 
 class Positions(Model):
-    grid: Subspace  # the basis, a row a sample
+    """The sources of a `Subspace`, sampled at given positions.
+
+    Attributes:
+        grid: holds the basis, with a row for each sample, and whether the sources are damped.
+        positions: where each sample lies.
+        bins: the size of the search along each axis.
+        is_flat: whether the user's positions had shape (n,), so that τ gets no axis for dims.
+    """
+
+    grid: Subspace
     positions: Float[Array, "n dims"]
     bins: Shape = eqx.field(static=True)
-    is_flat: bool = eqx.field(static=True)  # whether the user's τ has no axis for the dimensions
+    is_flat: bool = eqx.field(static=True)
 
     @property
     def shape(self) -> Shape:
@@ -125,10 +175,10 @@ class Positions(Model):
 
     @property
     def p(self) -> int:
-        return self.dims + self.grid.damped
+        return self.dims + 1 if self.grid.damped else self.dims
 
     @property
-    def pinned(self) -> int:
+    def essential_parameters(self) -> int:
         return self.p
 
     @property
@@ -144,11 +194,15 @@ class Positions(Model):
 
     def bounds(self) -> tuple[Array, Array]:
         chart = self.chart
-        edge = jnp.where(chart.is_whole, -1e9, (GAP / 2 - OVERHANG) / chart.units)
-        # A line must outlast the first samples, and not overflow at those before the origin.
-        before = jnp.nanmax(lax.stop_gradient(chart.origin - self.positions), 0)
-        most = jnp.minimum(MOST_DECAY_PER_SAMPLE, 10 / jnp.maximum(jnp.abs(before), 1))
-        low, high = jnp.r_[edge, LEAST_DECAY_IN_BINS / chart.span], jnp.r_[1 - edge, most]
+        first_turn = jnp.where(chart.is_whole, -NO_BOUND, (GAP / 2 - OVERHANG) / chart.units)
+        # A damped source must neither vanish before the first samples, nor overflow at those that
+        # lie before the origin.
+        lead = jnp.nanmax(lax.stop_gradient(chart.origin - self.positions), 0)
+        most_decay = jnp.minimum(
+            MOST_DECAY_PER_SAMPLE, MOST_DECAY_TO_ORIGIN / jnp.maximum(jnp.abs(lead), 1)
+        )
+        low = jnp.r_[first_turn, LEAST_DECAY_IN_BINS / chart.span]
+        high = jnp.r_[1 - first_turn, most_decay]
         return low[: self.p], high[: self.p]
 
     def fields(self, rest: Array, spread: Array, h: Array) -> dict[str, Array]:
@@ -158,80 +212,99 @@ class Positions(Model):
         return self.grid.measure(X)
 
     def on(self, samples: Samples) -> "Scattered":
-        grid, chart, seen = self.grid.on(samples), self.chart, samples.weights > 0
+        on_grid = self.grid.on(samples)
+        chart = self.chart
+        seen = samples.weights > 0
         is_finite = jnp.isfinite(self.positions)
         offsets = jnp.where(is_finite, self.positions - chart.origin, 0)
         u = lax.stop_gradient(offsets) / chart.span
-        u = jnp.where(seen[:, None], u - u.mean(0, where=seen[:, None]), 0)
-        covariance = einsum("na,nb->ab", u, u) / seen.sum(dtype=u.dtype)
-        # Samples on one point, line or plane cannot tell any τ across it.
-        is_flat = jnp.linalg.eigvalsh(covariance)[0] < 100 * epsilon(u) * covariance.trace()
+        centred = jnp.where(seen[:, None], u - u.mean(0, where=seen[:, None]), 0)
+        covariance = einsum("na,nb->ab", centred, centred) / seen.sum(dtype=u.dtype)
+        # Samples that lie on one point, line or plane say nothing about τ across it.
+        least_variance = jnp.linalg.eigvalsh(covariance)[0]
+        is_degenerate = least_variance < DEGENERATE * epsilon(u) * covariance.trace()
         result = first_that_holds(
-            (grid.result != Result.converged, grid.result),
+            (on_grid.result != Result.converged, on_grid.result),
             ((seen[:, None] & ~is_finite).any(), Result.nonfinite_input),
             ((chart.units > np.array(self.bins)).any(), Result.span_too_wide),
-            (is_flat | ~covariance.any(), Result.ambiguous),
+            (is_degenerate | ~covariance.any(), Result.ambiguous),
             otherwise=Result.converged,
         )
-        resolution = jnp.maximum(lax.rsqrt(12 * covariance.diagonal() + chart.span**-2), 1)
-        basis = mix(jnp.where(jnp.isfinite(self.grid.B), self.grid.B, 0).T, grid.change)
-        arrays = basis, grid.weighted, samples.weights, grid.change, offsets, u, resolution
-        return Scattered(*arrays, chart, result, self.bins, self.grid.damped)
+        return Scattered(
+            basis=mix(jnp.where(jnp.isfinite(self.grid.B), self.grid.B, 0).T, on_grid.change),
+            weighted=on_grid.weighted,
+            weights=samples.weights,
+            change=on_grid.change,
+            offsets=offsets,
+            centred=centred,
+            # This is the formula of `spectra.resolution`.
+            resolution=jnp.maximum(lax.rsqrt(12 * covariance.diagonal() + chart.span**-2), 1),
+            chart=chart,
+            result=result,
+            bins=self.bins,
+            damped=self.grid.damped,
+        )
 
     def charted(self, theta: Theta, coefficients: Array) -> tuple[Theta, Array]:
-        """Sources in the user's terms as the fit holds them."""
+        """Convert the user's sources to the fit's terms: turns, and amplitudes at the origin."""
         chart, tau = self.chart, theta[:, : self.dims]
         moved = coefficients * _exponentials(tau, theta[:, self.dims :], chart.origin[None])
         return theta.at[:, : self.dims].set(chart.turns(tau)), moved
 
     @program()
     def placed(self, estimate: Any) -> Any:
-        """An estimate of the fit's own terms in the user's."""
-        chart, found = self.chart, estimate.found[:, None]
-        turns, spread, decay, decay_std = (
-            getattr(estimate, name).reshape(-1, self.dims)
-            for name in ("tau", "tau_std", "decay", "decay_std")
-        )
-        tau, spread = chart.tau(turns), spread * chart.units / chart.span
-        back = jnp.where(found, _exponentials(tau, decay[:, :1], -chart.origin[None]), 1)[:, 0]
-        # Carried back to position 0, an amplitude takes on the errors of τ and the decay.
-        errors = (2 * np.pi * spread) ** 2 + decay_std**2
-        carried = (jnp.where(chart.origin == 0, 0, errors) * chart.origin**2).sum(1)
-        variance = estimate.d_std**2 + abs2(estimate.d) * jnp.where(found[:, 0], carried, 0)
-        d_std = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-        missed = jnp.where(estimate.missed, chart.tau(estimate.missed_tau.reshape(-1)), 0)
+        """Convert an `Estimate` from the fit's terms to the user's: τ, and amplitudes at 0."""
+        chart = self.chart
+        found = estimate.found[:, None]
+        tau = chart.tau(estimate.tau.reshape(-1, self.dims))
+        tau_std = estimate.tau_std.reshape(-1, self.dims) * chart.units / chart.span
+        decay = estimate.decay.reshape(-1, self.dims)
+        decay_std = estimate.decay_std.reshape(-1, self.dims)
+        missed_tau = jnp.where(estimate.missed, chart.tau(estimate.missed_tau.reshape(-1)), 0)
         by_axis = {
-            "tau": jnp.where(found, _inside(tau), 0),
-            "tau_std": spread,
+            "tau": jnp.where(found, _clipped_to_unit_interval(tau), 0),
+            "tau_std": tau_std,
             "decay": decay,
             "decay_std": decay_std,
-            "missed_tau": _inside(missed),
+            "missed_tau": _clipped_to_unit_interval(missed_tau),
         }
-        by_axis = {k: v[..., 0] if self.is_flat else v for k, v in by_axis.items()}
+        if self.is_flat:
+            by_axis = {name: values[..., 0] for name, values in by_axis.items()}
+
+        # An amplitude that is extrapolated from the origin to position 0 takes on the errors of τ
+        # and of the decay, times that distance.
+        to_zero = jnp.where(found, _exponentials(tau, decay[:, :1], -chart.origin[None]), 1)[:, 0]
+        rate_variance = (2 * np.pi * tau_std) ** 2 + decay_std**2
+        added = (jnp.where(chart.origin == 0, 0, rate_variance) * chart.origin**2).sum(1)
+        variance = estimate.d_std**2 + abs2(estimate.d) * jnp.where(found[:, 0], added, 0)
+        d_std = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
         return dataclasses.replace(
-            estimate, d=estimate.d * back, d_std=d_std * jnp.abs(back), **by_axis
+            estimate, d=estimate.d * to_zero, d_std=d_std * jnp.abs(to_zero), **by_axis
         )
 
 
-def _inside(tau: Array) -> Array:
+def _clipped_to_unit_interval(tau: Array) -> Array:
     return jnp.where(tau < 0, 0, jnp.where(tau < 1, tau, 1 - epsilon(tau)))
 
 
 def _exponentials(tau: Array, decay: Array, positions: Array) -> Complex[Array, "r n"]:
-    """`decay` has one column or none."""
+    """exp(−2πi·τ·x − decay·x) for each source and position x. `decay` has one column or none."""
     turns = (tau[:, None] * positions).sum(-1)
+    # Whole turns are removed first, so that the multiplication by 2π loses no accuracy.
     angle = -2 * np.pi * (turns - lax.stop_gradient(jnp.round(turns)))
     return jnp.exp(lax.complex(-decay.sum(1, keepdims=True) * positions[:, 0], angle))
 
 
 class Scattered(Atoms):
-    basis: Complex[Array, "s n"]  # the working basis
-    weighted: Complex[Array, "s n"]  # orthonormal
+    """The atoms of `Positions`. Its tables hold every source's exponential at every sample."""
+
+    basis: Complex[Array, "s n"]  # the working basis, unweighted
+    weighted: Complex[Array, "s n"]  # the same times the weights, which is orthonormal
     weights: Float[Array, " n"]
-    change: Complex[Array, "s s"]
-    offsets: Float[Array, "n dims"]  # from the origin
-    centred: Float[Array, "n dims"]  # in spans
-    resolution: Float[Array, " dims"]
+    change: Complex[Array, "s s"]  # takes working coefficients to the user's
+    offsets: Float[Array, "n dims"]  # the positions less the chart's origin
+    centred: Float[Array, "n dims"]  # the positions less their mean, over their span
+    resolution: Float[Array, " dims"]  # the width of an undamped source, in bins
     chart: Chart
     result: Result
     bins: Shape = eqx.field(static=True)
@@ -241,10 +314,11 @@ class Scattered(Atoms):
         dims = len(self.bins)
         return _exponentials(self.chart.tau(theta[:, :dims]), theta[:, dims:], self.offsets)
 
-    def _rates(self) -> Complex[Array, "jet n"]:
-        """What multiplies an atom to give each of its jets."""
+    def _derivative_factors(self) -> Complex[Array, "1+p n"]:
+        """The factors that turn an atom into itself, and into each of its derivatives."""
         u = (self.offsets / self.chart.span).T
-        return jnp.concatenate([jnp.ones_like(u[:1]), -2j * np.pi * u, -u[: self.damped]])
+        decays = 1 if self.damped else 0
+        return jnp.concatenate([jnp.ones_like(u[:1]), -2j * np.pi * u, -u[:decays]])
 
     def matrix(self, theta: Theta, coefficients: Array) -> Complex[Array, "c s n"]:
         return einsum("crs,rn->csn", coefficients, self.at(theta))
@@ -252,56 +326,76 @@ class Scattered(Atoms):
     def render(self, tables: Any, coefficients: Array) -> Complex[Array, "c n"]:
         return sum_over(einsum("crs,rn->csn", coefficients, tables) * self.basis, 1)
 
-    def pulls(self, tables: Any, signals: Array) -> tuple[Array, Array]:
-        pulled, rates = self.weighted.conj() * signals[:, None], self._rates().conj()
-        first = einsum("rn,cjsn->cjrs", tables.conj(), rates[:, None] * pulled[:, None])
-        bent = (rates[1:, None] * rates[1:])[:, :, None] * pulled[:, None, None]
-        return first, einsum("rn,cpqsn->cpqrs", tables.conj(), bent)
+    def correlations(self, tables: Any, signals: Array) -> tuple[Array, Array]:
+        products = self.weighted.conj() * signals[:, None]
+        factors = self._derivative_factors().conj()
+        once = factors[:, None] * products[:, None]
+        twice = (factors[1:, None] * factors[1:])[:, :, None] * products[:, None, None]
+        first = einsum("rn,cjsn->cjrs", tables.conj(), once)
+        second = einsum("rn,cpqsn->cpqrs", tables.conj(), twice)
+        return first, second
 
-    def products(self, tables: Any) -> Array:
-        jets = self._rates()[:, None, None] * tables[:, None] * self.weighted
-        return gram(jets.reshape(-1, len(self.weights))).reshape(2 * jets.shape[:3])
+    def gram_matrix(self, tables: Any) -> Array:
+        columns = self._derivative_factors()[:, None, None] * tables[:, None] * self.weighted
+        axes = columns.shape[:3]
+        return gram(columns.reshape(-1, len(self.weights))).reshape(*axes, *axes)
 
     def width(self, theta: Theta, tables: Any) -> Float[Array, "r p"]:
+        """The formula of `line_width`, with the span in place of the number of samples."""
         if not self.damped:
             return self.resolution * jnp.ones_like(theta)
         width = self.resolution + jnp.abs(theta[:, 1:]) * self.chart.span / 4
         return jnp.concatenate([width, 4 * width], 1)
 
-    def _map(self, residual: Array, decay: Array) -> Float[Array, "*size"]:
-        """The matched filter's energy, by non-uniform FFT; and −1 off the arc."""
-        size, chart, real = map_size(self.bins), self.chart, self.weights.dtype
-        atoms = unit_rows(self.weighted * self.at(jnp.r_[0 * chart.span, decay][None]))
+    def _energy_map(self, residual: Array, decay: Array) -> Float[Array, "*size"]:
+        """The matched filter's energy around the circle, by non-uniform FFT; −1 off the arc."""
+        size = map_size(self.bins)
+        chart = self.chart
+        envelope = self.at(jnp.r_[0 * chart.span, decay][None])
+        atoms = unit_rows(self.weighted * envelope)
         products = (atoms[None] * residual.conj()[:, None]).reshape(-1, len(self.weights))
+        # Each sample's phase advances by this number of turns from one grid point to the next.
         steps = wrap(self.offsets * chart.units / chart.span / np.array(size))
         if max(size) <= MOST_SINGLE:
-            products, steps = products.astype(jnp.complex64), steps.astype(jnp.float32)
+            products = products.astype(jnp.complex64)
+            steps = steps.astype(jnp.float32)
         energy = sum_over(abs2(spread_sum(products.T, steps, size).astype(residual.dtype)))
-        turns = jnp.stack(jnp.broadcast_arrays(*coordinates(size, real)), -1)
+        turns = jnp.stack(jnp.broadcast_arrays(*coordinates(size, self.weights.dtype)), -1)
         return jnp.where((chart.outside(turns) <= OVERHANG).all(-1), energy, -1)
 
-    def scan(self, residual: Array, sources: Sources, turn: Array) -> Scan:
+    def scan(self, residual: Array, sources: Sources, turn: Array) -> ResidualScan:
+        s, real = len(self.weighted), self.weights.dtype
         if not self.damped:
-            none = jnp.zeros((1, 0), self.weights.dtype)
-            energy = self._map(residual, none[0])
-            return Scan(jnp.maximum(energy, 0), none, noise=energy / len(self.weighted))
-        ladder = decay_ladder(self.bins, self.weights.dtype, turn) * self.bins[0] / self.chart.span
-        ladder = jnp.minimum(ladder, MOST_DECAY_PER_SAMPLE / 4)
-        entries = 4 * self.bins[0] * len(residual) * len(self.weighted)
-        return best_shape(lambda decay: jnp.maximum(self._map(residual, decay), 0), ladder, entries)
+            no_shape = jnp.zeros((1, 0), real)
+            energy = self._energy_map(residual, no_shape[0])
+            return ResidualScan(jnp.maximum(energy, 0), no_shape, noise=energy / s)
 
-    def noise_near(self, theta: Theta, offsets: Array, residual: Array, scan: Scan) -> Array:
+        def map_of(decay: Array) -> Array:
+            return jnp.maximum(self._energy_map(residual, decay), 0)
+
+        ladder = decay_ladder(self.bins, real, turn) * self.bins[0] / self.chart.span
+        ladder = jnp.minimum(ladder, MOST_DECAY_PER_SAMPLE / 4)
+        return best_shape(map_of, ladder, entries=4 * self.bins[0] * len(residual) * s)
+
+    def noise_near(
+        self, theta: Theta, offsets: Array, residual: Array, scan: ResidualScan
+    ) -> Array:
         if not self.damped:
             return super().noise_near(theta, offsets, residual, scan)
 
-        def near(pair: tuple[Array, Array]) -> Array:
-            energy = self._map(residual, pair[0][1:])
-            return look_up(energy, pair[0][:1] + pair[1]) / len(self.weighted)
+        def near(source: tuple[Array, Array]) -> Array:
+            row, own_offsets = source
+            energy = self._energy_map(residual, decay=row[1:])
+            return look_up(energy, row[:1] + own_offsets) / len(self.weighted)
 
         return lax.map(near, (theta, offsets))
 
-    def probes(self) -> Complex[Array, "s n"]:
-        """The samples' order says nothing of τ, so a chirp spreads any colour evenly."""
+    def noise_filters(self) -> Complex[Array, "s n"]:
+        """The basis times a fast chirp, which makes the spectrum of any residual flat.
+
+        The noise floor is estimated from an FFT over the samples' order, which here says nothing
+        about τ. The chirp's rate is the golden ratio, so that it never repeats.
+        """
         n = len(self.weights)
         chirp = np.exp(2j * np.pi * (np.arange(n) ** 2 * (5**0.5 - 1) / 2 % 1))
         return self.weighted * jnp.asarray(chirp, self.weighted.dtype)
@@ -310,28 +404,33 @@ class Scattered(Atoms):
         return self.offsets[:, 0]
 
     def traits(self) -> Traits:
-        """Whether these positions have aliases, the probes will show."""
-        s, dims, weighted = len(self.weighted), len(self.bins), lax.stop_gradient(self.weighted)
-        slopes = scale(weighted, self.centred.T[:, None])
-        spanned = abs2(einsum("dan,bn->dab", slopes, weighted.conj())).sum((1, 2))
-        share = (spanned / (abs2(slopes).sum((1, 2)) + tiny(spanned))).max()
+        """Aliases are always taken as possible, so that the search probes for them."""
+        s, dims = len(self.weighted), len(self.bins)
+        weighted = lax.stop_gradient(self.weighted)
+        derivatives = scale(weighted, self.centred.T[:, None])
+        in_span = abs2(einsum("dan,bn->dab", derivatives, weighted.conj())).sum((1, 2))
+        share = (in_span / (abs2(derivatives).sum((1, 2)) + tiny(in_span))).max()
         mimics_shift = (share > SMOOTH_SHARE + s / len(self.weights)) & (s > 1)
         lobe = jnp.where(mimics_shift, s, 1).astype(share.dtype)
         return Traits(
-            lobe ** (1 / dims), s / lobe, (s / lobe - 1) / max(s - 1, 1), mimics_shift, True
+            lobe_width=lobe ** (1 / dims),
+            samples_per_width=s / lobe,
+            leakage=(s / lobe - 1) / max(s - 1, 1),
+            mimics_shift=mimics_shift,
+            aliases=True,
         )
 
     def to_user(self, theta: Theta) -> Complex[Array, "1 s s"]:
         return self.change[None]
 
-    def objections(
+    def failure_cases(
         self, sources: Sources, spread: Array, variance: Array, explained: ArrayLike
     ) -> list[tuple[Array, Result]]:
         dims = len(self.bins)
+        # A source is out of range if it is clearly past an end of the arc, or on its bound.
         limit = jnp.minimum(CLEARLY * spread[:, :dims], 0.99 * OVERHANG)
-        cases = [
-            ((self.chart.outside(sources.theta[:, :dims]) > limit).any(1), Result.out_of_range)
-        ]
+        is_outside = (self.chart.outside(sources.theta[:, :dims]) > limit).any(1)
+        cases = [(is_outside, Result.out_of_range)]
         if self.damped:
             cases.append(growth(sources.theta, spread, self.chart.span, explained))
         return cases

@@ -26,24 +26,35 @@ from ..._operators.exponentials import (
 from ..._operators.measurement import orthonormalise
 from ..._operators.nufft import sample_sum, spread_sum
 from ..samples import Samples
-from .base import Atoms, Model, Scan, Sources, Theta, Traits
+from .base import Atoms, Model, ResidualScan, Sources, Theta, Traits
 from .spectra import (
     basis_traits,
     best_shape,
     coordinates,
     decay_ladder,
-    drawn_near,
     energy_map,
+    filter_power_near,
     growth,
     resolution,
     unit_rows,
 )
 
-# Up to this many sources, a table for each pair of them stays in the cache.
+# Up to this number of sources, a table for each pair of them stays in the processor's cache. Above
+# it, a basis of one function uses separable sums instead. Chosen by judgement.
 MOST_PAIRED = 33
+# The r·s above which the iterative fit is preferred for undamped sources. Tuned; judged by
+# benchmarks/counting.py (many).
+MOST_DENSE_UNDAMPED = 192
+# The same for damped sources, which have no fast transform and overlap more. Chosen by judgement.
+MOST_DENSE_DAMPED = 512
 
 
 class Subspace(Model):
+    """Sources exp(−(2πi·τ + decay)·j)·(B·h)[j], with free coefficients h.
+
+    A row of theta holds τ along each axis and then, if `damped`, the decay per sample along each.
+    """
+
     B: Complex[Array, "*grid s"]
     damped: bool = eqx.field(static=True, default=False)
 
@@ -57,43 +68,49 @@ class Subspace(Model):
 
     @property
     def p(self) -> int:
-        return self.dims * (1 + self.damped)
+        return 2 * self.dims if self.damped else self.dims
 
     @property
-    def dense_atoms(self) -> float:
-        """Damped lines have no fast transform, and crowd more."""
-        return 512 if self.damped else 192
+    def most_dense_atoms(self) -> float:
+        return MOST_DENSE_DAMPED if self.damped else MOST_DENSE_UNDAMPED
 
     def units(self) -> np.ndarray:
+        """Bins for τ, and nepers over the record for a decay."""
         return np.resize(self.shape, self.p)
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
         return decay_bounds(self.shape) if self.damped else None
 
     @property
-    def pinned(self) -> int:
+    def essential_parameters(self) -> int:
         return self.p
 
     def fields(self, rest: Array, spread: Array, h: Array) -> dict[str, Array]:
-        # Term by term, since a product would copy what may be the call's largest array.
+        # B·h is summed term by term, since a matrix product would copy what may be the call's
+        # largest array.
         B = jnp.moveaxis(jnp.where(jnp.isfinite(self.B), self.B, 0), -1, 0)
-        h = h.swapaxes(0, 1).reshape(self.s, len(h), *[1] * self.dims, h.shape[-1])
+        channels, _, r = h.shape
+        h = h.swapaxes(0, 1).reshape(self.s, channels, *[1] * self.dims, r)
         psf = sum_over(B[:, None, ..., None] * h)
-        return {"psf": psf} | ({"decay": rest, "decay_std": spread} if self.damped else {})
+        if self.damped:
+            return {"psf": psf, "decay": rest, "decay_std": spread}
+        return {"psf": psf}
 
     def measure(self, X: Array) -> Array:
         return (X * jnp.moveaxis(self.B, -1, 0)).sum(1)
 
     def on(self, samples: Samples) -> "Exponentials":
-        B, weights = jnp.moveaxis(self.B, -1, 0), samples.weights
-        finite = jnp.isfinite(B)
-        B = jnp.where(finite, B, 0)
-        # Any fixed change of basis gives the same fit, so this one carries no derivative.
+        weights = samples.weights
+        B = jnp.moveaxis(self.B, -1, 0)
+        is_finite = jnp.isfinite(B)
+        B = jnp.where(is_finite, B, 0)
+        # The working basis is orthonormal under the weights. Any fixed change of basis gives the
+        # same fit, so this one carries no derivative.
         rows = lax.stop_gradient(scale(B, weights)).reshape(self.s, -1)
-        _, _, change, independent = orthonormalise(rows)
+        _, _, change, is_independent = orthonormalise(rows)
         result = first_that_holds(
-            (~(finite | (weights == 0)).all(), Result.nonfinite_input),
-            (~independent, Result.rank_deficient_basis),
+            (~(is_finite | (weights == 0)).all(), Result.nonfinite_input),
+            (~is_independent, Result.rank_deficient_basis),
             otherwise=Result.converged,
         )
         return Exponentials(
@@ -107,12 +124,28 @@ class Subspace(Model):
 
 
 class Exponentials(Atoms):
-    """All inner products come from real matrix products on the folded samples."""
+    """The atoms of a `Subspace`, with no table of n × r entries.
 
-    weighted: Complex[Array, "s *grid"]  # the working basis, orthonormal
+    A derivative of an exponential is the exponential times a constant and a coordinate u = j/n. So
+    every inner product is a moment, Σ u^k·signal·exponential with k ≤ 2. `_operators.exponentials`
+    computes those by real matrix products, on samples that are folded into a matrix.
+
+    Attributes:
+        weighted: the working basis times the weights. It is orthonormal.
+        weights: those of the samples.
+        basis_parts: the real and the imaginary part of the unweighted working basis, folded.
+        basis_products: conj(weighted[l])·weighted[m] for all l and m, folded. That is Hermitian in
+            (l, m), so it is packed without loss as its real part plus its imaginary part.
+        change: takes coefficients in the working basis to the user's.
+        resolution: the width of an undamped source, in bins along each axis.
+        result: why the basis cannot be used, or `converged`.
+        damped: whether the sources decay.
+    """
+
+    weighted: Complex[Array, "s *grid"]
     weights: Float[Array, "*grid"]
-    parts: Float[Array, "2 s rows columns"]  # of the unweighted basis, folded
-    squares: Float[Array, "ss rows columns"]  # Re + Im of conj(weighted[l])·weighted[m], folded
+    basis_parts: Float[Array, "2 s rows columns"]
+    basis_products: Float[Array, "ss rows columns"]
     change: Complex[Array, "s s"]
     resolution: Float[Array, " dims"]
     result: Result
@@ -120,118 +153,154 @@ class Exponentials(Atoms):
 
     @staticmethod
     def arrays_for(basis: Complex[Array, "s *grid"], weights: Array) -> dict[str, Any]:
+        """The fields that depend on the unweighted working basis, by name."""
         folding = Folding.of(weights.shape)
-        folded, weighted = folding.fold(basis), folding.fold(scale(basis, weights))
-        squares = weighted.conj()[:, None] * weighted[None]
+        folded = folding.fold(basis)
+        weighted = folding.fold(scale(basis, weights))
+        products = weighted.conj()[:, None] * weighted[None]
         return {
             "weighted": scale(basis, weights),
-            "parts": jnp.stack([folded.real, folded.imag]),
-            "squares": (squares.real + squares.imag).reshape(-1, *folded.shape[1:]),
+            "basis_parts": jnp.stack([folded.real, folded.imag]),
+            "basis_products": (products.real + products.imag).reshape(-1, *folded.shape[1:]),
         }
 
     @property
     def folding(self) -> Folding:
         return Folding.of(self.weights.shape)
 
-    def _jet_table(self) -> tuple[np.ndarray, np.ndarray]:
-        """A derivative multiplies by rate·u. Give the rates, and each pair of jets' moment."""
+    def unweighted_basis(self) -> Complex[Array, "s *grid"]:
+        """The working basis on the samples' own grid."""
+        return self.folding.unfold(lax.complex(*self.basis_parts))
+
+    def _derivative_table(self) -> tuple[np.ndarray, np.ndarray]:
+        """How the derivatives of an atom map to moments.
+
+        Returns:
+            factor: of shape (1+p,). Derivative a is the atom times factor[a] and a coordinate u.
+                The factor is −2πi along τ and −1 along a decay. Index 0 is the atom itself.
+            moment: of shape (1+p, 1+p). Entry (a, b) is the index of the moment whose weight is
+                the product of the coordinates of derivatives a and b.
+        """
         dims = self.weights.ndim
-        axis = np.arange(dims * (1 + self.damped)) % dims
-        rate = np.r_[1, np.where(np.arange(len(axis)) < dims, -2j * np.pi, -1)]
+        parameters = np.arange(2 * dims if self.damped else dims)
+        axis = parameters % dims
+        factor = np.r_[1, np.where(parameters < dims, -2j * np.pi, -1)]
         first, second = moment_index(dims)
-        index = np.block([[0, first[axis]], [first[axis, None], second[np.ix_(axis, axis)]]])
-        return rate.astype(self.weighted.dtype), index
+        moment = np.block([[0, first[axis]], [first[axis, None], second[np.ix_(axis, axis)]]])
+        return factor.astype(self.weighted.dtype), moment
 
     def at(self, theta: Theta) -> Any:
         return exponential_tables(theta, self.folding)
 
-    def _sums(self, tables: Any, coefficients: Array) -> Float[Array, "2 c s rows columns"]:
+    def _folded_matrix(
+        self, tables: Any, coefficients: Array
+    ) -> Float[Array, "2 c s rows columns"]:
+        """The real and the imaginary part of X = Σ_k coefficients[k]·a_kᵀ, folded."""
         c, r, s = coefficients.shape
         X = synthesise(coefficients.swapaxes(0, 1).reshape(r, -1), tables, self.folding)
         return X.reshape(2, c, s, *X.shape[1:])
 
     def render(self, tables: Any, coefficients: Array) -> Complex[Array, "c *grid"]:
-        X, (real, imag) = self._sums(tables, coefficients), self.parts
-        parts = sum_over(X[0] * real - X[1] * imag, 1), sum_over(X[0] * imag + X[1] * real, 1)
-        return lax.complex(*map(self.folding.unfold, parts))
+        X = self._folded_matrix(tables, coefficients)
+        B_real, B_imag = self.basis_parts
+        real = sum_over(X[0] * B_real - X[1] * B_imag, 1)
+        imag = sum_over(X[0] * B_imag + X[1] * B_real, 1)
+        return lax.complex(self.folding.unfold(real), self.folding.unfold(imag))
 
     def matrix(self, theta: Theta, coefficients: Array) -> Complex[Array, "c s *grid"]:
-        return self.folding.unfold(lax.complex(*self._sums(self.at(theta), coefficients)))
+        return self.folding.unfold(lax.complex(*self._folded_matrix(self.at(theta), coefficients)))
 
-    def pulls(self, tables: Any, signals: Array) -> tuple[Array, Array]:
-        (real, imag), (rate, index) = self.parts, self._jet_table()
-        a, b = (self.folding.fold(x * self.weights)[:, None] for x in (signals.real, signals.imag))
-        pulled = jnp.stack([real * a + imag * b, real * b - imag * a])
-        sums = moments(pulled.reshape(-1, *real.shape[1:]), tables.conj(), self.folding)
+    def correlations(self, tables: Any, signals: Array) -> tuple[Array, Array]:
+        B_real, B_imag = self.basis_parts
+        real = self.folding.fold(signals.real * self.weights)[:, None]
+        imag = self.folding.fold(signals.imag * self.weights)[:, None]
+        # The real and the imaginary part of conj(B)·signal each give moments of their own.
+        parts = jnp.stack([B_real * real + B_imag * imag, B_real * imag - B_imag * real])
+        sums = moments(parts.reshape(-1, *B_real.shape[1:]), tables.conj(), self.folding)
         sums = sums.reshape(*sums.shape[:2], 2, len(signals), -1)
-        sums = jnp.moveaxis(sums[:, :, 0] + 1j * sums[:, :, 1], 2, 0)
-        rates = np.outer(rate, rate).conj()[..., None, None]
-        return rates[0] * _take(sums, index[0], 1), rates[1:, 1:] * _take(sums, index[1:, 1:], 1)
+        sums = jnp.moveaxis(sums[:, :, 0] + 1j * sums[:, :, 1], 2, 0)  # (c, moment, r, s)
 
-    def _unpacked(self, packed: Complex[Array, "moment ... ss"]) -> Array:
-        """From moments of `squares` to the products of jets, with axes (jet, jet, ..., s, s)."""
-        s, (rate, index) = len(self.weighted), self._jet_table()
+        factor, moment = self._derivative_table()
+        factors = np.outer(factor, factor).conj()[..., None, None]
+        first = factors[0] * _take(sums, moment[0], 1)
+        second = factors[1:, 1:] * _take(sums, moment[1:, 1:], 1)
+        return first, second
+
+    def _gram_from_moments(self, packed: Complex[Array, "moment ... ss"]) -> Array:
+        """Blocks of the Gram matrix, as (1+p, 1+p, ..., s, s), from `basis_products`' moments."""
+        s = len(self.weighted)
         packed = packed.reshape(*packed.shape[:-1], s, s)
+        # A Hermitian matrix that is packed as P = Re + Im equals (P + Pᵀ)/2 + i·(P − Pᵀ)/2.
         unpacked = (0.5 + 0.5j) * packed + (0.5 - 0.5j) * packed.swapaxes(-1, -2)
-        rates = np.outer(rate.conj(), rate).reshape(index.shape + (1,) * (packed.ndim - 1))
-        return rates * _take(unpacked, index, 0)
+        factor, moment = self._derivative_table()
+        factors = np.outer(factor.conj(), factor).reshape(moment.shape + (1,) * (packed.ndim - 1))
+        return factors * _take(unpacked, moment, 0)
 
-    def products(self, tables: Any) -> Array:
-        if len(self.squares) == 1 and len(tables) > MOST_PAIRED:
-            packed = separable_pair_moments(self.squares, tables, self.folding)
+    def gram_matrix(self, tables: Any) -> Array:
+        if len(self.basis_products) == 1 and len(tables) > MOST_PAIRED:
+            packed = separable_pair_moments(self.basis_products, tables, self.folding)
         else:
-            packed = pair_moments(self.squares, tables, self.folding, self.damped)
-        return self._unpacked(packed).transpose(0, 2, 4, 1, 3, 5)
+            packed = pair_moments(self.basis_products, tables, self.folding, self.damped)
+        return self._gram_from_moments(packed).transpose(0, 2, 4, 1, 3, 5)
 
-    def pair_products(self, a: Theta, b: Theta) -> Array:
+    def pair_gram(self, a: Theta, b: Theta) -> Array:
         tables = exponential_tables(a, self.folding).conj() * exponential_tables(b, self.folding)
-        return self._unpacked(moments(self.squares, tables, self.folding)).transpose(2, 0, 3, 1, 4)
+        packed = moments(self.basis_products, tables, self.folding)
+        return self._gram_from_moments(packed).transpose(2, 0, 3, 1, 4)
 
     def width(self, theta: Theta, tables: Any) -> Float[Array, "r p"]:
         return line_width(theta, self.weights.shape, self.resolution)
 
-    def _atoms(self, row: Array) -> Complex[Array, "s *grid"]:
+    def _weighted_atoms(self, row: Array) -> Complex[Array, "s *grid"]:
         return self.weighted * steering(row[None], self.weights.shape)
 
-    def scan(self, residual: Array, sources: Sources, turn: Array) -> Scan:
+    def scan(self, residual: Array, sources: Sources, turn: Array) -> ResidualScan:
         shape, real = self.weights.shape, self.weights.dtype
+        s = len(self.weighted)
         if not self.damped:
             energy = energy_map(unit_rows(self.weighted), residual)
-            return Scan(energy, jnp.zeros((1, 0), real), noise=energy / len(self.weighted))
+            return ResidualScan(energy, jnp.zeros((1, 0), real), noise=energy / s)
 
         def map_of(decay: Array) -> Array:
             axes = zip(coordinates(shape, real), shape, decay, strict=True)
-            window = jnp.exp(-sum(u * n * rate for u, n, rate in axes))
-            return energy_map(unit_rows(scale(self.weighted, window)), residual)
+            envelope = jnp.exp(-sum(u * n * rate for u, n, rate in axes))
+            return energy_map(unit_rows(scale(self.weighted, envelope)), residual)
 
-        ladder = decay_ladder(shape, real, turn)
-        return best_shape(map_of, ladder, 2 ** len(shape) * residual.size * len(self.weighted))
+        entries = 2 ** len(shape) * residual.size * s
+        return best_shape(map_of, decay_ladder(shape, real, turn), entries)
 
-    def noise_near(self, theta: Theta, offsets: Array, residual: Array, scan: Scan) -> Array:
+    def noise_near(
+        self, theta: Theta, offsets: Array, residual: Array, scan: ResidualScan
+    ) -> Array:
         if self.damped:
-            return drawn_near(self._atoms, theta, offsets, residual)
+            return filter_power_near(self._weighted_atoms, theta, offsets, residual)
         return super().noise_near(theta, offsets, residual, scan)
 
-    def probes(self) -> Complex[Array, "s *grid"]:
+    def noise_filters(self) -> Complex[Array, "s *grid"]:
         return self.weighted
 
     def for_many(self) -> "Exponentials":
-        return self if self.damped else Gridded(**vars(self))
+        return self if self.damped else NufftExponentials(**vars(self))
 
     def traits(self) -> Traits:
         return basis_traits(self.weighted, self.resolution)
 
-    def objections(
+    def failure_cases(
         self, sources: Sources, spread: Array, variance: Array, explained: ArrayLike
     ) -> list[tuple[Array, Result]]:
-        return [growth(sources.theta, spread, self.weights.shape, explained)] if self.damped else []
+        if not self.damped:
+            return []
+        return [growth(sources.theta, spread, self.weights.shape, explained)]
 
     def to_user(self, theta: Theta) -> Complex[Array, "1 s s"]:
         return self.change[None]
 
 
-class Gridded(Exponentials):
-    """Undamped sources by non-uniform FFT, whose cost hardly grows with their number."""
+class NufftExponentials(Exponentials):
+    """Undamped sources in one channel by non-uniform FFT, whose cost hardly grows with r.
+
+    It needs no tables, so theta itself stands in for them.
+    """
 
     def at(self, theta: Theta) -> Any:
         return theta
@@ -240,26 +309,28 @@ class Gridded(Exponentials):
         return spread_sum(coefficients[0], theta, self.weights.shape)[None]
 
     def render(self, tables: Any, coefficients: Array) -> Complex[Array, "c *grid"]:
-        basis = self.folding.unfold(lax.complex(*self.parts))
+        basis = self.unweighted_basis()
         return sum_over(self.matrix(tables, coefficients) * basis, 1)
 
-    def pulls(self, tables: Any, signals: Array) -> tuple[Array, Array]:
-        return super().pulls(super().at(tables), signals)
+    def correlations(self, tables: Any, signals: Array) -> tuple[Array, Array]:
+        return super().correlations(super().at(tables), signals)
 
-    def pair_products(self, a: Theta, b: Theta) -> Array:
-        shape = self.weights.shape
-        u, squares = coordinates(shape, self.weights.dtype), self.folding.unfold(self.squares)
-        seconds = (u[d] * u[e] for d, e in zip(*np.triu_indices(len(u)), strict=True))
-        powers = jnp.stack(jnp.broadcast_arrays(jnp.ones_like(self.weights), *u, *seconds))
-        packed = lax.map(lambda power: sample_sum(squares * power + 0j, b - a), powers)
-        return self._unpacked(packed).transpose(2, 0, 3, 1, 4)
+    def pair_gram(self, a: Theta, b: Theta) -> Array:
+        """Each moment is a Fourier transform, which is sampled at the difference of the two τ."""
+        u = coordinates(self.weights.shape, self.weights.dtype)
+        products = self.folding.unfold(self.basis_products)
+        quadratic = [u[d] * u[e] for d, e in zip(*np.triu_indices(len(u)), strict=True)]
+        monomials = jnp.stack(jnp.broadcast_arrays(jnp.ones_like(self.weights), *u, *quadratic))
+        packed = lax.map(lambda monomial: sample_sum(products * monomial + 0j, b - a), monomials)
+        return self._gram_from_moments(packed).transpose(2, 0, 3, 1, 4)
 
-    def own_products(self, theta: Theta) -> Array:
-        one = super().pair_products(*jnp.zeros((2, 1, theta.shape[1]), theta.dtype))
-        return jnp.broadcast_to(one, (len(theta), *one.shape[1:]))
+    def own_gram(self, theta: Theta) -> Array:
+        """Without damping, every source's own block equals that of a source at τ = 0."""
+        block = super().pair_gram(*jnp.zeros((2, 1, theta.shape[1]), theta.dtype))
+        return jnp.broadcast_to(block, (len(theta), *block.shape[1:]))
 
 
 def _take(array: Array, index: np.ndarray, axis: int) -> Array:
-    """Slices fuse with their consumers, where a gather would not."""
+    """`jnp.take` for constant indices, by slices, which XLA fuses where it would not a gather."""
     taken = jnp.stack([lax.index_in_dim(array, i, axis, False) for i in index.flat], axis)
     return taken.reshape(array.shape[:axis] + index.shape + array.shape[axis + 1 :])

@@ -1,4 +1,4 @@
-"""Sources that each belong to one of several bases. The last column of theta says which."""
+"""The model of `demix`: each source belongs to one of several users, each with its own basis."""
 
 from typing import Any, ClassVar
 
@@ -15,23 +15,33 @@ from ..._operators.exponentials import steering
 from ..._operators.measurement import orthonormalise
 from ..._operators.peaks import peak_near
 from ..samples import Samples
-from .base import Model, Scan, Sources, Theta, Traits
+from .base import Model, ResidualScan, Sources, Theta, Traits
 from .explicit import Explicit
 from .spectra import basis_traits, energy_map, resolution
 
-# A basis that fits a source to this share of its energy, from a peak on a grid, fits it exactly.
+# Another basis fits a source exactly if it leaves under this share of the source's energy. That
+# allows for a τ that is interpolated from a grid. Chosen by judgement.
 SAME_FIT = 1e-3
-# As for a rival: within this many noise variances, the other basis is over e⁻⁴ times as likely.
+# Another basis is a rival if it leaves under this number of noise variances, and so is over e⁻⁴
+# times as likely. Chosen by judgement, to equal the verdict's `RIVAL_MARGIN`.
 MARGIN = 4.0
 
 
 def user_of(theta: Array) -> Int[Array, "..."]:
+    """The index of each source's user, which is the last column of theta."""
     return jnp.round(theta[..., -1]).astype(jnp.int32)
 
 
 class Users(Model):
+    """Undamped sources, each under one user's basis. Smaller bases are padded with zeros.
+
+    Attributes:
+        bases: one for each user.
+        quotas: the number of sources that each user has. It is very large during a count.
+    """
+
     bases: tuple[Complex[Array, "*grid s"], ...]
-    quotas: Int[Array | np.ndarray, " users"]  # the sources of each; large while they are counted
+    quotas: Int[Array | np.ndarray, " users"]
 
     tags: ClassVar[int] = 1
 
@@ -41,6 +51,7 @@ class Users(Model):
 
     @property
     def sizes(self) -> tuple[int, ...]:
+        """The number of functions in each user's basis."""
         return tuple(B.shape[-1] for B in self.bases)
 
     @property
@@ -58,38 +69,51 @@ class Users(Model):
         return jnp.array(self.sizes, theta.dtype)[user_of(theta)]
 
     def surplus(self, sources: Sources) -> Int[Array, " users"]:
+        """How many sources each user has beyond its quota. It is negative if there is room."""
         belongs = user_of(sources.theta)[:, None] == jnp.arange(len(self.bases))
         return (belongs & sources.active[:, None]).sum(0) - self.quotas
 
     def droppable(self, sources: Sources) -> Bool[Array, " r"]:
+        """The sources of users that are over their quota, or all of them if no user is."""
         surplus = self.surplus(sources)
         return sources.active & ((surplus > 0)[user_of(sources.theta)] | (surplus <= 0).all())
 
     def on(self, samples: Samples) -> "UserAtoms":
-        weights, rows, changes = samples.weights, [], []
-        finite = independent = jnp.array(True)
+        weights = samples.weights
+        rows = []
+        changes = []
+        is_finite = is_independent = jnp.array(True)
         for B in self.bases:
-            B, spare = jnp.moveaxis(B, -1, 0), self.s - B.shape[-1]
-            finite &= (jnp.isfinite(B) | (weights == 0)).all()
+            padding = self.s - B.shape[-1]
+            B = jnp.moveaxis(B, -1, 0)
+            is_finite &= (jnp.isfinite(B) | (weights == 0)).all()
             B = jnp.where(jnp.isfinite(B), B, 0)
-            still = lax.stop_gradient(scale(B, weights)).reshape(len(B), -1)
-            _, _, change, has_full_rank = orthonormalise(still)
-            independent &= has_full_rank
-            rows.append(jnp.pad(mix(B, change), [(0, spare)] + [(0, 0)] * self.dims))
-            changes.append(jax.scipy.linalg.block_diag(change, jnp.eye(spare, dtype=B.dtype)))
+            weighted = lax.stop_gradient(scale(B, weights)).reshape(len(B), -1)
+            _, _, change, has_full_rank = orthonormalise(weighted)
+            is_independent &= has_full_rank
+            rows.append(jnp.pad(mix(B, change), [(0, padding)] + [(0, 0)] * self.dims))
+            changes.append(jax.scipy.linalg.block_diag(change, jnp.eye(padding, dtype=B.dtype)))
         result = first_that_holds(
-            (~finite, Result.nonfinite_input),
-            (~independent, Result.rank_deficient_basis),
+            (~is_finite, Result.nonfinite_input),
+            (~is_independent, Result.rank_deficient_basis),
             otherwise=Result.converged,
         )
-        nothing = jnp.zeros(0, weights.dtype)
-        return UserAtoms(weights, nothing, self, jnp.stack(rows), jnp.stack(changes), result)
+        return UserAtoms(
+            weights=weights,
+            rest_units=jnp.zeros(0, weights.dtype),
+            model=self,
+            rows=jnp.stack(rows),
+            changes=jnp.stack(changes),
+            result=result,
+        )
 
 
 class UserAtoms(Explicit):
+    """The atoms of `Users`. A source's profile is its user's working basis."""
+
     model: Users
     rows: Complex[Array, "users s *grid"]  # the working bases, padded with zeros
-    changes: Complex[Array, "users s s"]
+    changes: Complex[Array, "users s s"]  # take working coefficients to those of the given bases
     result: Result
 
     def profile(self, rest: Array) -> Complex[Array, "s *grid"]:
@@ -102,16 +126,18 @@ class UserAtoms(Explicit):
         return jnp.broadcast_to(self._resolution(), (len(theta), self.weights.ndim))
 
     def _maps(self, signals: Array) -> Float[Array, "users *size"]:
+        """The matched filter's energy under each user's basis."""
         return jax.vmap(energy_map, (0, None))(scale(self.rows, self.weights), signals)
 
-    def scan(self, residual: Array, sources: Sources, turn: Array) -> Scan:
-        maps, has_room = self._maps(residual), self.model.surplus(sources) < 0
-        is_open = (has_room | ~has_room.any()).reshape(-1, *[1] * self.weights.ndim)
-        maps = jnp.where(is_open, maps, 0)
+    def scan(self, residual: Array, sources: Sources, turn: Array) -> ResidualScan:
+        """Scan under the bases of the users that have room, or under all if none has."""
+        has_room = self.model.surplus(sources) < 0
+        is_scanned = (has_room | ~has_room.any()).reshape(-1, *[1] * self.weights.ndim)
+        maps = jnp.where(is_scanned, self._maps(residual), 0)
         users = jnp.arange(len(maps), dtype=maps.dtype)[:, None]
-        return Scan(maps.max(0), users, maps.argmax(0).astype(jnp.int32))
+        return ResidualScan(maps.max(0), users, maps.argmax(0).astype(jnp.int32))
 
-    def probes(self) -> Complex[Array, "users *grid"]:
+    def noise_filters(self) -> Complex[Array, "users *grid"]:
         return scale(self.rows[:, 0], self.weights)
 
     def traits(self) -> Traits:
@@ -119,30 +145,37 @@ class UserAtoms(Explicit):
             basis_traits(scale(rows[:s], self.weights), self._resolution())
             for rows, s in zip(self.rows, self.model.sizes, strict=True)
         ]
-        lobe, mixing, scatter, mimics, aliases = map(jnp.array, zip(*each, strict=True))
-        return Traits(lobe.max(), mixing.min(), scatter.mean(), mimics.any(), aliases.any())
+        return Traits(
+            lobe_width=jnp.array([traits.lobe_width for traits in each]).max(),
+            samples_per_width=jnp.array([traits.samples_per_width for traits in each]).min(),
+            leakage=jnp.array([traits.leakage for traits in each]).mean(),
+            mimics_shift=jnp.array([traits.mimics_shift for traits in each]).any(),
+            aliases=jnp.array([traits.aliases for traits in each]).any(),
+        )
 
     def to_user(self, theta: Theta) -> Complex[Array, "r s s"]:
         return self.changes[user_of(theta)]
 
-    def objections(
+    def failure_cases(
         self, sources: Sources, spread: Array, variance: Array, explained: ArrayLike
     ) -> list[tuple[Array, Result]]:
-        """Whether another basis, at any place, would fit one of the sources as well."""
-        shape, rows = self.weights.shape, scale(self.rows, self.weights)
+        """A source is ambiguous if another user's basis, at any τ, would fit it as well."""
+        shape = self.weights.shape
+        bases = scale(self.rows, self.weights)
 
-        def is_rivalled(row: Array, coefficients: Array, variance: Array) -> Array:
+        def is_ambiguous(source: tuple[Array, Array, Array]) -> Array:
+            row, coefficients, own_variance = source
             signal = einsum("cs,s...->c...", coefficients, self.weighted(row[-1:]))
 
-            def explained(basis: Array, energy: Array) -> Array:
-                tau = peak_near(jnp.sqrt(energy), argmax(energy))
+            def energy_at_peak(basis: Array, energy_map: Array) -> Array:
+                tau = peak_near(jnp.sqrt(energy_map), argmax(energy_map))
                 atoms = basis * steering(tau[None], shape)
                 return abs2(einsum("s...,c...->cs", atoms.conj(), signal)).sum()
 
-            others = jnp.arange(len(rows)) != user_of(row)
-            best = jnp.where(others, jax.vmap(explained)(rows, self._maps(signal)), 0).max()
+            is_other = jnp.arange(len(bases)) != user_of(row)
+            fitted = jnp.where(is_other, jax.vmap(energy_at_peak)(bases, self._maps(signal)), 0)
             energy = abs2(signal).sum()
-            return energy - best < jnp.maximum(SAME_FIT * energy, MARGIN * variance)
+            return energy - fitted.max() < jnp.maximum(SAME_FIT * energy, MARGIN * own_variance)
 
         per_source = sources.theta, sources.coefficients.swapaxes(0, 1), variance
-        return [(lax.map(lambda row: is_rivalled(*row), per_source), Result.ambiguous)]
+        return [(lax.map(is_ambiguous, per_source), Result.ambiguous)]

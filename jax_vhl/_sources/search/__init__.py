@@ -1,1 +1,1 @@
-"""Finding sources: the best fit of a given rank, and the count."""
+"""Finding sources: the best fit of a given rank, and the count of an unknown one."""

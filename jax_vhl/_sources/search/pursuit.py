@@ -1,8 +1,12 @@
-"""The best fit of a given rank: pursuit from each start, then exchanges, then probes for rivals.
+"""The best fit of a given rank, by greedy pursuit and local search.
 
-Every round ends in `pursue`, which holds the only refinement, so that it is compiled once.
+Pursuit adds sources at the peaks of the matched filter, and refines all of them after each
+addition. A search runs in *rounds*: one from each start, then exchanges while the fit is inexact,
+and then probes for rivals. Every round ends in `pursue`, which holds the only refinement, so that
+it is compiled once.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,33 +18,60 @@ from ..._core.results import Result
 from ..._core.transforms import select
 from ..candidates import Exclusion
 from ..detector.thresholds import peak_level
-from ..fit.refinement import Effort, Fit, refine
+from ..fit.refinement import FitSettings, SourceFit, refine
 from ..models.base import Sources
-from ..problem import Problem
+from ..problem import FitProblem
 from . import moves
 from .rivals import NEARBY, Rivals, compare, no_rivals
 
-# While sources are being added, a small ridge keeps the fit stable and a rough one is enough.
+# While sources are being added, a ridge of the cost divided by this keeps the fit stable. Tuned;
+# judged by benchmarks/recovery.py (crowded).
+COST_PER_RIDGE = 100
+# The largest such ridge, relative to an atom's energy of 1. Tuned; judged by benchmarks/recovery.py
+# (crowded).
 LARGEST_RIDGE = 1e-3
-ROUGH_TOLERANCE, ROUGH_STEPS = 2e-2, 6
-# The probes begin again after each that finds a better fit, up to this many times their number.
+# A fit between edits ends when a step promises under this share of the cost. Tuned; judged by
+# benchmarks/recovery.py (crowded).
+ROUGH_TOLERANCE = 2e-2
+# The most steps of such a fit. Tuned; judged by benchmarks/recovery.py (crowded).
+ROUGH_STEPS = 6
+# The false-alarm rate at which one scan gives further peaks after its highest. It can be high,
+# since later edits undo a mistake. Tuned; judged by benchmarks/recovery.py (crowded).
+FURTHER_PEAK_RATE = 0.4
+# The probes begin again whenever one finds a better fit, up to this multiple of their number.
+# Chosen by judgement.
 PROBE_PASSES = 4
+# After a count, a better fit that is refused is an alias if the ratio of the two costs is under
+# this. Chosen by judgement.
+ALIAS_COST_RATIO = 1.01
 
 
 class Plan(NamedTuple):
-    """A search's settings. They are traced, so that all stages share one compiled program."""
+    """A search's settings. All but the last are traced, so that the stages share one program.
+
+    Attributes:
+        rank: the number of sources to fit.
+        starts: how many of the two starts to try.
+        exchanges: the most exchanges.
+        probes: the number of probes.
+        first_draw: the seed of the exchanges' random choices.
+        refine: False keeps the first start's parameters just as they were given.
+        counted: True keeps every source near its start, even if a distant fit is better.
+    """
 
     rank: Int[Array, ""]
     starts: Int[Array, ""]
-    rounds: Int[Array, ""]  # the most exchanges
+    exchanges: Int[Array, ""]
     probes: Int[Array, ""]
     first_draw: Int[Array, ""]
-    refine: Bool[ArrayLike, ""]  # False keeps the first start just as given
-    counted: bool  # True keeps every source near its start, though a fit be better
+    refine: Bool[ArrayLike, ""]
+    counted: bool
 
 
 class Found(NamedTuple):
-    fit: Fit
+    """The best fit of a search, with the rivals that it met."""
+
+    fit: SourceFit
     drift: Float[Array, " r"]  # as `refine` gives it
     rivals: Rivals
 
@@ -50,167 +81,228 @@ class Found(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """The input to one run of `pursue`."""
+
     sources: Sources
-    goal: Int[Array, ""]  # grow to this many sources, then shrink to the rank
+    goal: Int[Array, ""]  # grow to this number of sources, and then shrink to the rank
     exclusion: Exclusion
-    at_once: Bool[Array, ""]  # whether one scan may give several sources
-    effort: Effort  # of the last refinement
+    several_at_once: Bool[Array, ""]  # whether one scan may give several sources
+    settings: FitSettings  # of the last refinement
 
 
-def rough_effort(cost: Array) -> Effort:
-    return Effort(jnp.minimum(LARGEST_RIDGE, cost / 100), ROUGH_TOLERANCE, ROUGH_STEPS)
+class _Edit(enum.IntEnum):
+    """What `pursue` does before a refinement. The values are the branches of its switch."""
+
+    GROW = 0
+    SHRINK = 1
+    KEEP = 2
+
+
+class _PursuitState(NamedTuple):
+    edits: Int[Array, ""]
+    fit: SourceFit
+    goal: Int[Array, ""]  # the round's goal until that is reached, and then the rank
+    drift: Float[Array, " r"]
+    is_finished: Bool[Array, ""]
+
+
+def _rough_settings(cost: Array) -> FitSettings:
+    """The settings of a fit that further edits will follow. `cost` is that of the fit before."""
+    ridge = jnp.minimum(LARGEST_RIDGE, cost / COST_PER_RIDGE)
+    return FitSettings(ridge, ROUGH_TOLERANCE, ROUGH_STEPS)
 
 
 def pursue(
-    problem: Problem, fit: Fit, trial: _Round, rank: Array, draw: Array
-) -> tuple[Fit, Float[Array, " r"]]:
-    """Grow to the goal and prune to the rank, refining after each edit."""
+    problem: FitProblem, best: SourceFit, trial: _Round, rank: Array, draw: Array
+) -> tuple[SourceFit, Float[Array, " r"]]:
+    """Grow the trial's sources to its goal and shrink them to the rank, refining after each edit.
 
-    def grow(fit: Fit, turn: Array) -> Sources:
-        scan = problem.scan(fit.sources, draw + turn)[1]
-        # Under a random basis each source leaks into every bin, as noise does.
-        floor = (
-            peak_level(problem, 0.4)
-            * scan.energy.mean()
-            / (problem.model.s * len(problem.samples.y))
-        )
-        most = jnp.where(trial.at_once, trial.goal - moves.count(fit.sources), 1)
+    `best` is the best fit so far, whose cost sets the first ridge. `draw` varies the shapes that
+    the scans try. It returns what `refine` does, with an infinite cost if the rank was not reached.
+    """
+
+    def grow(fit: SourceFit, edits: Array) -> Sources:
+        _, scan = problem.scan(fit.sources, draw + edits)
+        # Under a random basis each source leaks into every bin, as noise does. So the map's mean,
+        # for each atom and channel, stands in for the noise variance.
+        terms = problem.model.s * len(problem.samples.y)
+        floor = peak_level(problem, FURTHER_PEAK_RATE) * scan.energy.mean() / terms
+        most = jnp.where(trial.several_at_once, trial.goal - moves.count(fit.sources), 1)
         return moves.grow(problem, fit.sources, scan, floor, most, trial.exclusion)
 
-    def prune(fit: Fit, turn: Array) -> Sources:
+    def shrink(fit: SourceFit, edits: Array) -> Sources:
         return moves.drop_weakest(problem, fit, moves.count(fit.sources) - rank)
 
-    def edit(
-        carry: tuple[Array, Fit, Array, Array, Array],
-    ) -> tuple[Array, Fit, Array, Array, Array]:
-        turn, fit, goal, _, _ = carry
-        count = moves.count(fit.sources)
-        move = jnp.where(count < goal, 0, jnp.where(count > rank, 1, 2))
-        sources = lax.switch(move, (grow, prune, lambda fit, _: fit.sources), fit, turn)
-        goal = jnp.where(moves.count(sources) >= goal, rank, goal)
-        closing = (moves.count(sources) == rank) & (goal == rank)
-        effort = select(closing, trial.effort, rough_effort(fit.cost))
-        fit, drift = refine(problem, fit._replace(sources=sources), effort)
-        return turn + 1, fit, goal, drift, closing
+    def keep(fit: SourceFit, edits: Array) -> Sources:
+        return fit.sources
 
-    no, most = jnp.array(False), 2 * len(fit.width)
-    start = (
-        jnp.int32(0),
-        fit._replace(sources=trial.sources),
-        trial.goal,
-        jnp.ones_like(fit.width[:, 0]),
-        no,
+    def edit_and_refine(state: _PursuitState) -> _PursuitState:
+        before = moves.count(state.fit.sources)
+        edit = jnp.where(before > rank, _Edit.SHRINK.value, _Edit.KEEP.value)
+        edit = jnp.where(before < state.goal, _Edit.GROW.value, edit)
+        sources = lax.switch(edit, (grow, shrink, keep), state.fit, state.edits)
+        after = moves.count(sources)
+        goal = jnp.where(after >= state.goal, rank, state.goal)
+        is_last = (after == rank) & (goal == rank)
+        settings = select(is_last, trial.settings, _rough_settings(state.fit.cost))
+        fit, drift = refine(problem, state.fit._replace(sources=sources), settings)
+        return _PursuitState(state.edits + 1, fit, goal, drift, is_finished=is_last)
+
+    most_edits = 2 * len(best.width)  # enough to fill every slot and to empty it again
+    state = _PursuitState(
+        edits=jnp.int32(0),
+        fit=best._replace(sources=trial.sources),
+        goal=trial.goal,
+        drift=jnp.ones_like(best.width[:, 0]),
+        is_finished=jnp.array(False),
     )
-    _, fit, _, drift, closed = lax.while_loop(lambda at: ~at[4] & (at[0] < most), edit, start)
-    return fit._replace(cost=jnp.where(closed, fit.cost, jnp.inf)), drift
+    state = lax.while_loop(
+        lambda now: ~now.is_finished & (now.edits < most_edits), edit_and_refine, state
+    )
+    cost = jnp.where(state.is_finished, state.fit.cost, jnp.inf)
+    return state.fit._replace(cost=cost), state.drift
 
 
-class _State(NamedTuple):
+class _SearchState(NamedTuple):
     found: Found
-    turns: Int[Array, ""]
-    rounds: Int[Array, ""]
-    probes: Int[Array, ""]
+    rounds: Int[Array, ""]  # of all kinds
+    exchanges: Int[Array, ""]
+    probes: Int[Array, ""]  # since the best fit last moved
 
 
-def search(problem: Problem, starts: tuple[Sources, Sources], rival: Array, plan: Plan) -> Found:
-    """`rival` holds the cost and the distance of each source's rival in earlier stages."""
-    slots, real, strategy = len(starts[0].theta), starts[0].theta.dtype, problem.strategy
-    final = problem.fitter.final_effort(problem, slots)
+class _RoundKind(NamedTuple):
+    """The kind of the next round. At most one field is true, and none is when the search ends."""
 
-    def what_next(state: _State) -> tuple[Array, Array, Array]:
-        inexact = state.found.fit.cost > problem.samples.exact**2
-        starting = state.turns < plan.starts
-        exchanging = ~starting & inexact & (state.rounds < plan.rounds) & (state.probes == 0)
-        return starting, exchanging, ~starting & ~exchanging & (state.probes < plan.probes)
+    is_start: Bool[Array, ""]
+    is_exchange: Bool[Array, ""]
+    is_probe: Bool[Array, ""]
 
-    def next_round(state: _State) -> _Round:
-        (starting, exchanging, _), best = what_next(state), state.found.fit
-        given = select(state.turns == 0, *starts)
-        drops = (state.rounds > 0) & strategy.explores
-        exchanged = moves.exchange(problem, best, plan.first_draw + state.rounds + 1, drops)
-        edited = select(exchanging, exchanged, moves.probe(problem, best, state.probes, plan.rank))
-        sources, bar = select(
-            starting, (given, Exclusion.nowhere(problem.model.dims, real)), edited
+
+def _next_kind(problem: FitProblem, plan: Plan, state: _SearchState) -> _RoundKind:
+    is_start = state.rounds < plan.starts
+    is_inexact = state.found.fit.cost > problem.samples.exact_cost
+    is_exchange = ~is_start & is_inexact & (state.exchanges < plan.exchanges) & (state.probes == 0)
+    is_probe = ~is_start & ~is_exchange & (state.probes < plan.probes)
+    return _RoundKind(is_start, is_exchange, is_probe)
+
+
+def _next_round(
+    problem: FitProblem,
+    plan: Plan,
+    starts: tuple[Sources, Sources],
+    state: _SearchState,
+    kind: _RoundKind,
+) -> _Round:
+    """Prepare a start, an exchange or a probe. All three are formed, and one is selected."""
+    strategy, best = problem.strategy, state.found.fit
+    slots = len(best.width)
+
+    nowhere = Exclusion.nowhere(problem.model.dims, best.sources.theta.dtype)
+    started = select(state.rounds == 0, *starts), nowhere
+    # The first exchange drops nothing: it only adds spare sources, and removes the weakest.
+    drops = (state.exchanges > 0) & strategy.explores
+    exchanged = moves.exchange(problem, best, plan.first_draw + state.exchanges + 1, drops)
+    probed = moves.probe(problem, best, state.probes, plan.rank)
+    sources, exclusion = select(kind.is_start, started, select(kind.is_exchange, exchanged, probed))
+
+    exchange_goal: ArrayLike = slots
+    if strategy.explores:
+        exchange_goal = jnp.minimum(plan.rank + strategy.least_spare, slots)
+    final = problem.fitter.final_settings(problem, slots)
+    return _Round(
+        sources=sources,
+        goal=jnp.where(kind.is_exchange, exchange_goal, plan.rank),
+        exclusion=exclusion,
+        several_at_once=(kind.is_start & (strategy.first_batch > 1)) | (not strategy.explores),
+        settings=final._replace(
+            steps=jnp.where(kind.is_start & jnp.logical_not(plan.refine), 0, final.steps),
+            to_beat=jnp.where(kind.is_exchange, best.cost, jnp.inf),
+        ),
+    )
+
+
+def search(problem: FitProblem, starts: tuple[Sources, Sources], rival: Array, plan: Plan) -> Found:
+    """Run the rounds that the plan asks for, and return the best fit."""
+    slots, real = len(starts[0].theta), starts[0].theta.dtype
+    is_valid = problem.result == Result.converged
+    most_rounds = plan.starts + plan.exchanges + PROBE_PASSES * plan.probes
+
+    def run_round(state: _SearchState) -> _SearchState:
+        kind = _next_kind(problem, plan, state)
+        trial = _next_round(problem, plan, starts, state, kind)
+        draw = plan.first_draw + state.rounds
+        fit, drift = pursue(problem, state.found.fit, trial, plan.rank, draw)
+        found, has_moved = _keep_better(problem, state.found, fit, drift, plan, kind.is_start)
+        exchanges = state.exchanges + kind.is_exchange.astype(jnp.int32)
+        return _SearchState(
+            found=found,
+            rounds=state.rounds + 1,
+            # Once the probes have begun, there are no more exchanges.
+            exchanges=jnp.where(kind.is_probe, plan.exchanges, exchanges),
+            probes=jnp.where(has_moved, 0, state.probes + kind.is_probe.astype(jnp.int32)),
         )
-        goal = jnp.where(
-            exchanging,
-            jnp.minimum(plan.rank + strategy.least_spare, slots) if strategy.explores else slots,
-            plan.rank,
-        )
-        effort = final._replace(
-            steps=jnp.where(starting & jnp.logical_not(plan.refine), 0, final.steps),
-            to_beat=jnp.where(exchanging, best.cost, jnp.inf),
-        )
-        return _Round(
-            sources,
-            goal,
-            bar,
-            starting & (strategy.first_batch > 1) | (not strategy.explores),
-            effort,
-        )
 
-    def play(state: _State) -> _State:
-        (starting, exchanging, probing), best = what_next(state), state.found
-        draw = plan.first_draw + state.turns
-        fit, drift = pursue(problem, best.fit, next_round(state), plan.rank, draw)
-        found, has_moved = _judge(problem, best, fit, drift, plan, starting)
-        probes = jnp.where(has_moved, 0, state.probes + probing)
-        rounds = jnp.where(probing, plan.rounds, state.rounds + exchanging)
-        return _State(found, state.turns + 1, rounds, probes)
+    def has_rounds_left(state: _SearchState) -> Array:
+        has_next = jnp.stack(_next_kind(problem, plan, state)).any()
+        return has_next & (state.rounds < most_rounds) & is_valid
 
-    def goes_on(state: _State) -> Array:
-        most = plan.starts + plan.rounds + PROBE_PASSES * plan.probes
-        return jnp.stack(what_next(state)).any() & (state.turns < most) & is_valid
-
-    is_valid, zero = problem.result == Result.converged, jnp.int32(0)
     blank = problem.fitter.blank(problem, starts[0])
-    found = Found(blank, jnp.ones(slots, real), no_rivals(slots, problem.model.dims, rival))
-    return lax.while_loop(goes_on, play, _State(found, zero, zero, zero)).found
+    nothing = Found(blank, jnp.ones(slots, real), no_rivals(slots, problem.model.dims, rival))
+    zero = jnp.int32(0)
+    return lax.while_loop(has_rounds_left, run_round, _SearchState(nothing, zero, zero, zero)).found
 
 
-def settle(problem: Problem, starts: tuple[Sources, Sources], rival: Array, plan: Plan) -> Found:
-    """What `search` comes to if the first start has the rank, and nothing else is planned."""
-    slots, fitter = len(starts[0].theta), problem.fitter
-    effort = fitter.final_effort(problem, slots)
-    fit, drift = refine(problem, fitter.blank(problem, starts[0]), effort)
+def refine_only(problem: FitProblem, start: Sources, rival: Array) -> Found:
+    """What `search` returns for one start of the full rank, with no exchanges and no probes."""
+    slots, fitter = len(start.theta), problem.fitter
+    fit, drift = refine(
+        problem, fitter.blank(problem, start), fitter.final_settings(problem, slots)
+    )
     return Found(fit, drift, no_rivals(slots, problem.model.dims, rival))
 
 
-def _near(problem: Problem, fit: Fit, other: Fit) -> Int[Array, " r"]:
-    """How many of another fit's sources lie near each of this one's."""
-    apart = (
-        problem.apart(fit.sources.theta[:, None], other.sources.theta[None]) / fit.width[:, None]
-    )
-    is_near = (apart[..., : problem.model.dims] < NEARBY).all(-1)
+def _sources_near(problem: FitProblem, fit: SourceFit, other: SourceFit) -> Int[Array, " r"]:
+    """How many of the sources of `other` lie within `NEARBY` widths of each source of `fit`."""
+    apart = problem.apart(fit.sources.theta[:, None], other.sources.theta[None])
+    is_near = ((apart / fit.width[:, None])[..., : problem.model.dims] < NEARBY).all(-1)
     return (is_near & fit.sources.active[:, None] & other.sources.active).sum(1, dtype=jnp.int32)
 
 
-def _judge(
-    problem: Problem, best: Found, fit: Fit, drift: Array, plan: Plan, starting: Array
+def _keep_better(
+    problem: FitProblem, best: Found, fit: SourceFit, drift: Array, plan: Plan, is_start: Array
 ) -> tuple[Found, Bool[Array, ""]]:
-    """Keep the better fit; the other may be a rival. Say whether clearly other sources won."""
+    """Keep the better of the best fit so far and a new one, and note the other as a rival.
+
+    It also returns whether the new fit won with sources that lie clearly elsewhere.
+    """
+    samples = problem.samples
     is_first = ~jnp.isfinite(best.fit.cost)
-    better = fit.cost < best.fit.cost - problem.samples.rounding**2 * best.converged
-    better = is_first | better & (plan.refine | starting)
+    # A fit that has converged is replaced only by one that is better beyond rounding.
+    is_lower = fit.cost < best.fit.cost - samples.rounding**2 * best.converged
+    is_better = is_first | (is_lower & (plan.refine | is_start))
 
-    def weigh() -> tuple[Array, Rivals, Array]:
-        winner, other = select(better, fit, best.fit), select(better, best.fit, fit)
-        rivals, distance = compare(problem, winner, other, best.rivals, better)
-        # A count has dropped the misfit of strong sources, to which a weak one would jump.
-        has_gained = _near(problem, other, winner) > _near(problem, other, other)
-        strays = plan.counted & better & ((distance > NEARBY) | has_gained.any())
-        aliased = select(
-            other.cost < 1.01 * winner.cost + problem.samples.exact**2,
-            best.rivals._replace(
-                cost=jnp.full_like(rivals.cost, winner.cost), distance=0 * rivals.cost + distance
-            ),
-            best.rivals,
+    def compare_fits() -> tuple[Array, Rivals, Array]:
+        winner = select(is_better, fit, best.fit)
+        loser = select(is_better, best.fit, fit)
+        rivals, distance = compare(problem, winner, loser, best.rivals, is_better)
+
+        # A count leaves the misfit of strong sources in the residual, and a weak source would lower
+        # the cost by jumping there. So after a count, a better fit is refused if a source has moved
+        # far, or has joined the neighbourhood of another.
+        has_joined = _sources_near(problem, loser, winner) > _sources_near(problem, loser, loser)
+        is_refused = plan.counted & is_better & ((distance > NEARBY) | has_joined.any())
+        # If the refused fit is hardly better, it is an alias, and a rival to every source.
+        is_alias = loser.cost < ALIAS_COST_RATIO * winner.cost + samples.exact_cost
+        with_alias = best.rivals._replace(
+            cost=jnp.full_like(rivals.cost, winner.cost), distance=0 * rivals.cost + distance
         )
-        return better & ~strays, select(strays, aliased, rivals), better & ~strays & (distance > 0)
+        rivals = select(is_refused, select(is_alias, with_alias, best.rivals), rivals)
+        is_taken = is_better & ~is_refused
+        return is_taken, rivals, is_taken & (distance > 0)
 
-    is_match = ~is_first & (fit.cost < huge(fit.cost))
-    better, rivals, has_moved = lax.cond(
-        is_match, weigh, lambda: (better, best.rivals, jnp.array(False))
+    are_comparable = ~is_first & (fit.cost < huge(fit.cost))
+    is_taken, rivals, has_moved = lax.cond(
+        are_comparable, compare_fits, lambda: (is_better, best.rivals, jnp.array(False))
     )
-    winner, drift = select(better, (fit, drift), (best.fit, best.drift))
-    return Found(winner, drift, rivals), has_moved
+    kept, kept_drift = select(is_taken, (fit, drift), (best.fit, best.drift))
+    return Found(kept, kept_drift, rivals), has_moved

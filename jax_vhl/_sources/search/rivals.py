@@ -1,4 +1,8 @@
-"""Rivals: the other fits that a search met. A nearly as likely one casts doubt on the best."""
+"""Rivals: the other local minima that a search met.
+
+The Fisher information describes only the minimum that won. A rival that is nearly as likely casts
+doubt on that minimum if it is far away, and widens its error bars if it is near.
+"""
 
 from typing import NamedTuple
 
@@ -10,24 +14,40 @@ from jaxtyping import Array, Float
 from ..._core.compilation import is_tracing
 from ..._core.linalg import tiny
 from ..._core.transforms import select
-from ..detector.thresholds import noise_variance, resolvable
-from ..fit.refinement import Fit
-from ..problem import Problem
+from ..detector.thresholds import at_least_rounding, noise_variance
+from ..fit.refinement import SourceFit
+from ..problem import FitProblem
 
-# A source that moves by less than this many widths is the same source in another place.
+# A source that moves by under this number of widths is the same source in another place. Tuned;
+# judged by benchmarks/trust.py (smooth).
 NEARBY = 3.0
-# A rival counts until it is this many standard deviations less likely than the best fit.
+# A rival widens an error bar until its likelihood puts it this number of standard deviations away.
+# Tuned; judged by benchmarks/trust.py (smooth).
 FARTHEST_DEVIATION = 6.0
+# A source is clearly elsewhere if it has moved by this number of standard errors. Chosen by
+# judgement.
+CLEAR_MOVE_ERRORS = 4
+# It must move by this number of widths more, which matters on exact data. Chosen by judgement.
+CLEAR_MOVE_WIDTHS = 1e-3
+# Two fits are the same minimum if no source differs by this share of its standard error. Chosen by
+# judgement.
+SAME_MINIMUM = 0.01
 
 
 class Rivals(NamedTuple):
-    """A row for each source of the best fit."""
+    """Two rivals for each source of the best fit: the best distant one, and the worst near one.
 
-    cost: Float[Array, " r"]  # of the best fit seen in which it is clearly elsewhere
-    distance: Float[Array, " r"]  # how far, in widths, beyond the error bars
-    # The nearby other place that is cheapest for its distance.
-    gap: Float[Array, "r dims"]  # in units
-    surcharge: Float[Array, " r"]
+    Attributes:
+        cost: the least cost of any fit in which the source was clearly elsewhere.
+        distance: how far it had moved in that fit, in widths, beyond its error bars.
+        gap: the distance, in units, to the nearby place that would widen its error bar most.
+        extra_cost: how much more the fit with the source in that place costs than the best.
+    """
+
+    cost: Float[Array, " r"]
+    distance: Float[Array, " r"]
+    gap: Float[Array, "r dims"]
+    extra_cost: Float[Array, " r"]
 
     def packed(self) -> Float[Array, "3 r"]:
         """What a later stage takes over."""
@@ -42,35 +62,62 @@ def no_rivals(slots: int, dims: int, earlier: Float[Array, "3 r"]) -> Rivals:
 
 
 def compare(
-    problem: Problem, winner: Fit, other: Fit, rivals: Rivals, is_new: Array
+    problem: FitProblem, winner: SourceFit, loser: SourceFit, rivals: Rivals, is_new: Array
 ) -> tuple[Rivals, Float[Array, ""]]:
-    """Take note of the losing fit, and say how far it is from the winner."""
+    """Record a losing fit among the rivals of the winner's sources.
+
+    Args:
+        problem: the problem that both fit.
+        winner: the fit of lower cost.
+        loser: the other fit.
+        rivals: those of the best fit before this comparison.
+        is_new: whether the winner is the newer fit, so that `rivals` belong to the loser's sources.
+
+    Returns:
+        The winner's rivals, and the largest distance between matched sources, in widths beyond
+        their error bars. That is positive only if the two fits clearly differ.
+    """
     dims, active = problem.model.dims, winner.sources.active
-    variance = resolvable(
-        problem, noise_variance(problem, winner.cost, problem.freedom(winner.sources))
-    )
-    spread = jnp.sqrt(variance * problem.fitter.information(problem, winner).variance[:, :dims])
-    apart = problem.apart(winner.sources.theta[:, None], other.sources.theta[None])[..., :dims]
-    match = jnp.where(other.sources.active, apart.max(-1), jnp.inf).argmin(1)
-    gap, width = jnp.take_along_axis(apart, match[:, None, None], 1)[:, 0], winner.width[:, :dims]
-    distance = jnp.where(active, ((gap - 4 * spread) / width - 1e-3).max(-1), -1)
-    # A new winner's sources inherit the rivals of those that they replace.
+    dof = problem.degrees_of_freedom(winner.sources)
+    variance = at_least_rounding(problem, noise_variance(problem, winner.cost, dof))
+    tau_std = jnp.sqrt(variance * problem.fitter.information(problem, winner).variance[:, :dims])
+    width = winner.width[:, :dims]
+
+    # Each of the winner's sources is matched with the nearest of the loser's.
+    apart = problem.apart(winner.sources.theta[:, None], loser.sources.theta[None])[..., :dims]
+    match = jnp.where(loser.sources.active, apart.max(-1), jnp.inf).argmin(1)
+    gap = jnp.take_along_axis(apart, match[:, None, None], 1)[:, 0]
+    beyond_errors = (gap - CLEAR_MOVE_ERRORS * tau_std) / width - CLEAR_MOVE_WIDTHS
+    distance = jnp.where(active, beyond_errors.max(-1), -1)
+
+    # A new winner's sources inherit the distant rivals of the sources that they replace.
     rivals = select(is_new, jax.tree.map(lambda rows: rows[match], rivals), rivals)
-    closer = (distance > 0) & (other.cost < rivals.cost)
-    cost, far = select(closer, (other.cost, distance), (rivals.cost, rivals.distance))
+    is_best_distant = (distance > 0) & (loser.cost < rivals.cost)
 
-    # What was noted of the sources that a new winner replaced no longer holds.
-    has_moved = is_new & (active[:, None] & (gap > 0.01 * spread)).any()
-    noted = jnp.where(has_moved, 0, rivals.gap)
-    surcharge = jnp.maximum(other.cost - winner.cost, variance / 2)
+    # A gap to a near rival was measured from the old place, so it lapses if the winner has moved.
+    has_moved = is_new & (active[:, None] & (gap > SAME_MINIMUM * tau_std)).any()
+    known_gap = jnp.where(has_moved, 0, rivals.gap)
+    extra_cost = jnp.maximum(loser.cost - winner.cost, variance / 2)
     is_near = active & ((gap / width).max(1) < NEARBY + 1)
-    is_worse = is_near & (gap.max(1) ** 2 * rivals.surcharge > noted.max(1) ** 2 * surcharge)
-    gap = jnp.where(is_worse[:, None], gap, noted)
-    return Rivals(cost, far, gap, jnp.where(is_worse, surcharge, rivals.surcharge)), distance.max()
+    # The variance that a near rival implies is proportional to gap²/extra_cost.
+    widens_more = gap.max(1) ** 2 * rivals.extra_cost > known_gap.max(1) ** 2 * extra_cost
+    is_worst_near = is_near & widens_more
+
+    updated = Rivals(
+        cost=jnp.where(is_best_distant, loser.cost, rivals.cost),
+        distance=jnp.where(is_best_distant, distance, rivals.distance),
+        gap=jnp.where(is_worst_near[:, None], gap, known_gap),
+        extra_cost=jnp.where(is_worst_near, extra_cost, rivals.extra_cost),
+    )
+    return updated, distance.max()
 
 
-def doubt(rivals: Rivals, variance: Float[Array, " r"]) -> Float[Array, "r dims"]:
-    """The variance of τ under which each rival lies as many deviations away as its cost says."""
-    squared_deviation = jnp.maximum(2 * rivals.surcharge / (variance + tiny(variance)), 1)[:, None]
-    counts = squared_deviation < FARTHEST_DEVIATION**2
-    return jnp.where(counts, rivals.gap**2 / jnp.where(counts, squared_deviation, 1), 0)
+def rival_variance(rivals: Rivals, variance: Float[Array, " r"]) -> Float[Array, "r dims"]:
+    """The variance of τ, in squared units, that would cover each source's near rival.
+
+    At this noise `variance`, a rival is as likely as a point z standard deviations from the mean of
+    a normal law, where z² = 2·extra_cost/variance. So it implies a variance of gap²/z², for z ≥ 1.
+    """
+    z_squared = jnp.maximum(2 * rivals.extra_cost / (variance + tiny(variance)), 1)[:, None]
+    is_plausible = z_squared < FARTHEST_DEVIATION**2
+    return jnp.where(is_plausible, rivals.gap**2 / jnp.where(is_plausible, z_squared, 1), 0)

@@ -1,29 +1,37 @@
-"""The numbers that are read off a finished fit, in the user's units, a row a slot."""
+"""The numbers that are read off a finished fit, converted to the user's units."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..._core.linalg import abs2, matmul, safe_sqrt, tiny
 from ..._core.results import Result
 from ..._operators.fourier import wrap
 from ..conventions import amplitude_gradients, split_amplitudes
 from ..fit.information import Information
-from ..fit.refinement import Fit
-from ..problem import Problem
+from ..fit.refinement import SourceFit
+from ..problem import FitProblem
+from ..samples import Samples
 from ..search.moves import ranking
-from ..search.rivals import Rivals, doubt
+from ..search.rivals import Rivals, rival_variance
 from .diagnostics import Diagnostics
+
+# Up to this number of slots, they are ordered by comparing all pairs, and not by a sort. Chosen by
+# judgement.
+MOST_RANKED = 32
 
 
 class Summary(NamedTuple):
-    """The sources come first, in ascending τ. Empty slots are zero."""
+    """All of an estimate that has derivatives. The fields mean what those of `Estimate` do.
+
+    The sources come first, in ascending τ, and empty slots are zero. `theta` holds τ and the other
+    parameters, and `theta_std` their standard errors.
+    """
 
     theta: Float[Array, "r columns"]
-    spread: Float[Array, "r p"]
+    theta_std: Float[Array, "r p"]
     d: Complex[Array, "c r"]
     d_std: Float[Array, "c r"]
     h: Complex[Array, "c s r"]
@@ -35,85 +43,132 @@ class Summary(NamedTuple):
     shared: Array | None
 
 
-def order_of(problem: Problem, fit: Fit) -> Array:
+def reported_order(fit: SourceFit) -> Array:
+    """The slots in the order of a `Summary`: by ascending τ on the first axis, the empty last."""
     theta, _, active, _ = fit.sources
     key = jnp.where(active, jnp.nan_to_num(wrap(lax.stop_gradient(theta[:, 0]))), 2)
-    return (
-        jnp.argsort(key)
-        if len(key) > 32
-        else (ranking(key) == jnp.arange(len(key))[:, None]).argmax(1)
-    )
+    if len(key) > MOST_RANKED:
+        return jnp.argsort(key)
+    return (ranking(key) == jnp.arange(len(key))[:, None]).argmax(1)
 
 
-def is_usable(problem: Problem, fit: Fit) -> Bool[Array, ""]:
+def is_usable(problem: FitProblem, fit: SourceFit) -> Bool[Array, ""]:
+    """Whether the input was valid and the fit is finite, so that there are numbers to report."""
     return (problem.result == Result.converged) & jnp.isfinite(fit.cost)
 
 
-def clearness(problem: Problem, fit: Fit, summary: Summary) -> Float[Array, " r"]:
-    """How far each slot's amplitudes stand from zero, in squared error bars; as for one channel."""
-    c, order = problem.samples.channels, order_of(problem, fit)
+def amplitude_scores(problem: FitProblem, fit: SourceFit, summary: Summary) -> Float[Array, " r"]:
+    """|d|²/d_std² for each source, in the order of the fit's slots.
+
+    For noise, the sum over c channels has a mean of c and a variance of c. It is rescaled to the
+    mean and the variance of one channel, so that one threshold serves any number of them.
+    """
+    c = problem.samples.channels
     score = abs2(summary.d / jnp.where(summary.d_std > 0, summary.d_std, tiny(c))).sum(0)
     score = 1 + (jnp.nan_to_num(score) - c) / jnp.sqrt(c)
+    order = reported_order(fit)
     return jnp.where(order == jnp.arange(len(order))[:, None], score, 0).sum(1)
 
 
+def _theta_std(
+    problem: FitProblem, fisher: Information, local_variance: Array, rivals: Rivals
+) -> Float[Array, "r p"]:
+    """Standard errors from the Fisher information, widened in τ to cover any near rival."""
+    model = problem.model
+    variance = local_variance[:, None] * fisher.variance
+    widened = jnp.pad(rival_variance(rivals, local_variance), ((0, 0), (0, model.p - model.dims)))
+    return safe_sqrt(jnp.where(widened > variance, widened, variance)) / problem.units
+
+
+def _amplitude_std(
+    problem: FitProblem,
+    fisher: Information,
+    local_variance: Array,
+    coefficients: Complex[Array, "c r s"],
+    to_user: Complex[Array, "#r s s"],
+) -> Float[Array, "c r"]:
+    """The RMS error of each d, by the delta method from the working coefficients' covariance.
+
+    `coefficients` are in the user's basis, into which `to_user` takes the working ones.
+    """
+    gradients = (amplitude_gradients(coefficients)[..., None] * to_user.conj()).sum(-2)
+    gradients = jnp.concatenate([gradients.real, gradients.imag], -1)
+    covariance = fisher.covariance.swapaxes(0, 1)
+    variance = (gradients[..., None] * covariance * gradients[..., None, :]).sum((0, -1, -2))
+    return problem.in_user_units(safe_sqrt(local_variance * variance))
+
+
+def _noise_std(samples: Samples, variance: Array) -> Float[Array, " c"]:
+    """The RMS noise over each channel's observed samples, with the weights undone."""
+    seen = samples.weights > 0
+    relative_variance = jnp.where(seen, jnp.where(seen, samples.weights, 1) ** -2, 0)
+    mean_relative_variance = relative_variance.sum() / jnp.maximum(seen.sum(), 1)
+    return safe_sqrt(variance * mean_relative_variance) * samples.unit
+
+
 def summarise(
-    problem: Problem, fit: Fit, fisher: Information, left: Diagnostics, rivals: Rivals
+    problem: FitProblem,
+    fit: SourceFit,
+    fisher: Information,
+    diagnostics: Diagnostics,
+    rivals: Rivals,
 ) -> Summary:
-    samples, dims, usable = problem.samples, problem.model.dims, is_usable(problem, fit)
-    (theta, working, active, unknowns), problem = fit.sources, problem.given(fit.sources)
-    shared, factor = (None, 1) if unknowns is None else problem.shared_atoms.gauged(unknowns)
-    live, order = (active & usable)[:, None], order_of(problem, fit)
-    theta, working = jnp.where(live, theta, 0), jnp.where(live, working, 0)
-    change = jnp.where(usable, problem.atoms.to_user(theta) * factor, 0)
-    coefficients = jnp.where(
-        usable, problem.in_user_units((change * working[:, :, None]).sum(-1)), 0
-    )
+    """Convert a fit to the user's units and basis, add its error bars, and sort its sources.
+
+    If the fit is not usable, the values are zero, the error bars infinite, and the residual 1.
+    """
+    samples, dims = problem.samples, problem.model.dims
+    active = fit.sources.active
+    usable = is_usable(problem, fit)
+    order = reported_order(fit)
+    problem = problem.given(fit.sources)
+    shared = None
+    gauge_factor: ArrayLike = 1
+    if fit.sources.shared is not None:
+        shared, gauge_factor = problem.shared_atoms.gauged(fit.sources.shared)
+
+    is_reported = (active & usable)[:, None]
+    theta = jnp.where(is_reported, fit.sources.theta, 0)
+    working = jnp.where(is_reported, fit.sources.coefficients, 0)
+    to_user = jnp.where(usable, problem.atoms.to_user(theta) * gauge_factor, 0)
+    coefficients = problem.in_user_units((to_user * working[:, :, None]).sum(-1))
+    coefficients = jnp.where(usable, coefficients, 0)
     d, h = split_amplitudes(coefficients.mT)
 
-    variance = left.bar_variance[:, None] * fisher.variance
-    widened = jnp.pad(doubt(rivals, left.bar_variance), ((0, 0), (0, problem.model.p - dims)))
-    spread = safe_sqrt(jnp.where(widened > variance, widened, variance)) / problem.units
-    slopes = (amplitude_gradients(coefficients)[..., None] * change.conj()).sum(-2)
-    slopes = jnp.concatenate([slopes.real, slopes.imag], -1)
-    covariance = fisher.covariance.swapaxes(0, 1)
-    d_variance = (slopes[..., None] * covariance * slopes[..., None, :]).sum((0, -1, -2))
-    d_std = problem.in_user_units(safe_sqrt(left.bar_variance * d_variance))
+    local_variance = diagnostics.local_variance
+    theta_std = _theta_std(problem, fisher, local_variance, rivals)
+    d_std = _amplitude_std(problem, fisher, local_variance, coefficients, to_user)
 
-    def as_error(values: Array) -> Array:
-        values = jnp.where(usable & ~jnp.isnan(values), values, jnp.inf)
-        return jnp.where(active[:, None] | ~usable, values, 0)[order]
+    def as_error_bars(rows: Array) -> Array:
+        rows = jnp.where(usable & ~jnp.isnan(rows), rows, jnp.inf)
+        return jnp.where(active[:, None] | ~usable, rows, 0)[order]
 
     def signal() -> Array:
         return problem.atoms.render(problem.atoms.at(theta), working)
 
-    matrix = problem.atoms.matrix(theta, coefficients)
-    if matrix is None:
+    X = problem.atoms.matrix(theta, coefficients)
+    if X is None:
         X = problem.in_user_units(signal())[:, None]
-    else:
-        X = matrix if shared is None else matrix * shared
+    elif shared is not None:
+        X = X * shared
+
     background: Array | None = None
     if samples.background_to_user is not None:
-        part = matmul(
-            samples.background_part(samples.misfit(signal())), samples.background_to_user.T
-        )
-        background = jnp.where(usable, problem.in_user_units(part), 0)
-    weights, energy = samples.weights, abs2(samples.y).sum() + tiny(theta)
-    seen_weights = jnp.where(weights > 0, weights, 1)
-    loudness = jnp.where(weights > 0, seen_weights**-2, 0).sum() / jnp.maximum(
-        (weights > 0).sum(), 1
-    )
-    noise_std = safe_sqrt(left.variance * loudness) * samples.unit
+        orthonormal = samples.background_part(samples.minus(signal()))
+        background = problem.in_user_units(matmul(orthonormal, samples.background_to_user.T))
+        background = jnp.where(usable, background, 0)
+
+    energy = abs2(samples.y).sum() + tiny(theta)
     return Summary(
-        jnp.concatenate([wrap(theta[:, :dims]), theta[:, dims:]], 1)[order],
-        as_error(spread),
-        d[:, order],
-        as_error(d_std.T).T,
-        h[..., order],
-        jnp.where(usable, X, 0),
-        jnp.where(usable, noise_std, 0),
-        jnp.where(usable, safe_sqrt(fit.cost / energy), 1),
-        jnp.where(usable, safe_sqrt(left.structure / energy), 0),
-        background,
-        jax.tree.map(lambda g: jnp.where(usable, g, 0), shared),
+        theta=jnp.concatenate([wrap(theta[:, :dims]), theta[:, dims:]], 1)[order],
+        theta_std=as_error_bars(theta_std),
+        d=d[:, order],
+        d_std=as_error_bars(d_std.T).T,
+        h=h[..., order],
+        X=jnp.where(usable, X, 0),
+        noise_std=jnp.where(usable, _noise_std(samples, diagnostics.variance), 0),
+        residual=jnp.where(usable, safe_sqrt(fit.cost / energy), 1),
+        unexplained=jnp.where(usable, safe_sqrt(diagnostics.structure / energy), 0),
+        background=background,
+        shared=None if shared is None else jnp.where(usable, shared, 0),
     )
