@@ -15,10 +15,13 @@ from ._core.checks import Shape, check_count, check_number, check_shape
 from ._sources.models.beads import image_at, spot_of
 from ._sources.models.family import Family, Formula
 
+__all__ = ["astigmatic", "chirp", "from_stack", "gaussian", "voigt"]
+
 # The members of a chirp family that a scan tries lie at most this number of bins of sweep apart, at
-# which they keep over 90% of the matched filter's gain.
+# which they keep over 90% of the matched filter's gain. Chosen by judgement.
 CHIRP_SPACING = 2
-# Their number is rounded up to a multiple of this, so that they divide into batches.
+# Their number is rounded up to a multiple of this, so that they divide into batches. Chosen by
+# judgement.
 CHIRP_BATCH = 8
 
 Range = tuple[float, float]
