@@ -33,6 +33,7 @@ def cast(array: Array, dtype: np.dtype) -> Array:
 
 
 def _one_channel_shape(y: Array, channels: bool) -> Shape:
+    """The shape of y without its axis of channels, if it has one."""
     return y.shape[1:] if channels else y.shape
 
 

@@ -68,6 +68,8 @@ def _cells_in(problem: FitProblem, size: Shape, units: float) -> Shape:
 
 
 class _PeakSearch(NamedTuple):
+    """The state of `few_peaks`' loop."""
+
     taken: Int[Array, ""]
     tau: Float[Array, "slots dims"]
     remaining: Float[Array, "*size"]  # the map's amplitude, less the sidelobes of the peaks taken

@@ -21,6 +21,7 @@ from .models.base import Model, Sources, no_sources
 from .problem import bind
 from .samples import Inputs
 from .search.counting import FULL_SHARE, Count, count_sources
+from .search.rivals import DistantRivals
 from .stage import Outcome, Stage, Start, attempt
 from .starts import has_second_start, second_start
 from .strategy import FIRST_SLOTS, MOST_SLOTS_FOR_A_CROWD, Size, Strategy, standardise
@@ -43,14 +44,14 @@ def _blank_start(on_host: bool, dims: int, *layout: Any) -> Start:
     """
     sources = no_sources(*layout)
     real = sources.theta.dtype
-    rivals = np.full((3, len(sources.active)), np.finfo(real).max ** 0.5, real)
-    rivals[2] = 0
+    slots = len(sources.active)
     arrays: dict[str, Any] = {
         "effort": np.ones((), real),
         "sources": sources,
         "second": sources,
         "draw": FIRST_DRAW,
-        "rivals": rivals,
+        "rivals": DistantRivals.none(slots, real),
+        "unresolved_gap": np.zeros(slots, real),
         "floor": NoiseFloor.unknown(dims, real),
         "result": Result.converged,
     }
@@ -59,19 +60,20 @@ def _blank_start(on_host: bool, dims: int, *layout: Any) -> Start:
     return Start(stage=Stage.PURSUIT.code, rank=np.int32(0), **arrays)
 
 
+def _resized_axis(array: Array, axis: int, slots: int) -> Array:
+    """The array with this axis cut to `slots`, or padded to it with zeros."""
+    xp = array_module()
+    array = xp.moveaxis(xp.asarray(array), axis, 0)[:slots]
+    padding = [(0, slots - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return xp.moveaxis(xp.pad(array, padding), 0, axis)
+
+
 def resized(sources: Sources, slots: int) -> Sources:
     """The sources with their last slots cut off, or with empty ones added."""
-    xp = array_module()
-
-    def resize(array: Array, axis: int) -> Array:
-        array = xp.moveaxis(xp.asarray(array), axis, 0)[:slots]
-        padding = [(0, slots - len(array))] + [(0, 0)] * (array.ndim - 1)
-        return xp.moveaxis(xp.pad(array, padding), 0, axis)
-
     return sources._replace(
-        theta=resize(sources.theta, 0),
-        coefficients=resize(sources.coefficients, 1),
-        active=resize(sources.active, 0),
+        theta=_resized_axis(sources.theta, 0, slots),
+        coefficients=_resized_axis(sources.coefficients, 1, slots),
+        active=_resized_axis(sources.active, 0, slots),
     )
 
 
@@ -191,15 +193,22 @@ class Job:
         strategy: Strategy,
         slots: int,
         sources: Sources,
-        blend: Array | None = None,
-        **start: Any,
+        unresolved_gap: Array | None = None,
+        **fields: Any,
     ) -> Outcome:
-        first = self.blank(slots)._replace(sources=resized(sources, slots), **start)
-        if blend is not None:
-            xp = jnp if is_tracing() else np
-            blend = xp.pad(xp.asarray(blend), (0, slots))[None, :slots]
-            first = first._replace(rivals=xp.concatenate([xp.asarray(first.rivals)[:2], blend / 2]))
-        return attempt(strategy, *self.padded, first)
+        """Run one stage from sources that were found already.
+
+        Args:
+            strategy: how to fit them.
+            slots: the stage's number of slots, to which the sources are resized.
+            sources: those to begin with.
+            unresolved_gap: as in `Count`, if they come from one.
+            fields: any other fields of the stage's `Start`.
+        """
+        start = self.blank(slots)._replace(sources=resized(sources, slots), **fields)
+        if unresolved_gap is not None:
+            start = start._replace(unresolved_gap=_resized_axis(unresolved_gap, 0, slots))
+        return attempt(strategy, *self.padded, start)
 
     def pursue(
         self, strategy: Strategy, rank: int, slots: int, effort: ArrayLike, earlier: Sources | None
@@ -230,7 +239,7 @@ class Job:
             next_start = start._replace(
                 stage=next_stage.astype(np.int32),
                 sources=outcome.sources,
-                rivals=outcome.rivals.packed(),
+                rivals=outcome.rivals.distant,
             )
             goes_on = xp.logical_not(outcome.settled) & (start.stage != Stage.SECOND_START.value)
             return outcome, next_start, goes_on

@@ -103,6 +103,8 @@ def _on_the_grid(data: _Likelihood, powers: Float[Array, " size"]) -> Float[Arra
 
 
 class _Candidates(NamedTuple):
+    """The state of the steps off the grid."""
+
     tau: Float[Array, " m"]
     powers: Float[Array, " m"]
     misfit: Float[Array, ""]  # the mean power of the residual, over the assumed noise variance
@@ -172,6 +174,8 @@ def _grid_peaks(powers: Float[Array, " size"], most: int) -> tuple[Array, Array]
 
 
 class _BestTry(NamedTuple):
+    """The number of tries so far, and the best of them."""
+
     tries: Int[Array, ""]
     tau: Float[Array, " r"]
     misfit: Float[Array, ""]

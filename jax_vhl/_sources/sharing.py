@@ -58,6 +58,8 @@ def count(job: Job, most: int | None, sources: Sources | None = None) -> Count:
 
 
 class _GuessState(NamedTuple):
+    """The state between two counts from different guesses."""
+
     draw: Any  # the number of the next guess
     best: Count
 
@@ -98,11 +100,15 @@ def _information_criterion(model: Model, inputs: Inputs, found: Count) -> Array:
 
 
 class _ScoredCount(NamedTuple):
+    """A count with its `_information_criterion`."""
+
     criterion: Array
     found: Count
 
 
 class _SmoothState(NamedTuple):
+    """What each of the two counts with a smooth function starts from."""
+
     sources: Sources
     floor: NoiseFloor
     is_freed: Any  # False for the first count, and True for the second
@@ -176,6 +182,8 @@ def simplified(job: Job, outcome: Outcome, counted: bool, result: Result) -> Out
 
 
 class _RestartState(NamedTuple):
+    """The state between two stages of `restart`."""
+
     start: Start  # of the next stage
     best: Start  # holds the sources and the rivals of the best fit so far
     best_cost: Any
@@ -200,7 +208,7 @@ def restart(job: Job, strategy: Strategy, rank: int, slots: int, effort: ArrayLi
         is_confirmed = (is_same & was_restart) | outcome.settled
         result = Result.where(is_confirmed, Result.converged, Result.found_once)
         latest = fresh._replace(
-            sources=outcome.sources, rivals=outcome.rivals.packed(), draw=start.draw
+            sources=outcome.sources, rivals=outcome.rivals.distant, draw=start.draw
         )
 
         # The first restart has nothing to be compared with, so its fit only gets its verdict.

@@ -19,7 +19,7 @@ from .problem import FitProblem, bind
 from .samples import Inputs
 from .search.moves import REGROWING_PROBES, probes_per_source
 from .search.pursuit import Found, Plan, refine_only, search
-from .search.rivals import Rivals
+from .search.rivals import DistantRivals, Rivals, first_rivals
 from .starts import is_lift_better, suits_learning
 from .strategy import Strategy
 from .verdict.diagnostics import Diagnostics, diagnose
@@ -47,9 +47,11 @@ CLEAR_FACTOR = 2
 
 
 class Stage(enum.IntEnum):
-    """What a call of `attempt` is for. It is traced, so that all stages share one program."""
+    """What a call of `attempt` is for. It is traced, so that all stages share one program.
 
-    # The default route for a given rank takes these three in turn, until its answer is settled.
+    The default route for a given rank takes the first three in turn, until its answer is settled.
+    """
+
     # Pursuit from no sources.
     PURSUIT = 0
     # Exchanges and probes, from the best fit so far.
@@ -86,6 +88,7 @@ class Start(NamedTuple):
         second: the second start, for `SECOND_START` and `COMPARISON`.
         draw: the number of the guess of the shared function, if `sources` is empty.
         rivals: those that earlier stages met.
+        unresolved_gap: as in `Count`, if the sources come from one, and otherwise zero.
         floor: the noise floor, if a count has estimated it.
         result: that of the solver or the count that gave `sources`.
     """
@@ -96,7 +99,8 @@ class Start(NamedTuple):
     sources: Sources
     second: Sources
     draw: Int[ArrayLike, ""]
-    rivals: Float[Array, "3 r"]
+    rivals: DistantRivals
+    unresolved_gap: Float[Array, " r"]
     floor: NoiseFloor
     result: Result
 
@@ -143,7 +147,11 @@ class Outcome(NamedTuple):
 
 def _exchange_budget(problem: FitProblem, load: Array, effort: ArrayLike) -> Int[Array, ""]:
     """The most exchanges in a long stage. `load` is the unknowns' share of the samples."""
-    exchanges = 8 + 2000 * load**4 * (not suits_learning(problem.model))
+    if suits_learning(problem.model):
+        # At a high load, the tries of the second start take the place of further exchanges.
+        exchanges = jnp.full_like(load, LEAST_EXCHANGES)
+    else:
+        exchanges = LEAST_EXCHANGES + EXCHANGES_AT_FULL_LOAD * load**LOAD_EXPONENT
     exchanges = jnp.minimum(exchanges, problem.strategy.most_exchanges)
     return jnp.ceil(jnp.minimum(effort * exchanges, MOST_EXCHANGES)).astype(jnp.int32)
 
@@ -172,7 +180,7 @@ def _plan(problem: FitProblem, start: Start) -> tuple[Plan, Array]:
 
     # The probes that regrow a source find its aliases. A basis that mimics a shift needs them all.
     traits = problem.atoms.traits()
-    for_aliases = REGROWING_PROBES * traits.aliases
+    for_aliases = jnp.where(traits.aliases, REGROWING_PROBES, 0)
     probes_each = jnp.where(traits.mimics_shift, probes_per_source(model.dims), for_aliases)
     needed_probes = jnp.where(is_overdetermined, probes_each * rank, 0).astype(jnp.int32)
 
@@ -211,10 +219,11 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
     problem = bind(model, inputs, strategy)
     plan, needed_probes = _plan(problem, start)
     first = problem.with_shared_guess(start.sources, jnp.asarray(start.draw))
+    known_rivals = first_rivals(start.rivals, start.unresolved_gap, model.dims)
     if strategy.searches:
-        found = search(problem, (first, start.second), start.rivals, plan)
+        found = search(problem, (first, start.second), known_rivals, plan)
     else:
-        found = refine_only(problem, first, start.rivals)
+        found = refine_only(problem, first, known_rivals)
     found = found._replace(drift=jnp.where(plan.refine, found.drift, 0))
 
     fit = found.fit

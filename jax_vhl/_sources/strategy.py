@@ -106,7 +106,7 @@ def dense(model: Model) -> Strategy:
 def iterative() -> Strategy:
     """The strategy for many sources: the iterative fit, with sources added and dropped in bulk.
 
-    Its numbers are tuned. benchmarks/counting.py (many) judges those that a count uses.
+    Its numbers are chosen by judgement. benchmarks/counting.py (many) exercises it.
     """
     return Strategy(
         fitter=Iterative(),

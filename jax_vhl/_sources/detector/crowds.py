@@ -72,6 +72,8 @@ def is_spiky(problem: FitProblem, fit: SourceFit, ratio: Array, terms: int) -> B
 
 
 class _BurgState(NamedTuple):
+    """The state of Burg's recursion at one order of prediction."""
+
     order: Float[Array, ""]
     forward: Complex[Array, " n"]  # the errors of forward prediction
     backward: Complex[Array, " n"]  # the errors of backward prediction

@@ -161,6 +161,8 @@ def _undamped_gain(gain: Array, damping: Array) -> Array:
 
 
 class _RefineState(NamedTuple):
+    """The state of the Levenberg–Marquardt loop."""
+
     steps: Int[Array, ""]
     fit: SourceFit  # the best so far
     trial: Sources  # the next sources to evaluate

@@ -4,7 +4,7 @@
 even scan, and fits a polynomial in depth to each pixel. `image_at` evaluates those polynomials.
 
 benchmarks/microscopy.py (depth) judges the whole procedure on simulated beads. It does not vary the
-constants one by one, and all that are not marked as derived are chosen by judgement.
+constants one by one, and their values are chosen by judgement.
 """
 
 import math

@@ -284,6 +284,7 @@ class Positions(Model):
 
 
 def _clipped_to_unit_interval(tau: Array) -> Array:
+    """Clip τ to [0, 1), which a source may overhang slightly."""
     return jnp.where(tau < 0, 0, jnp.where(tau < 1, tau, 1 - epsilon(tau)))
 
 

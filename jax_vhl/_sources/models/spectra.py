@@ -30,7 +30,7 @@ DECAY_RATIO = 4.0
 # Chosen by judgement, to equal the detector's `SHAPE_ERROR`.
 LEAST_GROWTH = 0.1
 # A sampling pattern is periodic if a sidelobe of its spectrum has this share of the main lobe's
-# power, for each axis. Tuned; judged by benchmarks/recovery.py (awkward).
+# power, for each axis. Chosen by judgement.
 ALIAS_POWER = 0.6
 # About this many pairs of neighbouring rows are compared to tell whether a basis is smooth. Chosen
 # by judgement.

@@ -341,6 +341,8 @@ def _fit_settings(problem: FitProblem, slots: int, is_close: Array, cost: Array)
 
 
 class _CountState(NamedTuple):
+    """The state between two turns. Its later fields are as in `Assessment` and `Count`."""
+
     fit: SourceFit  # the last fit, with its sources edited for the next turn
     settings: FitSettings  # of the next fit
     schedule: Schedule

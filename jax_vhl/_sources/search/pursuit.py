@@ -22,7 +22,7 @@ from ..fit.refinement import FitSettings, SourceFit, refine
 from ..models.base import Sources
 from ..problem import FitProblem
 from . import moves
-from .rivals import NEARBY, Rivals, compare, no_rivals
+from .rivals import NEARBY, Rivals, compare
 
 # While sources are being added, a ridge of the cost divided by this keeps the fit stable. Tuned;
 # judged by benchmarks/recovery.py (crowded).
@@ -99,6 +99,8 @@ class _Edit(enum.IntEnum):
 
 
 class _PursuitState(NamedTuple):
+    """The state between two edits of `pursue`."""
+
     edits: Int[Array, ""]
     fit: SourceFit
     goal: Int[Array, ""]  # the round's goal until that is reached, and then the rank
@@ -164,6 +166,8 @@ def pursue(
 
 
 class _SearchState(NamedTuple):
+    """The best fit so far, and the numbers of rounds that have been run."""
+
     found: Found
     rounds: Int[Array, ""]  # of all kinds
     exchanges: Int[Array, ""]
@@ -179,6 +183,7 @@ class _RoundKind(NamedTuple):
 
 
 def _next_kind(problem: FitProblem, plan: Plan, state: _SearchState) -> _RoundKind:
+    """Starts come first, then exchanges for as long as the fit is inexact, and then probes."""
     is_start = state.rounds < plan.starts
     is_inexact = state.found.fit.cost > problem.samples.exact_cost
     is_exchange = ~is_start & is_inexact & (state.exchanges < plan.exchanges) & (state.probes == 0)
@@ -221,8 +226,10 @@ def _next_round(
     )
 
 
-def search(problem: FitProblem, starts: tuple[Sources, Sources], rival: Array, plan: Plan) -> Found:
-    """Run the rounds that the plan asks for, and return the best fit."""
+def search(
+    problem: FitProblem, starts: tuple[Sources, Sources], rivals: Rivals, plan: Plan
+) -> Found:
+    """Run the rounds that the plan asks for. `rivals` are those that are known beforehand."""
     slots, real = len(starts[0].theta), starts[0].theta.dtype
     is_valid = problem.result == Result.converged
     most_rounds = plan.starts + plan.exchanges + PROBE_PASSES * plan.probes
@@ -247,18 +254,18 @@ def search(problem: FitProblem, starts: tuple[Sources, Sources], rival: Array, p
         return has_next & (state.rounds < most_rounds) & is_valid
 
     blank = problem.fitter.blank(problem, starts[0])
-    nothing = Found(blank, jnp.ones(slots, real), no_rivals(slots, problem.model.dims, rival))
+    nothing = Found(blank, jnp.ones(slots, real), rivals)
     zero = jnp.int32(0)
     return lax.while_loop(has_rounds_left, run_round, _SearchState(nothing, zero, zero, zero)).found
 
 
-def refine_only(problem: FitProblem, start: Sources, rival: Array) -> Found:
+def refine_only(problem: FitProblem, start: Sources, rivals: Rivals) -> Found:
     """What `search` returns for one start of the full rank, with no exchanges and no probes."""
     slots, fitter = len(start.theta), problem.fitter
     fit, drift = refine(
         problem, fitter.blank(problem, start), fitter.final_settings(problem, slots)
     )
-    return Found(fit, drift, no_rivals(slots, problem.model.dims, rival))
+    return Found(fit, drift, rivals)
 
 
 def _sources_near(problem: FitProblem, fit: SourceFit, other: SourceFit) -> Int[Array, " r"]:
@@ -278,7 +285,7 @@ def _keep_better(
     samples = problem.samples
     is_first = ~jnp.isfinite(best.fit.cost)
     # A fit that has converged is replaced only by one that is better beyond rounding.
-    is_lower = fit.cost < best.fit.cost - samples.rounding**2 * best.converged
+    is_lower = fit.cost < best.fit.cost - jnp.where(best.converged, samples.rounding**2, 0)
     is_better = is_first | (is_lower & (plan.refine | is_start))
 
     def compare_fits() -> tuple[Array, Rivals, Array]:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.compilation import is_tracing
 from ..._core.linalg import tiny
 from ..._core.transforms import select
 from ..detector.thresholds import at_least_rounding, noise_variance
@@ -34,6 +33,19 @@ CLEAR_MOVE_WIDTHS = 1e-3
 SAME_MINIMUM = 0.01
 
 
+class DistantRivals(NamedTuple):
+    """The first two fields of `Rivals`, which one stage hands on to the next."""
+
+    cost: Float[Array, " r"]
+    distance: Float[Array, " r"]
+
+    @staticmethod
+    def none(slots: int, real: np.dtype) -> "DistantRivals":
+        """Rivals of a huge cost, which any real one replaces, in NumPy arrays."""
+        huge = np.full(slots, np.finfo(real).max ** 0.5, real)
+        return DistantRivals._make((huge, huge))
+
+
 class Rivals(NamedTuple):
     """Two rivals for each source of the best fit: the best distant one, and the worst near one.
 
@@ -49,16 +61,24 @@ class Rivals(NamedTuple):
     gap: Float[Array, "r dims"]
     extra_cost: Float[Array, " r"]
 
-    def packed(self) -> Float[Array, "3 r"]:
-        """What a later stage takes over."""
-        xp = jnp if is_tracing() else np
-        return xp.stack([self.cost, self.distance, xp.zeros_like(self.cost)])
+    @property
+    def distant(self) -> DistantRivals:
+        return DistantRivals(self.cost, self.distance)
 
 
-def no_rivals(slots: int, dims: int, earlier: Float[Array, "3 r"]) -> Rivals:
-    """`earlier` holds a cost and a distance; and the gap to a place that is just as likely."""
-    gap = jnp.broadcast_to(earlier[2][:, None], (slots, dims))
-    return Rivals(earlier[0], earlier[1], gap, (earlier[2] == 0).astype(gap.dtype))
+def first_rivals(distant: DistantRivals, unresolved_gap: Float[Array, " r"], dims: int) -> Rivals:
+    """The rivals with which a stage begins.
+
+    Args:
+        distant: those that earlier stages met.
+        unresolved_gap: as in `Count`. A neighbour that may be real becomes a near rival at no extra
+            cost and at half its distance, so that two standard errors reach it.
+        dims: the number of axes of τ.
+    """
+    gap = jnp.broadcast_to(unresolved_gap[:, None] / 2, (len(unresolved_gap), dims))
+    # Where the gap is 0, any positive extra cost lets the first near rival take its place.
+    extra_cost = (unresolved_gap == 0).astype(gap.dtype)
+    return Rivals(distant.cost, distant.distance, gap, extra_cost)
 
 
 def compare(
