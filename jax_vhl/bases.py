@@ -4,13 +4,18 @@ Each basis is a NumPy array of shape (n, s), or (n_a, n_b, s), whose columns are
 mean square 1. Sample j of a point spread function is its Fourier transform at frequency j.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Inexact
 
-from ._core.checks import Shape, check_count, check_number, check_shape
+from ._core.scalars import Shape, check_count, check_number, check_shape
+
+if TYPE_CHECKING:
+    from jaxtyping import ArrayLike, Float, Inexact
 
 __all__ = ["constant", "decay_family", "dpss", "gaussian_family", "learn", "legendre"]
 

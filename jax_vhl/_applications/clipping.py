@@ -1,7 +1,13 @@
 """Samples at a converter's limit."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Bool, Inexact
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Inexact
 
 # A value that the trace's extreme holds this often, or twice in a row, is its limit.
 CLIPPED_RUN = 3

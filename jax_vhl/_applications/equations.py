@@ -3,11 +3,15 @@
 Their cost grows with the number of blocks, and not with its cube. With no block they are dense.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 # Unknowns that are dependent to this relative precision still have a covariance.
 JITTER = 1e-10

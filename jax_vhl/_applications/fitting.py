@@ -1,12 +1,16 @@
 """Levenberg–Marquardt, and the loop that grows and prunes, for sources at their exact number."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from .equations import Equations, Factored
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 FIRST_DAMPING, LEAST_DAMPING, MOST_RETRIES = 1e-3, 1e-8, 8
 # The steps, and the relative gain at which to stop: after growing, after pruning, and at the end.

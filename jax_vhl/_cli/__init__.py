@@ -1,50 +1,43 @@
-"""The jax-vhl command."""
+"""The jax-vhl command.
+
+The arguments are parsed before anything heavy is imported. Then only the module of the chosen
+command is loaded, so that a command which does not use JAX never waits for it.
+"""
 
 import argparse
 import contextlib
+import importlib
 import io
 import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
 
-import jax
-
-from .. import __version__
 from .._core.text import printable
-from . import completion, echoes, examples, experiments, lines, recovery, spots
-from .cache import kept_compilations
+from .arguments import parser
 
-BAD_INPUT, INTERRUPTED = 2, 130
+__all__ = ["main", "parser"]
+
+# The exit status for input that is refused, which is argparse's own.
+BAD_INPUT = 2
+# By the shell's convention, a process that a signal ends has this status plus the signal's number.
+KILLED_BY_SIGNAL = 128
+INTERRUPTED = KILLED_BY_SIGNAL + signal.SIGINT
+
 OUT_OF_MEMORY = "Out of memory. Use fewer samples, a smaller basis, or a lower rank."
-
-
-def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(
-        prog="jax-vhl",
-        description="Blind super-resolution of point sources.",
-        epilog="Exit status: 0 recovered, 1 ran but the answer is not ok, 2 bad input.",
-    )
-    top.add_argument("--version", action="version", version=f"jax-vhl {__version__}")
-    commands = top.add_subparsers(required=True, metavar="COMMAND")
-    recovery.add_commands(commands)
-    lines.add_command(commands)
-    echoes.add_command(commands)
-    spots.add_command(commands)
-    completion.add_command(commands)
-    examples.add_command(commands)
-    experiments.add_commands(commands)
-    return top
+# The modules of the commands that run on NumPy alone.
+WITHOUT_JAX = ("lines", "echoes", "examples")
 
 
 @contextlib.contextmanager
 def _unwinding_when_terminated() -> Iterator[None]:
-    """A scheduler's signal then removes unfinished files, as Ctrl-C does."""
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = [getattr(signal, n) for n in ("SIGTERM", "SIGHUP") if is_main and hasattr(signal, n)]
+    """Turn a scheduler's signal into an exit, which removes unfinished files as Ctrl-C does."""
+    numbers = []
+    if threading.current_thread() is threading.main_thread():  # No other may set a handler.
+        numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
     for number in numbers:
-        signal.signal(number, lambda number, _: sys.exit(128 + number))
+        signal.signal(number, lambda number, _: sys.exit(KILLED_BY_SIGNAL + number))
     try:
         yield
     finally:
@@ -52,22 +45,34 @@ def _unwinding_when_terminated() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
+def _run(arguments: argparse.Namespace) -> int:
+    """Import the function that `arguments.run` names, as "module.function", and call it."""
+    module, function = arguments.run.split(".")
+    run = getattr(importlib.import_module(f".{module}", __name__), function)
+    if module in WITHOUT_JAX:
+        return run(arguments)
+    from .jax_setup import configured_jax
+
+    with configured_jax(keep_compilations=arguments.cache):
+        return run(arguments)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Not every console can show τ.
     arguments = parser().parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
     try:
-        cache = kept_compilations() if arguments.cache else contextlib.nullcontext()
-        with _unwinding_when_terminated(), cache:
-            return arguments.run(arguments)
-    except (ValueError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        is_memory = isinstance(error, MemoryError) or "out of memory" in str(error).lower()
-        is_memory |= "RESOURCE_EXHAUSTED" in str(error)
-        if isinstance(error, jax.errors.JaxRuntimeError) and not is_memory:
-            raise
-        message = OUT_OF_MEMORY if is_memory else printable(str(error))
+        with _unwinding_when_terminated():
+            return _run(arguments)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        is_out_of_memory = (
+            isinstance(error, MemoryError)
+            or "out of memory" in str(error).lower()
+            or "RESOURCE_EXHAUSTED" in str(error)
+        )
+        message = OUT_OF_MEMORY if is_out_of_memory else printable(str(error))
         print(f"jax-vhl: error: {message}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt as stop:

@@ -14,36 +14,19 @@ from .._completion.complete import STEPS, Completion, complete_parts
 from .._completion.plane import Plane, magnitude_spectrum, on_grid, read_schedule, recorded
 from .._core.atomic import atomic_write
 from .._core.display import verdict_in_words
-from .._core.results import result_name
+from .._core.results import outcome_of, result_name
 from .._files.formats.bruker import is_bruker, read_experiment
 from .._files.formats.bruker_writer import check_new_folder, write_experiment
 from .._files.limits import check_entries
 from .._files.loading.variables import read_samples_variable
 from .._files.saved import to_json
 from .._files.tables.decoding import read_text
-from . import options, report
+from . import messages, options
 from .progress import progress
 
 FORMAT_KEY, FORMAT_VERSION = "jax_vhl_completion_format", 1
 # The lowest contour lies at this share of the highest peak, or at so many times the median.
 LOWEST_CONTOUR, ABOVE_NOISE = 0.005, 8
-
-
-def add_command(commands: Any) -> None:
-    command = commands.add_parser("complete", help="fill in a non-uniformly sampled spectrum")
-    command.set_defaults(run=run, cache=True)
-    add = command.add_argument
-    add("file", type=Path, help="a 2-D Bruker folder or zip; or NumPy or MATLAB, a decay a row")
-    add("--schedule", type=Path, metavar="FILE", help="the increments measured; default: nuslist")
-    add("--length", type=int, metavar="N", help="the increments of a complete record")
-    add("--noise-std", type=float, metavar="SIGMA", help="of an array; default: estimate it")
-    add("--no-pool", action="store_true", help="neighbouring rows of an array share no lines")
-    add("--y-var", metavar="NAME", help="the variable that holds the samples")
-    options.add_output(
-        command,
-        "draw the spectrum's contours",
-        "save as .npz; or with no suffix, as a Bruker folder",
-    )
 
 
 def _length(schedule: np.ndarray, stated: int, given: int | None, notes: list[str]) -> int:
@@ -200,14 +183,16 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         numbers = {name: to_json(getattr(filled, name)) for name in ("noise_std", "held_out_error")}
         about = {"read_as": reading, "notes": notes}
-        print(json.dumps(report.verdict_fields(filled.result, None, "") | numbers | about))
-        print(*report.preamble(reading, notes), sep="\n", file=sys.stderr)
+        print(
+            json.dumps(messages.verdict_fields(outcome_of(filled.result), (), "") | numbers | about)
+        )
+        print(*messages.preamble(reading, notes), sep="\n", file=sys.stderr)
     else:
         error = (
             f"Hidden samples were predicted with a relative error of {filled.held_out_error:.2g}."
         )
         print(
-            *report.preamble(reading, notes),
+            *messages.preamble(reading, notes),
             error,
             verdict_in_words(filled.result, None, ""),
             sep="\n",

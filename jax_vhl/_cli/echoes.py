@@ -5,7 +5,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import json
+import math
 import re
 import sys
 from pathlib import Path
@@ -14,51 +14,36 @@ from typing import Any
 import numpy as np
 
 from .. import plots
-from .._applications.echoes.find import Echoes, EchoFinder
+from .._applications.echoes.finder import EchoAnalysis, EchoFinder
 from .._applications.echoes.pulse import are_magnitudes
-from .._applications.workers import mapped
-from .._core.display import aligned, verdict_column, verdict_in_words
-from .._core.results import OK_NAMES, Result, names_of, result_name, stacked
+from .._core.outcomes import OK_NAMES, Outcome, trusted_column, verdict_line
+from .._core.tables import aligned, with_error
 from .._core.text import csv_bytes, printable
+from .._core.workers import map_in_processes
 from .._files.loading.load import REAL_NOTE
 from .._files.loading.units import band_edges
 from .._files.measurement import Measurement
 from .._files.prefixes import si_prefix
+from .._files.resumable import Resumable
 from .._files.saved import to_json
 from .._files.traces import Traces, open_traces
-from .._sources.estimate import error_columns
-from . import options, report
+from . import messages, options
 from .progress import progress
+from .streaming import Part, StreamedOutputs, resumable_table
 
 FIELDS = ("trace", "location", "location_std", "amplitude", "phase", "ok", "trusted", "result")
-# One pulse is learnt from traces spread over the file: at most so many, and about so many samples.
-LEARNT_TRACES, LEARNT_SAMPLES = 16, 8192
-# With --out, the printed table stops at so many rows. The picture shows at most so many traces.
-PRINTED_ROWS, DRAWN_TRACES = 2000, 500
+# The most traces, spread over the file, from which one pulse is learnt. Chosen by judgement.
+LEARNT_TRACES = 16
+# Fewer are taken if they would hold more samples than this in all. Chosen by judgement.
+LEARNT_SAMPLES = 8192
+# With --out, the printed table stops at about this number of rows. Chosen by judgement.
+PRINTED_ROWS = 2000
+# The most traces in the picture. Chosen by judgement.
+DRAWN_TRACES = 500
 MAGNITUDES_NOTE = (
     "The samples look like magnitudes. Those do not add up, so overlapping echoes are timed badly. "
     "Give the complex samples if you have them."
 )
-
-Part = dict[str, Any]
-
-
-def add_command(commands: Any) -> None:
-    command = commands.add_parser("echoes", help="find the echoes in a trace, or in several")
-    command.set_defaults(run=run, cache=False)
-    add = command.add_argument
-    add("file", type=Path, help="NumPy, MATLAB, WAV or text")
-    add("--gate", type=options.span, metavar="FROM:TO", help="the times to use, such as 5us:")
-    add("--pulse", type=Path, metavar="FILE", help="a reference; default: learn one from the file")
-    add("--rank", type=options.rank, metavar="R", help="report only the R strongest echoes")
-    add("--band", type=options.span, metavar="LOW:HIGH", help="the frequencies to keep")
-    add("--basis", help="how echoes differ, such as legendre:3; default: in phase and loss")
-    add("--noise-std", type=float, metavar="SIGMA", help="default: that of the quietest stretch")
-    add("--first", action="store_true", help="one row for each trace: its first path")
-    add("--resume", action="store_true", help="go on with an --out that was interrupted")
-    options.add_range(add)
-    options.add_reading(command)
-    options.add_output(command, "draw the trace, the fit and the echoes", "save the table as .csv")
 
 
 def _reference(arguments: argparse.Namespace, data: Measurement) -> Measurement | None:
@@ -82,22 +67,20 @@ def _part(finder: EchoFinder, origin: float, only_first: bool, trace: np.ndarray
     try:
         found = finder(trace)
     except ValueError as error:
-        rows = [[None] * 4 + ["nonfinite_input"]] * only_first
-        return {"result": "nonfinite_input", "refusal": str(error), "rows": rows, "peaks": []}
+        refused = Outcome.nonfinite_input.name
+        rows = [[None, None, None, None, refused]] if only_first else []
+        return {"result": refused, "refusal": str(error), "rows": rows, "peaks": []}
     columns = (found.time - origin, found.time_std, found.amplitude, found.phase)
-    rows = [[*row] for row in zip(*map(to_json, columns), names_of(found.results), strict=True)]
-    result = str(result_name(found.result))
+    names = [each.name for each in found.outcomes]
+    rows = [[*row] for row in zip(*map(to_json, columns), names, strict=True)]
+    result = found.outcome.name
     if only_first:
+        result = found.first_outcome.name  # Doubts about later echoes are of no concern to ranging.
+        # With --rank, the first path need not be among the echoes, and then has no amplitude.
         own = [row[2:4] for row, time in zip(rows, found.time, strict=True) if time == found.first]
-        # Doubts about later echoes are of no concern to ranging.
-        result = result if found.first_result is None else str(result_name(found.first_result))
-        rows = [
-            [
-                *to_json(np.array([found.first - origin, found.first_std])),
-                *(own or [[None] * 2])[0],
-                result,
-            ]
-        ]
+        amplitude, phase = own[0] if own else (None, None)
+        time, time_std = to_json(np.array([found.first - origin, found.first_std]))
+        rows = [[time, time_std, amplitude, phase, result]]
     return {"result": result, "rows": rows, "peaks": found.peak_time.tolist()}
 
 
@@ -116,13 +99,15 @@ def _table(data: Measurement, rows: list[list[Any]], label: str, several: bool) 
     factor, prefix = si_prefix(np.nan_to_num(time)) if data.axis == "time" else (1.0, "")
     columns: dict[str, Any] = ({"trace": names} if several else {}) | {"echo": numbers}
     unit = f"{prefix}s" if data.axis == "time" else _own_unit(data)
-    columns |= error_columns(f"{label} ({unit})", time, error, factor)
+    columns[f"{label} ({unit})"] = list(map(with_error, time / factor, error / factor))
     columns["amplitude"] = [f"{value:.4g}" for value in size]
     columns["phase (deg)"] = [f"{angle:.0f}" for angle in np.rad2deg(phase)]
-    return aligned(columns | verdict_column(stacked([getattr(Result, name) for name in results])))
+    return aligned(columns | trusted_column(Outcome[name] for name in results))
 
 
-def _save_plot(path: Path, traces: Traces, peaks: dict[int, list[float]], worst: Echoes) -> None:
+def _save_plot(
+    path: Path, traces: Traces, peaks: dict[int, list[float]], worst: EchoAnalysis
+) -> None:
     unit, several = "s" if traces.about.axis == "time" else "", traces.length > 1
     figure = options.new_figure(10, 4 + 4 * several)
     axes = figure.subplots(1 + several, squeeze=False, sharex=True)[:, 0]
@@ -135,70 +120,71 @@ def _save_plot(path: Path, traces: Traces, peaks: dict[int, list[float]], worst:
         rows = np.repeat([*peaks], [len(each) for each in peaks.values()])
         axes[1].plot(np.concatenate([*peaks.values()]) / factor, rows, ".", color="C3", ms=2)
         axes[1].set(xlabel=axes[0].get_xlabel(), ylabel="trace", title="All traces")
-    options.save_figure(path, figure, None if worst.ok else str(result_name(worst.result)))
+    options.save_figure(path, figure, None if worst.outcome.ok else worst.outcome.name)
 
 
-class _Outputs:
-    """Takes each trace's part to the file, the JSON and the printed table."""
+class _EchoOutputs(StreamedOutputs):
+    """Streams each trace's rows, and keeps what the printed table and the picture need.
 
-    def __init__(self, arguments: argparse.Namespace, traces: Traces, table: Any) -> None:
-        self.arguments, self.traces, self.table = arguments, traces, table
+    Attributes:
+        failures: the names of the traces that are not ok, by the reason.
+        shown: the rows to print.
+        peaks: the echoes' times in the traces that are drawn, by each trace's index.
+        worst: the index and the part of the first trace that is not ok, or else of the first.
+    """
+
+    def __init__(self, arguments: argparse.Namespace, traces: Traces, table: Resumable) -> None:
+        super().__init__(arguments, table)
+        self.traces = traces
         self.failures: dict[str, list[str]] = collections.defaultdict(list)
         self.shown: list[list[Any]] = []
         self.peaks: dict[int, list[float]] = {}
         self.worst: tuple[int, Part] | None = None
-        self.done = self.total = 0
-        table.write(csv_bytes([FIELDS]))
+        self._next_index = 0
 
     def add(self, part: Part) -> None:
-        name, ok, arguments = (
-            self.traces.name(self.done),
-            part["result"] in OK_NAMES,
-            self.arguments,
-        )
-        if self.worst is None or not ok and not self.failures:
-            self.worst = self.done, part
+        index = self._next_index
+        self._next_index += 1
+        name = self.traces.name(index)
+        ok = part["result"] in OK_NAMES
+        if self.worst is None or (not ok and not self.failures):
+            self.worst = index, part
         if not ok:
             self.failures[part.get("refusal", part["result"] + ".")].append(name)
-        rows = [[name, *row[:4], ok, row[4] in OK_NAMES, row[4]] for row in part["rows"]]
-        self.table.write(csv_bytes(rows))
-        if arguments.json:
-            items = "".join(f", {json.dumps(dict(zip(FIELDS, row, strict=True)))}" for row in rows)
-            print(
-                '{"sources": [' * (not self.done),
-                items if self.total else items[2:],
-                sep="",
-                end="",
-            )
-        elif not arguments.out or self.total < PRINTED_ROWS:
+        if not self.arguments.json and (not self.arguments.out or self.total < PRINTED_ROWS):
             self.shown += [[name, k + 1, *row] for k, row in enumerate(part["rows"])]
-        if self.done % -(-self.traces.length // DRAWN_TRACES) == 0:
-            self.peaks[self.done] = part["peaks"]
-        self.done, self.total = self.done + 1, self.total + len(rows)
+        if index % math.ceil(self.traces.length / DRAWN_TRACES) == 0:
+            self.peaks[index] = part["peaks"]
+        rows = [[name, *values, ok, result in OK_NAMES, result] for *values, result in part["rows"]]
+        sources = (dict(zip(FIELDS, row, strict=True)) for row in rows)
+        self.write(FIELDS, csv_bytes(rows), sources, len(rows))
 
     def finish(self, notes: list[str]) -> None:
+        """Print the table or end the JSON, with the verdict of the worst trace."""
         assert self.worst is not None
-        data, pulse, several = self.traces.about, self.arguments.pulse, self.traces.length > 1
-        for why, names in self.failures.items() if several else ():
-            notes.append(f"{len(names)} trace(s) are not ok, namely {report.listed(names)}: {why}")
-        result = getattr(Result, self.worst[1]["result"])
-        results = stacked([getattr(Result, row[4]) for row in self.worst[1]["rows"]])
-        lines = report.preamble(data.reading, notes)
+        _, worst = self.worst
+        data = self.traces.about
+        pulse = self.arguments.pulse
+        several = self.traces.length > 1
+        if several:
+            for why, names in self.failures.items():
+                listed = messages.listed(names)
+                notes.append(f"{len(names)} trace(s) are not ok, namely {listed}: {why}")
+        outcome = Outcome[worst["result"]]
+        of_echoes = [Outcome[result] for *_, result in worst["rows"]]
+        lines = messages.preamble(data.reading, notes)
         if self.arguments.json:
-            about = {"location_unit": "s" if data.axis == "time" else "", "read_as": data.reading}
-            print(
-                "], "
-                + json.dumps(
-                    report.verdict_fields(result, results, "echoes") | about | {"notes": notes}
-                )[1:]
-            )
+            unit = "s" if data.axis == "time" else ""
+            about = {"location_unit": unit, "read_as": data.reading, "notes": notes}
+            self.end_json(messages.verdict_fields(outcome, of_echoes, "echoes") | about)
             print(*lines, sep="\n", file=sys.stderr)
             return
         table = _table(data, self.shown, "time" if pulse is None else "delay", several)
         meaning = "where each envelope peaks" if pulse is None else f"after {pulse.name}"
         ending = printable(f"Times are {meaning}; ± is one standard error.")
-        ending += f" --out holds all {self.total} rows." * (self.total > len(self.shown))
-        print(*lines, "", table, "", ending, verdict_in_words(result, results, "echoes"), sep="\n")
+        if self.total > len(self.shown):
+            ending += f" --out holds all {self.total} rows."
+        print(*lines, "", table, "", ending, verdict_line(outcome, of_echoes, "echoes"), sep="\n")
 
 
 def _finder(arguments: argparse.Namespace, traces: Traces, pulse: Measurement | None) -> EchoFinder:
@@ -244,17 +230,18 @@ def run(arguments: argparse.Namespace) -> int:
         notes.append(
             f"The file gives no times, so places are in {_own_unit(data)}. --spacing gives times."
         )
-    notes += [MAGNITUDES_NOTE] * are_magnitudes(traces.read(0))
+    if are_magnitudes(traces.read(0)):
+        notes.append(MAGNITUDES_NOTE)
     finder = _finder(arguments, traces, pulse)
     solve = functools.partial(_part, finder, pulse.start if pulse else 0.0, arguments.first)
     with contextlib.ExitStack() as closing:
-        table = closing.enter_context(options.resumable(arguments))
-        outputs = _Outputs(arguments, traces, table)
-        for part in table.finished():
-            outputs.add(part)
+        table = closing.enter_context(resumable_table(arguments))
+        outputs = _EchoOutputs(arguments, traces, table)
+        outputs.replay()
         if length == 1:
             closing.enter_context(progress("Finding echoes"))
-        parts = mapped(solve, map(traces.read, range(table.done, length)), length - table.done)
+        remaining = range(table.done, length)
+        parts = map_in_processes(solve, map(traces.read, remaining), len(remaining))
         closing.enter_context(contextlib.closing(parts))
         bar = {"unit": "trace", "delay": 2, "mininterval": 0.1 if sys.stderr.isatty() else 10}
         for part in tqdm(parts, total=length, initial=table.done, disable=length == 1, **bar):
@@ -264,14 +251,10 @@ def run(arguments: argparse.Namespace) -> int:
                 and (length == 1 or np.isfinite(traces.read(0)).all())
             ):
                 raise ValueError(part["refusal"])  # It is about the settings.
-            table.record(part)
-            outputs.add(part)
+            outputs.record(part)
     outputs.finish(notes)
     if arguments.plot and outputs.worst:
-        _save_plot(
-            arguments.plot,
-            traces,
-            outputs.peaks,
-            finder(traces.read(outputs.worst[0] * ("refusal" not in outputs.worst[1]))),
-        )
+        index, part = outputs.worst
+        drawn = 0 if "refusal" in part else index  # A refused trace has no fit to draw.
+        _save_plot(arguments.plot, traces, outputs.peaks, finder(traces.read(drawn)))
     return 1 if outputs.failures else 0

@@ -4,7 +4,6 @@ import argparse
 import shutil
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +11,6 @@ from .._core.extras import require
 from .._files.formats.bruker_writer import write_simulated
 
 GAIN, OFFSET = 2.0, 100.0
-
-
-def add_command(commands: Any) -> None:
-    command = commands.add_parser("examples", help="write a simulated file for each command")
-    command.add_argument("folder", type=Path, help="it is made if need be")
-    command.set_defaults(run=run, cache=False)
 
 
 def _noise(rng: np.random.Generator, size: float, *shape: int) -> np.ndarray:

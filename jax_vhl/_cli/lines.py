@@ -4,20 +4,20 @@ import argparse
 import json
 import math
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import plots
-from .._applications.lines.find import Lines, find_lines
+from .._applications.lines.analysis import LineAnalysis, analyse_decay
 from .._applications.lines.multiplets import Multiplet
-from .._core.display import aligned, verdict_in_words, with_error
-from .._core.results import names_of, result_name
+from .._core.outcomes import verdict_line
+from .._core.tables import aligned, with_error
 from .._files.loading.load import load
 from .._files.measurement import Measurement
-from .._files.saved import OUTPUT_SUFFIXES, save_result, to_json
-from . import options, report
+from .._files.saved import OUTPUT_SUFFIXES, to_json, write_lines
+from .._files.saved_lines import lines_record
+from . import messages, options
 from .progress import progress
 
 # The table leaves out multiplets under this share of the third largest. But in a spectrum wider
@@ -25,38 +25,6 @@ from .progress import progress
 LEAST_SHOWN, WIDE = 0.03, 50.0
 # --protons names the multiplet whose lines come this near, in Hz.
 NEAR = 30.0
-
-
-def _protons(text: str) -> tuple[str, float]:
-    place, _, number = text.partition("=")
-    try:
-        count = float(number)
-    except ValueError:
-        count = math.nan
-    if not place or not 0 < count < math.inf:
-        raise argparse.ArgumentTypeError(f"must be SHIFT=COUNT, such as 2.29ppm=3, not {text!r}")
-    return place, count
-
-
-def add_command(commands: Any) -> None:
-    command = commands.add_parser("lines", help="integrals and multiplets of an NMR decay")
-    command.set_defaults(run=run, cache=False)
-    add = command.add_argument
-    add("file", type=Path, help="Bruker, Varian, JEOL, JCAMP-DX, Spinsolve, NMRPipe, or as recover")
-    add(
-        "--integrate",
-        type=options.span,
-        action="append",
-        default=[],
-        metavar="LOW:HIGH",
-        help="a region, such as 7.0ppm:7.1ppm; may be repeated",
-    )
-    add("--protons", type=_protons, metavar="SHIFT=COUNT", help="the scale, such as 2.29ppm=3")
-    add("--signed", action="store_true", help="allow lines that point down, as in DEPT")
-    add("--noise-std", type=float, metavar="SIGMA", help="default: that of the empty spectrum")
-    options.add_range(add, "46dB below the fifth strongest")
-    options.add_spectrometer(options.add_reading(command))
-    options.add_output(command, "draw the phased spectrum", "save as .npz, .mat, .json or .csv")
 
 
 def _read(arguments: argparse.Namespace) -> Measurement:
@@ -73,7 +41,9 @@ def _read(arguments: argparse.Namespace) -> Measurement:
     return data
 
 
-def _unit(found: Lines, place: float, count: float, regions: list[tuple[float, float]]) -> float:
+def _unit(
+    found: LineAnalysis, place: float, count: float, regions: list[tuple[float, float]]
+) -> float:
     """The area of one proton: from the integral that holds the place, or else the multiplet."""
     inside = [region for region in regions if region[0] <= place <= region[1]]
     near = [
@@ -85,7 +55,7 @@ def _unit(found: Lines, place: float, count: float, regions: list[tuple[float, f
     return area / count
 
 
-def _shown(found: Lines, data: Measurement) -> list[Multiplet]:
+def _shown(found: LineAnalysis, data: Measurement) -> list[Multiplet]:
     groups = [each for each in found.multiplets if abs(each.area) > 3 * each.area_std]
     is_wide = 1e6 / found.spacing > WIDE * abs(data.carrier or math.inf)
     least = (
@@ -95,7 +65,7 @@ def _shown(found: Lines, data: Measurement) -> list[Multiplet]:
 
 
 def _as_json(
-    data: Measurement, found: Lines, regions: list[tuple[float, float]], unit: float
+    data: Measurement, found: LineAnalysis, regions: list[tuple[float, float]], unit: float
 ) -> dict[str, Any]:
     def ppm(hertz: Any) -> Any:
         return data.ppm(hertz) if data.carrier else np.nan * hertz
@@ -110,7 +80,7 @@ def _as_json(
         "area": found.area / unit,
         "area_std": found.area_std / abs(unit),
         "trusted": found.trusted,
-        "result": names_of(found.results),
+        "result": [each.name for each in found.outcomes],
     }
     rows = zip(*map(to_json, columns.values()), strict=True)
     order = -1 if (data.carrier or 1) < 0 else 1
@@ -140,7 +110,11 @@ def _as_json(
 
 
 def _as_text(
-    data: Measurement, found: Lines, regions: list[tuple[float, float]], unit: float, label: str
+    data: Measurement,
+    found: LineAnalysis,
+    regions: list[tuple[float, float]],
+    unit: float,
+    label: str,
 ) -> list[str]:
     def place(hertz: float) -> str:
         return f"{data.ppm(hertz):.3f}" if data.carrier else f"{hertz:.2f}"
@@ -166,7 +140,7 @@ def _as_text(
         *parts,
         f"{len(found.area)} lines leave {found.residual:.2%} of the decay. ± is one standard error."
         + f" {hidden} weak multiplets are left to --json and --out." * bool(hidden),
-        verdict_in_words(found.result, found.results, "lines"),
+        verdict_line(found.outcome, found.outcomes, "lines"),
     ]
 
 
@@ -177,7 +151,7 @@ def run(arguments: argparse.Namespace) -> int:
     regions = [options.in_hertz(region, data, "--integrate") for region in arguments.integrate]
     place = protons and options.in_hertz((protons[0],) * 2, data, "--protons")[0]
     with progress("Finding lines") as show:
-        found = find_lines(
+        found = analyse_decay(
             data.y,
             data.spacing,
             data.start,
@@ -187,7 +161,7 @@ def run(arguments: argparse.Namespace) -> int:
             progress=lambda count, left: show(f"{count} lines leave {left:.1%}"),
         )
     if arguments.out:
-        save_result(arguments.out, found, data)
+        write_lines(arguments.out, lines_record(found, found.outcome, found.outcomes, data))
     shown, notes = _shown(found, data), list(data.notes)
     unit = _unit(found, place, protons[1], regions) if protons else 1.0
     if not unit:
@@ -197,20 +171,20 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.json:
         about = {"read_as": data.reading, "notes": notes}
-        verdict = report.verdict_fields(found.result, found.results, "lines")
+        verdict = messages.verdict_fields(found.outcome, found.outcomes, "lines")
         print(json.dumps(verdict | about | _as_json(data, found, regions, unit)))
-        print(*report.preamble(data.reading, notes), sep="\n", file=sys.stderr)
+        print(*messages.preamble(data.reading, notes), sep="\n", file=sys.stderr)
     else:
         notes += ["Areas are over the median multiplet's; --protons sets the scale."] * (
             not protons
         )
         text = _as_text(data, found, regions, scale, "protons" if protons else "area")
-        print(*report.preamble(data.reading, notes), "", *text, sep="\n")
+        print(*messages.preamble(data.reading, notes), "", *text, sep="\n")
     if arguments.plot:
         figure = options.new_figure(13, 6)
         spans = regions or [each.span for each in shown]
         plots.lines(found, data, figure.subplots(), regions=spans, unit=scale)
         options.save_figure(
-            arguments.plot, figure, None if found.ok else str(result_name(found.result))
+            arguments.plot, figure, None if found.outcome.ok else found.outcome.name
         )
-    return 0 if found.ok else 1
+    return 0 if found.outcome.ok else 1

@@ -7,19 +7,19 @@ import json
 import math
 import sys
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._core.checks import check_rank
-from .._core.display import aligned, verdict_in_words
+from .._core.display import verdict_in_words
+from .._core.tables import aligned
 from .._experiments.simulate import simulate
 from .._files.limits import check_memory
-from .._files.loading.basis import USAGE
 from .._files.loading.load import load
 from .._files.measurement import Measurement, basis_array
-from .._files.saved import OUTPUT_SUFFIXES, save_result
+from .._files.saved import OUTPUT_SUFFIXES
+from .._files.saving import save_result
 from .._kernel import kernel
 from .._solvers.fused import if_built
 from .._solvers.pgd import PGD
@@ -28,57 +28,12 @@ from .._sources.arguments import model_of
 from .._sources.estimate import Estimate, trimmed
 from .._sources.recover import recover
 from .._sources.strategy import FIRST_SLOTS, Size
-from . import options, report
+from . import messages, options, report
 from .advice import advice
 from .progress import progress
 from .region import recover_region
 
 SOLVERS = {"auto": None, "pgd": PGD, "scaled-cg": ScaledCG}
-
-
-def add_commands(commands: Any) -> None:
-    demo = commands.add_parser("demo", help="simulate a problem and solve it by PGD-VHL")
-    demo.add_argument("--seed", type=int, default=0, help="of the simulated problem")
-    demo.add_argument(
-        "--plot", type=Path, default=Path("demo.png"), metavar="PNG", help="default: demo.png"
-    )
-    demo.set_defaults(run=run_demo, cache=True)
-
-    command = commands.add_parser("recover", help="find the sources in a file")
-    command.set_defaults(run=run_recover, cache=True)
-    command.add_argument(
-        "file", type=Path, help="NumPy, MATLAB, Touchstone, NIfTI-MRS, Bruker or text"
-    )
-    add = command.add_argument_group("model").add_argument
-    add("--rank", type=options.rank, metavar="R|auto", help="the number of sources; default: auto")
-    add("--max-rank", type=int, metavar="R", help="the most sources to count")
-    options.add_range(add)
-    add("--basis", help=f"a file, or {USAGE}; default: the file's own B, else constant")
-    add("--solver", choices=SOLVERS, default="auto")
-    add("--damped", action="store_true", help="give each source a decay rate")
-    add("--shared", action="store_true", help="learn one smooth line shape that all sources share")
-    add(
-        "--region", type=options.span, metavar="LOW:HIGH", help="fit only these lines, in ppm or Hz"
-    )
-    add("--robust", action="store_true", help="find spikes, and leave them out")
-    add("--offset", action="store_true", help="fit a constant beside the sources")
-    add(
-        "--noise-std",
-        type=options.number_or_file,
-        metavar="SIGMA",
-        help="0 if exact; or a file, a level a sample",
-    )
-    add("--effort", type=float, default=1.0, help="scales the search on hard problems")
-    add = command.add_argument_group("samples").add_argument
-    add("--band", type=options.span, metavar="LOW:HIGH", help="keep this part of the axis")
-    add("--stride", type=int, default=1, metavar="K", help="keep one sample in K")
-    add("--uneven", action="store_true", help="take the samples where the axis puts them")
-    add("--keep-padding", action="store_true", help="keep padding and dead samples at the ends")
-    add("--earliest", metavar="DELAY", help="the least delay to report, as in --earliest=-1ns")
-    options.add_spectrometer(add)
-    add = options.add_reading(command)
-    add("--basis-var", metavar="NAME", help="the variable that holds the basis")
-    options.add_output(command, "draw the fit and the sources", "save as .npz, .mat, .json or .csv")
 
 
 def run_demo(arguments: argparse.Namespace) -> int:
@@ -181,7 +136,7 @@ def run_recover(arguments: argparse.Namespace) -> int:
 
     if arguments.json:
         print(json.dumps(report.as_json(data, estimate)))
-        print(*report.preamble(data.reading, data.notes), sep="\n", file=sys.stderr)
+        print(*messages.preamble(data.reading, data.notes), sep="\n", file=sys.stderr)
     else:
         print(report.as_text(data, estimate, arguments.damped, arguments.noise_std is not None))
     if arguments.out:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.results import is_ok, reported, results_at
+from .._core.results import is_ok, result_of_subset, results_at
 from .._files.measurement import Measurement
 from .._sources.estimate import Estimate, trimmed
 from .._sources.models.family import Family
@@ -95,7 +95,7 @@ def recover_region(data: Measurement, hertz: tuple[float, float], **settings: An
         psf=level * g[:, None] * e.h[..., rows],
         X=(g * (d @ np.exp(-np.outer(2j * np.pi * tau + decay, j))))[..., None, :],
         noise_std=e.noise_std / quieter,
-        result=reported(e.result, e.results, results),
+        result=result_of_subset(e.result, e.results, results),
         found=np.ones(len(rows), bool),
         trusted=np.asarray(is_ok(results)),
         results=results,

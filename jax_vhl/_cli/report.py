@@ -1,15 +1,14 @@
 """An estimate as a table, as JSON and as a picture."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import plots
-from .._core.display import aligned, doubts_in_words, verdict_in_words
-from .._core.results import OK_NAMES, Result, names_of, result_message, result_name
-from .._core.text import printable
+from .._core.display import verdict_in_words
+from .._core.results import names_of, outcome_of, outcomes_of, result_name
+from .._core.tables import aligned
 from .._files.measurement import Measurement, basis_array
 from .._files.prefixes import si_prefix
 from .._files.saved import to_json
@@ -24,19 +23,10 @@ from .._sources.estimate import (
 )
 from .._sources.models.family import Family
 from ..plots._estimates import multiplets
+from .messages import preamble, verdict_fields
 from .options import new_figure, save_figure
 
 PHASE_NOTE = "Phases refer to the first sample"
-
-
-def verdict_fields(result: Result, results: Result | None, caller: str) -> dict[str, Any]:
-    name, message = result_name(result), result_message(result, caller) + doubts_in_words(results)
-    return {"ok": name in OK_NAMES, "result": name, "message": message}
-
-
-def preamble(reading: str, notes: Any) -> list[str]:
-    lines = [f"Read as: {reading}"] * bool(reading) + [f"Note: {note}" for note in notes]
-    return [printable(line) for line in lines]
 
 
 def _widths(data: Measurement, estimate: Estimate) -> list[tuple[str, str, np.ndarray, np.ndarray]]:
@@ -119,7 +109,8 @@ def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
         per_source |= {f"{name}_{unit.lower()}": values, f"{name}_{unit.lower()}_std": errors}
     optional = {"at_bound": estimate.at_bound}
     per_source |= {name: value for name, value in optional.items() if value is not None}
-    whole = verdict_fields(estimate.result, trimmed(estimate).results, "recover") | {
+    of_sources = outcomes_of(trimmed(estimate).results)
+    whole = verdict_fields(outcome_of(estimate.result), of_sources, "recover") | {
         "residual": to_json(estimate.residual),
         "unexplained": to_json(estimate.unexplained),
         "noise_std": to_json(estimate.noise_std),
@@ -159,7 +150,3 @@ def save_plot(path: Path, data: Measurement, estimate: Estimate, truth: Any = No
     plots.sources(estimate, data, truth, axes["s"])
     plots.psfs(estimate, data, axes["p"])
     save_figure(path, figure, None if estimate.ok else str(result_name(estimate.result)))
-
-
-def listed(items: Sequence[object], most: int = 10) -> str:
-    return printable(", ".join(map(str, items[:most])) + ", ..." * (len(items) > most))

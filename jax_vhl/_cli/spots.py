@@ -3,8 +3,6 @@
 import argparse
 import collections
 import contextlib
-import json
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,65 +14,20 @@ from .._applications.spots.find import DEFAULT_SIGMA, SpotFinder, Spots
 from .._applications.spots.shapes import WIDEST_WINDOW
 from .._applications.spots.stacks import learn_stack, localised
 from .._applications.spots.table import Layout, Rows, as_text, csv_rows, widths_by_depth
-from .._core.display import MOST_ROWS, aligned, verdict_in_words
-from .._core.results import OK_NAMES, Result, result_name
-from .._core.text import csv_bytes
+from .._core.outcomes import OK_NAMES, Outcome, verdict_line
+from .._core.results import result_name
+from .._core.tables import MOST_ROWS, aligned
 from .._files.formats.tiff import Choice
 from .._files.frames import open_stack, read_whole
 from .._files.resumable import Resumable
 from .._files.saved import to_json
 from .._sources.models.family import Family
 from ..plots._rendering import Rendering
-from . import options, report
+from . import messages, options
 from .progress import progress
+from .streaming import Part, StreamedOutputs, resumable_table
 
-NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "mm": 1e6}
 PSFS = {"gaussian": families.gaussian, "astigmatic": families.astigmatic}
-
-
-def _length(text: str) -> float:
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(\S+)", text.strip())
-    if not match or match[2] not in NANOMETRES or not float(match[1]):
-        raise argparse.ArgumentTypeError(f"must be a length such as 160nm or 0.16um, not {text!r}")
-    return float(match[1]) * NANOMETRES[match[2]]
-
-
-def _channel(text: str) -> int | str:
-    return text if text == "all" else int(text)
-
-
-def add_command(commands: Any) -> None:
-    command = commands.add_parser("spots", help="find the spots in a camera frame, or in a stack")
-    command.set_defaults(run=run, cache=True)
-    command.add_argument("file", type=Path, help="TIFF or .npy, or a folder of them")
-    add = command.add_argument_group(
-        "camera; each of the first three may be a file that holds a map"
-    ).add_argument
-    level = options.number_or_file
-    add(
-        "--gain",
-        type=level,
-        metavar="G",
-        help="counts for each photon; default: estimate the noise",
-    )
-    add("--offset", type=level, default=0.0, metavar="O", help="the counts with no light")
-    add("--read-noise", type=level, default=0.0, metavar="R", help="their standard deviation")
-    add("--emccd", action="store_true", help="its multiplication doubles the variance")
-    add("--saturation", type=float, metavar="COUNTS", help="default: look for a flat top")
-    add("--pixel-size", type=_length, metavar="SIZE", help="in the sample, such as 160nm")
-    add = command.add_argument_group("spots").add_argument
-    add("--psf", default="gaussian", help="gaussian, astigmatic, or a z-stack of beads")
-    add("--z-step", type=_length, metavar="STEP", help="between the beads' planes, such as 50nm")
-    add("--sigma", type=options.span, metavar="LOW:HIGH", help="in pixels; default: 0.6:2.5")
-    add = command.add_argument_group("frames; all count from 1").add_argument
-    add("--frames", type=options.span, metavar="FIRST:LAST", help="both are included")
-    add("--channel", type=_channel, metavar="K|all", help="all makes frames of the channels")
-    add("--plane", type=int, metavar="K", help="of a stack with several at each time")
-    add("--position", type=int, metavar="K", help="of a file with several stacks")
-    add("--quiet", action="store_true", help="show no progress bar")
-    add = options.add_output(command, "mark the spots on the first frame", "save the table as .csv")
-    add("--render", type=Path, metavar="PNG", help="draw the super-resolved image")
-    add("--resume", action="store_true", help="go on with the table of an interrupted run")
 
 
 def _family(arguments: argparse.Namespace) -> Family:
@@ -120,22 +73,35 @@ def _save_plot(path: Path, frame: np.ndarray, spots: Spots) -> None:
     options.save_figure(path, figure, None if spots.ok else str(result_name(spots.result)))
 
 
-class _Outputs:
-    """Takes each frame's part of the journal to the table, the JSON and the rendering."""
+class _SpotOutputs(StreamedOutputs):
+    """Streams each frame's rows, and keeps what the summary and the rendering need.
+
+    Attributes:
+        shown: the columns to print, of the first rows.
+        failures: the numbers of the frames that are not ok, by their result.
+        refused: why each skipped frame was refused, by its number.
+        doubtful: the number of spots that cannot be trusted.
+    """
 
     def __init__(
-        self, arguments: argparse.Namespace, family: Family, shape: tuple[int, ...], file: Resumable
+        self,
+        arguments: argparse.Namespace,
+        family: Family,
+        shape: tuple[int, ...],
+        table: Resumable,
     ) -> None:
+        super().__init__(arguments, table)
         widths = None if arguments.psf in PSFS else widths_by_depth(family)
+        depths = None if widths is None else widths[0, [0, -1]]
         self.layout = Layout(arguments.pixel_size, arguments.gain is not None, widths)
-        self.arguments, self.file, self.total, self.doubtful = arguments, file, 0, 0
-        self.names, depths = family.names, None if widths is None else widths[0, [0, -1]]
+        self.names = family.names
         self.shown: dict[str, list[str]] = {}
         self.failures: dict[str, list[int]] = collections.defaultdict(list)
         self.refused: dict[int, str] = {}
+        self.doubtful = 0
         self.rendering = arguments.render and Rendering(shape, arguments.pixel_size, depths)
 
-    def add(self, part: dict[str, Any]) -> None:
+    def add(self, part: Part) -> None:
         number = part["frame"]
         if "refusal" in part:
             self.refused[number] = part["refusal"]
@@ -146,50 +112,35 @@ class _Outputs:
         table = self.layout.table(spots, number, part["result"] in OK_NAMES)
         if not self.shown:
             self.shown = {name: [] for name in table if not name.startswith("uncertainty_xy")}
-            self.file.write(csv_bytes([list(table)]))
-            print('{"sources": [' * self.arguments.json, end="")
-        if self.file.path:
-            self.file.write(csv_rows(table))
-        if self.arguments.json:
-            items = "".join(f", {json.dumps(x)}" for x in _sources(spots, self.names, number))
-            print(items if self.total else items[2:], end="")
+        if self.total < MOST_ROWS:
+            for name in self.shown:
+                self.shown[name] += as_text(table[name][: MOST_ROWS - self.total], 5)
+        rows = csv_rows(table) if self.table.path else b""
+        self.write(list(table), rows, _sources(spots, self.names, number), len(spots.photons))
         if self.rendering:
             self.rendering.add(spots.position, spots.position_std, spots.parameters[:, 0])
-        for name in self.shown if self.total < MOST_ROWS else ():
-            self.shown[name] += as_text(table[name][: MOST_ROWS - self.total], 5)
-        self.total += len(spots.photons)
         self.doubtful += int((~spots.trusted).sum())
 
-    def finish(self, result: Result, reading: str, notes: list[str]) -> None:
+    def finish(self, outcome: Outcome, reading: str, notes: list[str]) -> None:
+        """Save the rendering, and print the first rows or end the JSON."""
         if self.rendering:
             figure = options.new_figure(10, 9.5)
             self.rendering.draw(figure)
             options.save_figure(self.arguments.render, figure, None)
-        doubts = f"{self.doubtful} of {self.total} spots are doubtful." * bool(self.doubtful)
+        doubts = [f"{self.doubtful} of {self.total} spots are doubtful."] if self.doubtful else []
         if self.arguments.json:
-            about = {
-                "location_unit": "px",
-                "read_as": reading,
-                "notes": [*notes, *[doubts] * bool(doubts)],
-            }
-            print("], " + json.dumps(report.verdict_fields(result, None, "spots") | about)[1:])
+            about = {"location_unit": "px", "read_as": reading, "notes": notes + doubts}
+            self.end_json(messages.verdict_fields(outcome, (), "spots") | about)
             return
-        more = f" The first {MOST_ROWS} are shown; --out saves all." * (self.total > MOST_ROWS)
-        origin = (
-            "x runs along the columns and y down the rows, from the first pixel's outer corner."
-        )
-        print(
-            *report.preamble(reading, notes),
-            "",
-            *[aligned(self.shown), ""] * bool(self.total),
-            sep="\n",
-        )
-        print(
-            f"{self.total} spots.{more}",
-            origin,
-            f"{verdict_in_words(result, None, 'spots')} {doubts}".strip(),
-            sep="\n",
-        )
+        print(*messages.preamble(reading, notes), "", sep="\n")
+        if self.total:
+            print(aligned(self.shown), end="\n\n")
+        if self.total > MOST_ROWS:
+            print(f"{self.total} spots. The first {MOST_ROWS} are shown; --out saves all.")
+        else:
+            print(f"{self.total} spots.")
+        print("x runs along the columns and y down the rows, from the first pixel's outer corner.")
+        print(verdict_line(outcome, (), "spots"), *doubts)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -213,11 +164,13 @@ def run(arguments: argparse.Namespace) -> int:
         wanted = _wanted(arguments.frames, stack.length)
         first = stack.read(wanted[0])
         finder.check_camera(first.shape)
-        table = closing.enter_context(options.resumable(arguments, **beads))
-        outputs, plot = _Outputs(arguments, family, first.shape, table), arguments.plot
-        for part in table.finished():
-            outputs.add(part)
-            plot = plot if "refusal" in part or plot and not plot.exists() else None
+        table = closing.enter_context(resumable_table(arguments, **beads))
+        outputs = _SpotOutputs(arguments, family, first.shape, table)
+        outputs.replay()
+        # The plot shows the first frame that is not refused, which an earlier run may have drawn.
+        plot = arguments.plot
+        if plot and plot.exists() and table.done > len(outputs.refused):
+            plot = None
         if stack.length > 1:
             with progress("Learning the camera and the spots' width"):
                 learn_stack(finder, stack)
@@ -236,14 +189,14 @@ def run(arguments: argparse.Namespace) -> int:
                 if plot:
                     _save_plot(plot, frame, spots)
                 plot = None
-            table.record(part)
-            outputs.add(part)
+            outputs.record(part)
         failures, refused = outputs.failures, outputs.refused
         if len(refused) == len(wanted):
             raise ValueError(next(iter(refused.values())))
 
     notes = [
-        f"{len(numbers)} of {len(wanted)} frame(s) are not ok: {name}, in {report.listed(numbers)}."
+        f"{len(numbers)} of {len(wanted)} frame(s) are not ok: {name}, "
+        f"in {messages.listed(numbers)}."
         for name, numbers in failures.items()
     ]
     notes += finder.notes
@@ -254,7 +207,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
     if refused:
         notes.append(
-            f"{len(refused)} frame(s) were skipped: {report.listed(list(refused))}. "
+            f"{len(refused)} frame(s) were skipped: {messages.listed(list(refused))}. "
             f"{next(iter(refused.values()))}"
         )
     worst = max(
@@ -265,5 +218,5 @@ def run(arguments: argparse.Namespace) -> int:
     reading = (
         f"{len(wanted)} frame(s) of {' x '.join(map(str, first.shape))} pixels, {first.dtype}."
     )
-    outputs.finish(getattr(Result, worst), reading, notes)
+    outputs.finish(Outcome[worst], reading, notes)
     return 1 if failures or refused else 0

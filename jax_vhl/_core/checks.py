@@ -1,8 +1,6 @@
 """Checks on shapes and settings. They run at trace time and name the cause."""
 
 import math
-import numbers
-from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -10,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Shaped
 
-from .compilation import is_traced
-
-Shape = tuple[int, ...]
-# Past this, even the smallest search would meet its limit of a million rounds.
-MOST_EFFORT = 125_000
+from .scalars import Shape as Shape
+from .scalars import check_choice as check_choice
+from .scalars import check_count as check_count
+from .scalars import check_effort as check_effort
+from .scalars import check_number as check_number
+from .scalars import check_shape as check_shape
+from .scalars import round_up as round_up
 
 
 def _representable(value: Any) -> Any:
@@ -91,58 +91,6 @@ def complex_dtype(*arrays: Array) -> np.dtype:
         return jnp.result_type(complex)
     double = any(dtype.char in "dD" for dtype in inexact)
     return np.dtype(np.complex128 if double else np.complex64)
-
-
-def check_count(value: Any, name: str, least: int = 1) -> int:
-    if is_traced(value):
-        raise TypeError(f"{name} sets array shapes, so it must be a static integer under jit.")
-    if type(value) is not int and (np.ndim(value) or np.asarray(value).dtype.kind not in "iu"):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
-
-
-def round_up(value: float, steps: int) -> int:
-    """To one of so many sizes in each octave, so that few shapes are compiled."""
-    step = max(1, 2 ** math.floor(math.log2(max(value, 1))) // steps)
-    return step * math.ceil(value / step)
-
-
-def check_shape(n: int | Shape, name: str = "n") -> Shape:
-    sizes = tuple(n) if isinstance(n, tuple | list) else (n,)
-    if len(sizes) not in (1, 2):
-        raise ValueError(f"{name} must be a number of samples or a pair (n_a, n_b), not {n}.")
-    return tuple(check_count(size, name) for size in sizes)
-
-
-def check_number(value: Any, name: str, *, zero_allowed: bool = False) -> None:
-    """Require a finite positive scalar. None passes, and so does a traced value."""
-    if value is None:
-        return
-    if not isinstance(value, int | float):
-        if np.ndim(value) != 0:
-            raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
-        if is_traced(value):
-            return
-        if not isinstance(np.asarray(value).item(), numbers.Real):
-            raise TypeError(f"{name} must be a real number, not {value!r}.")
-    if not math.isfinite(value) or value < 0 or (value == 0 and not zero_allowed):
-        bound = "0 or more" if zero_allowed else "positive"
-        raise ValueError(f"{name} must be finite and {bound}, not {value}.")
-
-
-def check_effort(effort: Any) -> None:
-    check_number(effort, "effort", zero_allowed=True)
-    if not is_traced(effort) and effort > MOST_EFFORT:
-        raise ValueError(
-            f"effort {effort:g} would never end; the most is {MOST_EFFORT:,}, and 10 is much."
-        )
-
-
-def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def block_shapes(shape: Shape) -> tuple[Shape, Shape]:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from .tracers import is_traced as is_traced
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Our programs are hundreds of small loops. XLA's older emitters compile them in half the time,
@@ -31,10 +33,6 @@ with jax.core.eval_context():
 def is_tracing() -> bool:
     """Whether the call is inside jit, vmap, grad or a loop, even with concrete arguments."""
     return get_opaque_trace_state() != _UNTRANSFORMED
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def own_promotion(function: F) -> F:

@@ -2,66 +2,28 @@
 
 import collections
 import html
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .compilation import is_traced
-from .results import OK_NAMES, Result, names_of, result_message, result_name
-from .text import printable
-
-# A longer table shows its first and last rows.
-MOST_ROWS = 20
-
-Columns = Mapping[str, Sequence[Any]]
-
-
-def aligned(columns: Columns) -> str:
-    cells = [[printable(str(x)) for x in (name, *values)] for name, values in columns.items()]
-    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
-    return "\n".join("   ".join(row) for row in zip(*padded, strict=True))
-
-
-def shortened(columns: Columns) -> Columns:
-    half = MOST_ROWS // 2
-    return {
-        name: values if len(values) <= MOST_ROWS else [*values[:half], "...", *values[-half:]]
-        for name, values in columns.items()
-    }
-
-
-def with_error(value: float, error: float) -> str:
-    """To the error's second digit."""
-    if not math.isfinite(error):
-        return f"{value:.6g} ± inf"
-    if 0 < max(abs(value), error) < 1e-4 and error < 1e-7:
-        power = math.floor(math.log10(max(abs(value), error)))
-        return f"({with_error(value / 10**power, error / 10**power)})e{power}"
-    decimals = int(np.clip(1 - np.floor(np.log10(max(error, 1e-99))), 0, 9))
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+from .outcomes import OK_NAMES, trusted_column, verdict_line
+from .results import Result, outcome_of, outcomes_of, result_name
+from .tables import Columns, aligned, shortened
+from .tables import with_error as with_error
+from .tracers import is_traced
 
 
 def verdict_column(results: Result | None) -> dict[str, list[str]]:
-    if results is None:
-        return {}
-    return {"trusted": ["yes" if n in OK_NAMES else f"no: {n}" for n in result_name(results)]}
-
-
-def doubts_in_words(results: Result | None) -> str:
-    """How many sources are doubtful, as a sentence that follows another; or nothing."""
-    names = names_of(results)
-    doubtful = sum(name not in OK_NAMES for name in names)
-    verb = "is" if doubtful == 1 else "are"
-    return f" {doubtful} of {len(names)} {verb} doubtful." * bool(doubtful)
+    """The column "trusted" for a row of results, or no column for None."""
+    return {} if results is None else trusted_column(outcomes_of(results))
 
 
 def verdict_in_words(result: Result, results: Result | None, caller: str) -> str:
-    name, message = result_name(result), result_message(result, caller) + doubts_in_words(results)
-    return f"Verdict: {'ok' if name in OK_NAMES else 'NOT ok'} ({name}). {message}"
+    """`verdict_line`, for an answer's result and those of its sources."""
+    return verdict_line(outcome_of(result), outcomes_of(results), caller)
 
 
 class Report(NamedTuple):

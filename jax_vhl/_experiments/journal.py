@@ -1,7 +1,6 @@
 """A sweep's file: a CSV table under one comment line, appended to a chunk at a time."""
 
 import csv
-import io
 import json
 import os
 import re
@@ -12,6 +11,7 @@ import numpy as np
 
 from .._core.atomic import atomic_write
 from .._core.text import csv_bytes, unguarded
+from .._files.append_only import AppendOnlyFile
 
 FORMAT_VERSION = 1
 MARKER = "# jax_vhl sweep "
@@ -40,10 +40,8 @@ ROW = np.dtype(
 COLUMNS: tuple[str, ...] = ROW.names or ()
 
 
-def _read(path: Path) -> tuple[dict[str, Any], np.ndarray, int]:
-    """The settings, the whole rows, and the number of bytes that they fill."""
-    content = path.read_bytes()
-    whole = content[: content.rfind(b"\n") + 1]  # A kill may have cut the last line short.
+def _parse(whole: bytes, path: Path) -> tuple[dict[str, Any], np.ndarray]:
+    """The settings and the rows, from the whole lines of the file at `path`."""
     lines = whole.decode(errors="replace").splitlines()
     try:
         if len(lines) < 2 or not lines[0].startswith(MARKER):
@@ -71,12 +69,18 @@ def _read(path: Path) -> tuple[dict[str, Any], np.ndarray, int]:
             raise ValueError(
                 f"Line {index + 3} of {path} is damaged. Delete it, and that trial will run again."
             ) from None
-    return settings, table, len(whole)
+    return settings, table
 
 
 def load_sweep(path: str | os.PathLike[str]) -> np.ndarray:
-    """The table in a sweep's file, finished or not."""
-    return _read(Path(path))[1]
+    """The table in a sweep's file, finished or not.
+
+    Args:
+        path: the file that `sweep` was given.
+    """
+    content = Path(path).read_bytes()
+    whole = content[: content.rfind(b"\n") + 1]  # A sweep may be in the middle of a line.
+    return _parse(whole, Path(path))[1]
 
 
 def _changes(saved: dict[str, Any], settings: dict[str, Any]) -> list[str]:
@@ -98,10 +102,12 @@ class Journal:
             header = re.sub(r"(?<=[,;])[=+@-]", lambda sign: f"\\u{ord(sign[0]):04x}", header)
             with atomic_write(path) as file:
                 file.write(f"{MARKER}{header}\n".encode() + csv_bytes([COLUMNS]))
-        self._file = path.open("r+b")
+        self._file = AppendOnlyFile(
+            path, f"Another sweep is writing {path}. Wait for it, or stop it."
+        )
         try:
-            _lock(self._file, path)
-            saved, self.rows, length = _read(path)
+            whole = b"".join(self._file.whole_lines())
+            saved, self.rows = _parse(whole, path)
             changes = _changes(saved, settings)
             if changes:
                 raise ValueError(
@@ -111,24 +117,11 @@ class Journal:
         except BaseException:
             self.close()
             raise
-        self._file.truncate(length)
-        self._file.seek(length)
+        self._file.truncate(len(whole))
 
     def append(self, rows: np.ndarray) -> None:
-        self._file.write(csv_bytes(rows.tolist()))
-        self._file.flush()
-        os.fsync(self._file.fileno())
+        """Add rows to the file, and wait until they are on the disk."""
+        self._file.append(csv_bytes(rows.tolist()), sync=True)
 
     def close(self) -> None:
         self._file.close()
-
-
-def _lock(file: io.BufferedRandom, path: Path) -> None:
-    try:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise ValueError(f"Another sweep is writing {path}. Wait for it, or stop it.") from None
-    except (ImportError, OSError):
-        pass  # Windows and some network file systems have no such lock.

@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from .._core.checks import Shape
+from .._core.scalars import Shape
 
 GIB = 2**30
 MAX_FILE_BYTES = 2 * GIB

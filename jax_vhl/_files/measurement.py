@@ -1,12 +1,22 @@
 """A measurement, and how τ maps to its physical units."""
 
+from __future__ import annotations
+
 import dataclasses
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Complex, Float
 
-from .._sources.estimate import Estimate
-from .._sources.models.family import Family
+if TYPE_CHECKING:
+    from jaxtyping import ArrayLike, Bool, Complex, Float
+
+    from .._sources.estimate import Estimate
+    from .._sources.models.family import Family
+
+
+def is_family(B: object) -> TypeGuard[Family]:
+    """Whether B is a `Family`, and not an array. Importing that class would import JAX."""
+    return hasattr(B, "members")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +58,7 @@ class Measurement:
     @property
     def channels(self) -> bool:
         """Whether y has a leading axis of channels."""
-        grid = self.B.shape if isinstance(self.B, Family) else np.shape(self.B)[:-1]
+        grid = self.B.shape if is_family(self.B) else np.shape(self.B)[:-1]
         return (
             bool(self.channel_names)
             or np.ndim(self.y) > len(grid) > 0
@@ -101,7 +111,7 @@ NO_UNITS = Measurement(np.zeros(0), np.zeros(0))
 def basis_array(measurement: Measurement) -> Complex[np.ndarray, "*grid s"]:
     """What multiplies an estimate's X. For a family that is a column of ones."""
     B = measurement.B
-    if isinstance(B, Family):
+    if is_family(B):
         return np.ones((*B.shape, 1))
     return np.asarray(B)[:, None] if np.ndim(B) == 1 else np.asarray(B)
 

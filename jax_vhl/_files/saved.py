@@ -1,26 +1,20 @@
-"""Saving an answer as .npz, .mat, .json or .csv, and loading it again."""
+"""The files of saved answers: .npz, .mat, .json or .csv. Each holds a record of named values."""
 
 import csv
 import json
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._core.atomic import atomic_write
-from .._core.results import result_name
 from .._core.text import csv_bytes
-from .._sources.estimate import Estimate
 from .formats.containers import list_variables
 from .formats.failures import parsing
-from .measurement import NO_UNITS, Measurement, basis_array
-from .saved_lines import lines_record, lines_table, read_lines_table
+from .saved_lines import lines_table, read_lines_table
 from .tables.decoding import read_text
-
-if TYPE_CHECKING:
-    from .._applications.lines.find import Lines
 
 # Version 4 adds lines and positions. Any other estimate is written as 3, which older releases read.
 FORMAT_VERSION, ESTIMATE_VERSION = 4, 3
@@ -45,24 +39,11 @@ _SCALARS: dict[str, type] = {
     "phase": float,
     "delay": float,
 }
-_PER_AXIS = ("location", "location_std", "tau", "tau_std", "decay", "decay_std")
-_PER_PARAMETER = ("parameters", "parameters_std", "at_bound")
+PER_AXIS = ("location", "location_std", "tau", "tau_std", "decay", "decay_std")
+PER_PARAMETER = ("parameters", "parameters_std", "at_bound")
 _FLAGS = ("found", "trusted", "at_bound", "mask", "outliers")
-_FIELDS = (
-    *_PER_AXIS[2:],
-    *_PER_PARAMETER,
-    "d",
-    "d_std",
-    "h",
-    "psf",
-    "X",
-    "noise_std",
-    "found",
-    "trusted",
-)
 _ENDINGS = ("_a", "_b", "_c")
 _WORDS = ("results", "patterns")
-_AXIS_NAMES = {"frequency": "frequency_hz", "time": "time_s"}
 
 Record = dict[str, Any]
 
@@ -83,54 +64,6 @@ def refuse_saved_table(path: Path) -> None:
             raise ValueError(
                 f"{path} is a saved table of sources, not samples. load_result reads it."
             )
-
-
-def _record(estimate: Estimate, measurement: Measurement | None) -> Record:
-    if np.ndim(estimate.residual):
-        raise ValueError("This is a batch of estimates. Save them one at a time.")
-    units = measurement or NO_UNITS
-    record: Record = {
-        VERSION_KEY: ESTIMATE_VERSION if estimate.tau.shape[1:] in ((), (2,)) else FORMAT_VERSION,
-        "ok": bool(estimate.ok),
-        "result": result_name(estimate.result),
-        "residual": float(estimate.residual),
-        "axis": units.axis,
-        "start": units.start,
-        "spacing": units.spacing,
-        "rank": int(estimate.rank),
-        "channels": len(estimate.d) * (np.ndim(estimate.d) - 1),
-        "location": units.location(estimate.tau),
-        "location_std": units.location_std(estimate.tau_std),
-    }
-    for name in (
-        *_FIELDS,
-        "unexplained",
-        "missed",
-        "missed_tau",
-        "outliers",
-        "background",
-        "shared",
-    ):
-        if getattr(estimate, name) is not None:
-            record[name] = np.asarray(getattr(estimate, name))
-    if estimate.results is not None:
-        record["results"] = np.asarray(result_name(estimate.results))
-    if units.carrier:
-        record |= {"carrier": units.carrier, "centre_ppm": units.centre_ppm}
-        record["ppm"] = units.ppm(record["location"])
-    if measurement is not None:
-        B = basis_array(measurement)
-        mask = np.ones(B.shape[:-1], bool) if measurement.mask is None else measurement.mask
-        record |= {"y": np.where(mask, measurement.y, 0), "B": np.nan_to_num(B), "mask": mask}
-        if measurement.positions is not None:
-            # The shift that B holds is this reading's own, and `load` would add it again.
-            least = measurement.location(0.0) / measurement.location_std(1.0)
-            turns = (-least if measurement.axis == "time" else least) * measurement.positions
-            record["B"] = record["B"] * np.exp(2j * np.pi * turns)[:, None]
-            record |= {VERSION_KEY: FORMAT_VERSION, "positions": measurement.positions}
-        if measurement.axis in _AXIS_NAMES:
-            record[_AXIS_NAMES[measurement.axis]] = measurement.axis_values
-    return record
 
 
 def to_json(value: Any) -> Any:
@@ -160,13 +93,13 @@ def _write_csv(file: BinaryIO, record: Record) -> None:
 
     dims, s = math.prod(record["tau"].shape[1:]), record["h"].shape[-2]
     axes = ("",) if record["tau"].ndim == 1 else _ENDINGS[:dims]
-    for name in _PER_AXIS:
+    for name in PER_AXIS:
         add(name, record[name].reshape(r, dims), axes)
     add("d", record["d"].reshape(c, r, 1))
     add("h", record["h"].reshape(c, s, r).swapaxes(1, 2), range(s))
     for name in filter(record.__contains__, ("d_std", "found", "trusted", "results", "ppm")):
         table[name] = record[name]
-    for name in filter(record.__contains__, _PER_PARAMETER):
+    for name in filter(record.__contains__, PER_PARAMETER):
         add(name, record[name], [f"_{k}" for k in range(record[name].shape[1])])
     if "missed_tau" in record:
         add("missed_tau", record["missed_tau"].reshape(1, dims), axes)
@@ -208,7 +141,7 @@ def _read_csv(path: Path) -> Record:
     def per_axis(name: str, count: int = r) -> np.ndarray:
         return (column(name, count) if name in cells else stacked(name, _ENDINGS, count))[0]
 
-    record |= {name: per_axis(name) for name in _PER_AXIS}
+    record |= {name: per_axis(name) for name in PER_AXIS}
     numbers, endings = range(len(names)), [f"_{k}" for k in range(len(names))]
     by_channel = {"d": column("d", r), "h": stacked("h", numbers).swapaxes(1, 2)}
     by_channel["noise_std"] = column("noise_std", 1)[:, 0]
@@ -221,32 +154,17 @@ def _read_csv(path: Path) -> Record:
     if has("background"):
         by_channel["background"] = stacked("background", numbers, 1)[:, 0]
     if has("parameters"):
-        record |= {name: stacked(name, endings)[0] for name in _PER_PARAMETER}
+        record |= {name: stacked(name, endings)[0] for name in PER_PARAMETER}
     return record | {name: values if channels else values[0] for name, values in by_channel.items()}
 
 
-def save_result(
-    path: str | os.PathLike[str],
-    estimate: "Estimate | Lines",
-    measurement: Measurement | None = None,
-) -> None:
-    """Write an estimate or lines, whole or not at all, in the format that the path's ending names.
-
-    With `measurement`, locations are physical, and the data are saved too, so that `load` can
-    read the file. A CSV has a row for each channel and source, and leaves out whatever has a value
-    for each sample.
-    """
-    path = Path(path)
-    check_output(path)
+def write_record(path: Path, record: Record) -> None:
+    """Write a record, whole or not at all, in the format that the path's ending names."""
     suffix = path.suffix.lower()
-    if isinstance(estimate, Estimate):
-        record = _record(estimate, measurement)
-    else:
-        record = {VERSION_KEY: FORMAT_VERSION} | lines_record(estimate, measurement)
     # MATLAB makes every array a matrix, and neither it nor JSON keeps an empty one's shape.
     shapes = {"shapes": json.dumps({name: np.shape(value) for name, value in record.items()})}
     if suffix in (".mat", ".json"):  # One text, which both keep as it is.
-        record |= {name: ",".join(record[name]) for name in _WORDS if name in record}
+        record = record | {name: ",".join(record[name]) for name in _WORDS if name in record}
     with atomic_write(path) as file:
         if suffix == ".npz":
             np.savez(file, **record)
@@ -262,12 +180,17 @@ def save_result(
             _write_csv(file, record)
 
 
+def write_lines(path: Path, record: Record) -> None:
+    """Write what `lines_record` gives, under the format's version."""
+    write_record(path, {VERSION_KEY: FORMAT_VERSION} | record)
+
+
 def _shapes_of_version_1(record: Record) -> dict[str, Any]:
     r = record["d"].size
     dims = record["tau"].size // r
     s, grid = record["h"].size // r, record["X"].shape[1 : 1 + dims]
     shapes = dict.fromkeys(record.keys() - _SCALARS.keys(), grid) | {"noise_std": ()}
-    shapes |= dict.fromkeys(_PER_AXIS, (r,) if dims == 1 else (r, dims))
+    shapes |= dict.fromkeys(PER_AXIS, (r,) if dims == 1 else (r, dims))
     return shapes | {"d": (r,), "h": (s, r), "psf": (*grid, r), "X": (s, *grid), "B": (*grid, s)}
 
 
@@ -287,7 +210,11 @@ def _restored(record: Record, version: int) -> Record:
 
 
 def load_result(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """What `save_result` or `--out` wrote, as NumPy arrays and scalars by name."""
+    """What `save_result` or `--out` wrote, as NumPy arrays and scalars by name.
+
+    Args:
+        path: a file whose name ends in .npz, .mat, .json or .csv.
+    """
     path = Path(path)
     check_output(path)
     is_table = path.suffix.lower() == ".csv"

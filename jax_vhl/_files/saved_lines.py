@@ -1,18 +1,19 @@
 """NMR lines as a record to save, and as a table."""
 
 import csv
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.results import names_of, result_name
+from .._core.outcomes import Outcome
 from .._core.text import csv_bytes
 from .measurement import Measurement
 from .tables.decoding import read_text
 
 if TYPE_CHECKING:
+    from .._applications.lines.analysis import LineAnalysis
     from .._applications.lines.find import Lines
 
 NUMBERS = ("residual", "noise_std", "phase", "delay", "start", "spacing")
@@ -24,8 +25,14 @@ MOST_COUPLINGS = 4
 _COUPLINGS = [f"coupling_{k}" for k in range(MOST_COUPLINGS)]
 
 
-def lines_record(lines: "Lines", measurement: Measurement | None) -> dict[str, Any]:
-    record = {"kind": "lines", "ok": lines.ok, "result": result_name(lines.result)}
+def lines_record(
+    lines: "Lines | LineAnalysis",
+    outcome: Outcome,
+    of_lines: Sequence[Outcome],
+    measurement: Measurement | None,
+) -> dict[str, Any]:
+    """The values to save, given the outcome of the whole decay and that of each line."""
+    record: dict[str, Any] = {"kind": "lines", "ok": outcome.ok, "result": outcome.name}
     record |= {name: getattr(lines, name) for name in (*NUMBERS, *PER_LINE, *_SIGNALS)}
     groups = lines.multiplets
     multiplet, couplings = np.zeros(len(lines.area), int), np.zeros((len(groups), MOST_COUPLINGS))
@@ -35,7 +42,7 @@ def lines_record(lines: "Lines", measurement: Measurement | None) -> dict[str, A
         record[f"multiplet_{name}"] = np.array([getattr(group, name) for group in groups])
     record |= {
         "trusted": lines.trusted,
-        "results": np.array(names_of(lines.results), str),
+        "results": np.array([each.name for each in of_lines], str),
         "multiplet": multiplet,
         "patterns": np.array([group.pattern for group in groups], str),
         "couplings": couplings,

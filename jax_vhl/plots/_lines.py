@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._applications.lines.find import Lines
 from .._files.measurement import Measurement
 from ._axes import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .._applications.lines.analysis import LineAnalysis
+    from .._applications.lines.find import Lines
 
-def absorption(found: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+def absorption(found: "Lines | LineAnalysis") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Frequencies, and the spectra of the samples and of the fit, less the baseline."""
     from scipy.fft import fft, fftfreq, fftshift, next_fast_len
 
@@ -33,7 +35,7 @@ def absorption(found: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def lines(
-    found: Lines,
+    found: "Lines | LineAnalysis",
     measurement: Measurement | None = None,
     ax: "Axes | None" = None,
     *,

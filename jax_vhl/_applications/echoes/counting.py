@@ -1,10 +1,11 @@
 """Which peaks of the residual become echoes, and which echoes stay."""
 
+from __future__ import annotations
+
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
 
 from ..._core.chance import FALSE_ALARM, gamma_quantile
 from ..equations import JITTER, Factored
@@ -12,6 +13,9 @@ from ..fitting import FIRST_DAMPING, worst_of_neighbours, worths
 from . import noise
 from .model import Fit, Trace
 from .pulse import Pulse
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Complex, Float
 
 # A given pulse may be this far off, and a learnt one that far until lone echoes show it better.
 GIVEN_ERROR, LEARNT_ERROR = 0.15, 0.5

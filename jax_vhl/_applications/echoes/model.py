@@ -4,13 +4,18 @@ Each covers only a patch of the trace, so nothing wraps around, and one may lie 
 Time is in samples, and a pulse has unit energy.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from ..equations import Block, Equations
 from . import pulse as pulses
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 # Over the pulse's typical frequency an echo may lose this many nepers more than the pulse, in
 # proportion to the frequency and to its square; or gain a few, as an earlier echo has.

@@ -1,12 +1,16 @@
 """A trace's noise, from where no echo is. Variances are those of the matched filter's output."""
 
+from __future__ import annotations
+
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from ..._core.chance import CLEARLY, gamma_quantile
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 # A quiet stretch holds this many independent values.
 STRETCH_CELLS = 6

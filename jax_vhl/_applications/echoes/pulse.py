@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.checks import round_up
+from ..._core.scalars import round_up
 
 # A learnt pulse ends where its envelope falls to this share of its peak, or stops falling.
 PULSE_EDGE = 0.05

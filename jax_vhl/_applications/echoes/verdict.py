@@ -1,16 +1,20 @@
 """Error bars, and whether each echo, the first path and the count can be trusted."""
 
+from __future__ import annotations
+
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ..._core.chance import CLEARLY, gamma_quantile
-from ..._core.results import Result
+from ..._core.outcomes import Outcome
 from .counting import Counter
 from .model import Fit
 from .search import BAND_LIMITED, is_held, pulse_like_share
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 # An error bar follows the residual within so many cells of its echo.
 AROUND = 4.0
@@ -25,8 +29,8 @@ FAINTEST = 1e-3
 
 
 class Verdict(NamedTuple):
-    of_count: Result
-    results: list[Result]
+    of_count: Outcome
+    results: list[Outcome]
     delay_std: Float[np.ndarray, " r"]
     structure: float  # the energy of the residual's peaks that are not noise
 
@@ -72,34 +76,35 @@ def judge(trace: Counter, fit: Fit) -> Verdict:
     is_merged[1:] |= is_pair
     is_merged[:-1] |= is_pair
     doubts = (
-        (is_merged, Result.merged_sources),
-        (~(trace.worths(fit) > 0.9 * trace.threshold), Result.weak_source),
-        (is_loose, Result.shift_absorbed),
+        (is_merged, Outcome.merged_sources),
+        (~(trace.worths(fit) > 0.9 * trace.threshold), Outcome.weak_source),
+        (is_loose, Outcome.shift_absorbed),
     )
     results = [
-        next((why for holds, why in doubts if holds[k]), Result.converged) for k in range(fit.count)
+        next((why for holds, why in doubts if holds[k]), Outcome.converged)
+        for k in range(fit.count)
     ]
     faults = (
-        (trace.signal < 1e-24, Result.zero_data),
-        (structure > trace.signal / 2, Result.unexplained),
-        (left_out > (energies.min() if fit.count else 0), Result.incomplete),
-        (_is_crowd(trace, fit, nearest), Result.too_crowded),
-        (trace.given is not None and not trace.leaves_only(fit, trace.given), Result.poor_fit),
+        (trace.signal < 1e-24, Outcome.zero_data),
+        (structure > trace.signal / 2, Outcome.unexplained),
+        (left_out > (energies.min() if fit.count else 0), Outcome.incomplete),
+        (_is_crowd(trace, fit, nearest), Outcome.too_crowded),
+        (trace.given is not None and not trace.leaves_only(fit, trace.given), Outcome.poor_fit),
     )
     return Verdict(
-        next((why for holds, why in faults if holds), Result.converged), results, std, structure
+        next((why for holds, why in faults if holds), Outcome.converged), results, std, structure
     )
 
 
-def first_path(trace: Counter, fit: Fit, k: int) -> Result:
+def first_path(trace: Counter, fit: Fit, k: int) -> Outcome:
     """Whether echo k is the first: the samples hold it, and hold only noise before it."""
     peak, length, times = fit.delays[k], math.ceil(trace.cell), np.arange(trace.n)
     if not is_held(trace, fit, k):
-        return Result.first_path_unsure
+        return Outcome.first_path_unsure
     # An error in the pulse's shape is in proportion to the fit there, and not to its later peak.
     is_before = times < peak - trace.cell / 2
     if not is_before.any():
-        return Result.converged
+        return Outcome.converged
     excess = np.maximum(np.abs(fit.residual + fit.echoes) - np.abs(fit.echoes), 0) * trace.used
     left, fitted = (
         np.convolve(np.abs(x[is_before]) ** 2, np.ones(length)) for x in (excess, fit.echoes)
@@ -116,4 +121,4 @@ def first_path(trace: Counter, fit: Fit, k: int) -> Result:
         max(of_noise, trace.least(fit), FAINTEST * trace.energies(fit)[k])
         + (2 * trace.shape_error) ** 2 * fitted
     )
-    return Result.first_path_unsure if (left > bar).any() else Result.converged
+    return Outcome.first_path_unsure if (left > bar).any() else Outcome.converged

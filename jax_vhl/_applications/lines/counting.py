@@ -1,16 +1,20 @@
 """Which peaks of the residual become lines, and which lines stay."""
 
+from __future__ import annotations
+
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
 
 from ..._core.chance import FALSE_ALARM
 from ..equations import Factored
 from ..fitting import FIRST_DAMPING, worst_of_neighbours, worths
 from .model import DELAY, FASTEST, Decay, Fit
 from .phase import first_phase
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Complex, Float
 
 # The trial widths of the matched filter stand this far apart, and so lose 7% of a line's energy.
 WIDTH_RATIO = 3.0

@@ -1,11 +1,17 @@
 """Error bars of lines and of their sums, from the joint covariance and the misfit."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Bool, Float
 
 from ..equations import Factored
 from .counting import Counter
 from .model import DELAY, SPLINES, Fit
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 # A line is baseline to a region if it is wider than this share of it, and so many times as wide
 # as the region's tallest line.

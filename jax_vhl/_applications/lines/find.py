@@ -1,26 +1,18 @@
-"""From a decay to its lines."""
+"""`find_lines` and its answer, which is a pytree. The work is done in analysis.py."""
 
-import math
 from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float
 
-from ..._core.checks import check_number
-from ..._core.compilation import is_traced
-from ..._core.display import Printable, Report, with_error
-from ..._core.results import OK_NAMES, Result, is_ok, names_of, stacked
-from ..._core.threads import one_thread
-from ..clipping import unclipped
-from ..fitting import count
-from .counting import Counter
+from ..._core.display import Printable, Report
+from ..._core.outcomes import OK_NAMES
+from ..._core.results import Result, as_result, as_results, is_ok, names_of
+from ..._core.tables import with_error
+from .analysis import analyse_decay, integral_between
 from .errors import Errors
-from .model import DELAY, PHASE
-from .multiplets import Multiplet, multiplets_of
-from .verdict import judge
-
-LEAST_SAMPLES = 32
+from .multiplets import Multiplet
 
 
 class Lines(Printable):
@@ -75,12 +67,11 @@ class Lines(Printable):
         """The area of the lines between two frequencies, wings included, and its standard error.
 
         Lines that are far broader than the region's tallest, and fill much of it, are baseline.
+
+        Args:
+            low, high: the region's edges, in the unit of `frequency` and in either order.
         """
-        if math.isnan(low) or math.isnan(high):
-            raise ValueError("The edges of an integral must be numbers, not NaN.")
-        low, high = sorted(2 * np.pi * self.spacing * float(edge) for edge in (low, high))
-        value, error = self._errors.total(self._errors.within(low, high), low, high)
-        return value * _size(self.y), error * _size(self.y)
+        return integral_between(low, high, self._errors, self.spacing, self.y)
 
     def _report(self) -> Report:
         columns = {
@@ -91,29 +82,6 @@ class Lines(Printable):
         }
         title = f"Lines: {len(self.area)}, in {len(self.multiplets)} multiplets"
         return Report(title, "multiplet", columns, self.result, (), self.results, "lines")
-
-
-def _size(y: np.ndarray) -> float:
-    largest = float(np.abs(y).max())
-    return largest * float(np.linalg.norm(y / largest))
-
-
-def _samples(y: ArrayLike) -> Complex[np.ndarray, " n"]:
-    if is_traced(y):
-        raise TypeError("find_lines takes its shapes from the data, so it cannot be traced.")
-    samples = np.ma.filled(np.ma.asarray(y) * 1.0, np.nan).squeeze()
-    if samples.ndim != 1 or len(samples) < LEAST_SAMPLES:
-        raise ValueError(
-            f"y must be one decay of at least {LEAST_SAMPLES} samples, not shape {samples.shape}."
-        )
-    if not np.isfinite(samples).all():
-        raise ValueError("y holds NaN or infinity. For a decay with gaps, use recover with a mask.")
-    if not samples.any():
-        raise ValueError("Every sample of y is zero.")
-    if not samples.imag.any() and (samples.real < 0).any():
-        raise ValueError("y is real, and a decay needs both of its parts to tell +f from −f.")
-    # Zeros that were filled in are no measurement.
-    return samples.astype(complex)[: max(np.flatnonzero(samples)[-1] + 1, LEAST_SAMPLES)]
 
 
 def find_lines(
@@ -140,53 +108,26 @@ def find_lines(
         signed: allow negative areas, as in DEPT and APT. Their sum is then made positive.
         progress: called after each round with the number of lines and the residual.
     """
-    samples = _samples(y)
-    check_number(spacing, "spacing")
-    check_number(noise_std, "noise_std", zero_allowed=True)
-    check_number(dynamic_range, "dynamic_range")
-    if not math.isfinite(start):
-        raise ValueError(f"start must be a time, not {start}.")
-    size, hertz = _size(samples), 1 / (2 * np.pi * float(spacing))
-    noise = None if noise_std is None else (float(noise_std) / size) ** 2
-
-    def fits_signed() -> bool:
-        settings = spacing, start, noise_std, dynamic_range
-        return not signed and find_lines(samples, *settings, True, progress=progress).ok
-
-    with one_thread():
-        decay = Counter(samples / size, start / spacing, noise, bool(signed), dynamic_range)
-        fit = count(decay, decay.blank(), progress and (lambda x: progress(x.count, x.cost**0.5)))
-        if fit.areas.sum() < 0:
-            fit = decay.evaluate(
-                -fit.areas, fit.poles, fit.shared + np.pi * np.eye(len(fit.shared))[PHASE]
-            )
-        whole, fit = fit, decay.without(fit, decay.in_baseline(fit))
-        baseline = fit.residual - whole.residual
-        decay.y -= baseline
-        fit = decay.evaluate(fit.areas, fit.poles, fit.shared)
-        errors = Errors(decay, fit)
-        is_clipped = not unclipped(samples, np.ones(len(samples), bool)).all()
-        result, results = judge(decay, fit, errors, is_clipped and fit.cost > 1e-12, fits_signed)
-        multiplets = multiplets_of(decay, fit, errors, hertz, size)
+    found = analyse_decay(y, spacing, start, noise_std, dynamic_range, signed, progress=progress)
     return Lines(
-        frequency=hertz * fit.poles.imag[::-1],
-        frequency_std=hertz * errors.frequency[::-1],
-        width=2 * hertz * fit.rates[::-1],
-        width_std=2 * hertz * errors.rate[::-1],
-        area=size * fit.areas[::-1],
-        area_std=size * errors.area[::-1],
-        result=result,
-        results=stacked(results[::-1]),
-        residual=fit.cost**0.5,
-        noise_std=size * errors.noise**0.5,
-        phase=float(np.angle(fit.g[0, 0])),
-        delay=float(fit.shared[DELAY] * spacing - start),
-        start=float(start),
-        spacing=float(spacing),
-        shape=fit.g.ravel()[: fit.n],
-        y=samples,
-        fit=size * (whole.g * whole.plain).ravel()[: fit.n],
-        baseline=size * baseline.ravel()[: fit.n],
-        multiplets=multiplets,
-        _errors=errors,
+        frequency=found.frequency,
+        frequency_std=found.frequency_std,
+        width=found.width,
+        width_std=found.width_std,
+        area=found.area,
+        area_std=found.area_std,
+        result=as_result(found.outcome),
+        results=as_results(found.outcomes),
+        residual=found.residual,
+        noise_std=found.noise_std,
+        phase=found.phase,
+        delay=found.delay,
+        start=found.start,
+        spacing=found.spacing,
+        shape=found.shape,
+        y=found.y,
+        fit=found.fit,
+        baseline=found.baseline,
+        multiplets=found.multiplets,
+        _errors=found.errors,
     )

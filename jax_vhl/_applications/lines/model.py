@@ -4,14 +4,19 @@ Time is in samples. They are folded into a matrix, on which each line is an oute
 nothing has an entry for each sample and line.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
 
 from ..equations import Block, Equations
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Complex, Float
 
 # A line falls by at least this many nepers over the record, and by at most that many a sample.
 SLOWEST, FASTEST = 0.05, 0.15

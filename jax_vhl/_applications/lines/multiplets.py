@@ -1,15 +1,19 @@
 """Groups of lines, and the pattern that explains each, if one does."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from .counting import Counter
 from .errors import FOOT_SHARE, Errors
 from .model import DELAY, Fit
 from .patterns import Pattern, Splitting
+
+if TYPE_CHECKING:
+    from jaxtyping import Int
 
 # A multiplet goes on across gaps of up to the largest usual coupling of protons, in Hz, to lines
 # of at least this share of its height. A septet's outer lines have 0.05.

@@ -1,14 +1,19 @@
 """First-order splitting patterns: area·exp(pole·t)·Π (cos Jt/2 + i·roof·sin Jt/2)^spins."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
 
 from ..equations import Equations
 from ..fitting import refine
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Complex, Float, Int
 
 NAMES = {1: "d", 2: "t", 3: "q", 4: "quint", 5: "sext", 6: "sept"}
 MOST_SPINS, MOST_COUPLINGS = 6, 4

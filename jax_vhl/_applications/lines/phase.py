@@ -1,9 +1,14 @@
 """A first guess of the phase and the delay, from the spectrum's peaks."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Complex
+
+if TYPE_CHECKING:
+    from jaxtyping import Complex
 
 # The delay is sought within so many samples of the stated one. A far one must be this unlikely to
 # fit by chance.

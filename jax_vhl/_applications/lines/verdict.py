@@ -1,15 +1,20 @@
 """Whether the integrals can be used, and whether each line can."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool
 
-from ..._core.results import Result
+from ..._core.outcomes import Outcome
 from .counting import Counter
 from .errors import Errors
 from .model import Fit
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool
 
 # What is left spoils the integrals once it has this share of the size of a line that matters.
 MATTERS = 0.1
@@ -71,7 +76,7 @@ def _is_swamped(decay: Counter, fit: Fit, energies: np.ndarray) -> bool:
 
 def judge(
     decay: Counter, fit: Fit, errors: Errors, is_clipped: bool, fits_signed: Callable[[], bool]
-) -> tuple[Result, list[Result]]:
+) -> tuple[Outcome, list[Outcome]]:
     """The result of the whole, and that of each line."""
     energies = decay.energies(fit)
     poles, gains = _strays(decay, fit, energies)
@@ -81,24 +86,25 @@ def judge(
         is_spoilt |= np.abs(errors.omega - pole.imag) < 3 * (errors.reach - pole.real)
     misfit = fit.cost - fit.n * max(fit.noise, errors.noise) * (1 + 6 / fit.n**0.5)
     if is_clipped:
-        result = Result.clipped
+        result = Outcome.clipped
     elif fit.count and _is_swamped(decay, fit, energies):
-        result = Result.swamped
+        result = Outcome.swamped
     elif len(poles) or is_cancelling:
-        result = Result.negative_line if fits_signed() else Result.scattered_phase
+        result = Outcome.negative_line if fits_signed() else Outcome.scattered_phase
     elif misfit > MATTERS**2 * (1 - fit.cost) and misfit > 0:
-        result = Result.unexplained
+        result = Outcome.unexplained
     else:
-        result = Result.converged
+        result = Outcome.converged
     is_weak = energies < decay.level * errors.variances
     is_merged = (errors.area > RESOLVED * np.abs(fit.areas)) | (
         errors.frequency > RESOLVED * 2 * errors.reach
     )
     doubts = (
         (is_spoilt | is_clipped, result),
-        (is_weak, Result.weak_source),
-        (is_merged, Result.merged_sources),
+        (is_weak, Outcome.weak_source),
+        (is_merged, Outcome.merged_sources),
     )
     return result, [
-        next((why for holds, why in doubts if holds[k]), Result.converged) for k in range(fit.count)
+        next((why for holds, why in doubts if holds[k]), Outcome.converged)
+        for k in range(fit.count)
     ]

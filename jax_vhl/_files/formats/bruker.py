@@ -1,4 +1,4 @@
-"""A Bruker spectrometer's experiment, through nmrglue: its folder, its fid or ser, or a zip."""
+"""A Bruker spectrometer's experiment: its folder, its fid or ser, or a zip."""
 
 import contextlib
 import math
@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.extras import require
 from ..contents import Contents
 from ..limits import Refusal, check_bytes, check_entries, check_file, check_samples
+from .bruker_parameters import filter_delay_of, parse_parameters
 from .decays import Decays, Dimension, as_contents, reference_of
 from .failures import parsing
 
@@ -121,16 +121,6 @@ def _dimension(acquired: dict[str, Any], processed: dict[str, Any], is_direct: b
     return Dimension(width, 1e6 * reference, 1e6 * (carrier / reference - 1), nucleus)
 
 
-def filter_delay_of(bruker: Any, acquired: dict[str, Any]) -> float | None:
-    """Consoles before firmware 20 do not state it, and it is looked up."""
-    version, decimation = acquired.get("DSPFVS", 0), acquired.get("DECIM", 1)
-    if acquired.get("GRPDLY", 0) > 0:
-        return float(acquired["GRPDLY"])
-    if acquired.get("DIGMOD") == 0 or version >= 14 or decimation == 1:
-        return 0.0
-    return bruker.bruker_dsp_table.get(version, {}).get(decimation)
-
-
 def _decays(file: Path, acquired: dict[str, Any]) -> np.ndarray:
     """Points come in pairs."""
     points, is_float = int(acquired["TD"]), acquired.get("DTYPA") == 2
@@ -157,17 +147,16 @@ def _decays(file: Path, acquired: dict[str, Any]) -> np.ndarray:
 
 
 def read_experiment(path: Path) -> Experiment:
-    bruker = require("nmrglue", "nmr").bruker
     with folder_of(path) as folder, parsing(path), warnings.catch_warnings(action="ignore"):
 
         def parameters(name: str, *needed: str) -> dict[str, Any]:
             if not (folder / name).is_file():
                 return {}
             check_file(folder / name, _MOST_PARAMETER_BYTES)
-            # nmrglue would wait for ever for the end of a value that a cut-off file lacks.
-            if b"##END" not in (folder / name).read_bytes():
+            text = (folder / name).read_text("latin-1")
+            if "##END" not in text:
                 raise EOFError(f"{name} has no end.")
-            found = bruker.read_jcamp(str(folder / name), encoding="latin-1")
+            found = parse_parameters(text)
             if missing := [key for key in needed if key not in found]:
                 raise Refusal(f"{path}: {name} does not give {', '.join(missing)}.")
             return found
@@ -184,7 +173,7 @@ def read_experiment(path: Path) -> Experiment:
         file, schedule = folder / DATA_FILES[(folder / "ser").exists()], folder / "nuslist"
         return Experiment(
             _decays(file, first),
-            filter_delay_of(bruker, first),
+            filter_delay_of(first),
             _dimension(first, parameters(f"{processing}/procs"), True),
             _dimension(second, later, False) if second else None,
             QUADRATURE[mode] if mode in range(len(QUADRATURE)) else f"FnMODE {mode}",

@@ -15,7 +15,7 @@ import numpy as np
 from ..._core.extras import require
 from ..contents import Contents
 from ..limits import MAX_TEXT_BYTES, Refusal, check_file, head_of
-from .bruker import filter_delay_of
+from .bruker_parameters import filter_delay_of
 from .decays import Decays, Dimension, as_contents, reference_of
 from .failures import parsing
 
@@ -46,7 +46,7 @@ def _jcamp(nmrglue: Any, path: Path) -> Decays:
     width, centre = own.get("SWH") or (count - 1) / (last - first), 1e6 * (carrier / reference - 1)
     return Decays(
         (parts[0] + 1j * parts[1])[None],
-        filter_delay_of(nmrglue.bruker, own) if "DSPFVS" in own else None,
+        filter_delay_of(own) if "DSPFVS" in own else None,
         Dimension(width, 1e6 * reference, centre, nucleus),
         "JCAMP-DX",
         ["The file has no reference, so shifts count from the carrier."] * ("BF1" not in own),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.checks import Shape
+from ..._core.scalars import Shape
 
 
 class Variable(NamedTuple):

@@ -1,12 +1,15 @@
 """The basis that --basis names: one such as legendre:3, or a file."""
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ... import bases, families
-from ..._core.checks import Shape
-from ..._sources.models.family import Family
+from ... import bases
+from ..._core.scalars import Shape
+from ..choices import BASIS_USAGE
 from ..formats.containers import has_variables
 from ..limits import check_memory, head_of
 from ..tables.columns import basis_from
@@ -14,10 +17,9 @@ from ..tables.text import read_table
 from .units import quantity
 from .variables import read_basis_variable
 
-USAGE = (
-    "constant, legendre:S, dpss:S[:HALF_WIDTH], gaussian:S:LOW:HIGH, decay:S:LOW:HIGH or "
-    "voigt[:WIDEST]"
-)
+if TYPE_CHECKING:
+    from ..._sources.models.family import Family
+
 _NUMBERS = {"constant": (0,), "legendre": (1,), "dpss": (1, 2), "gaussian": (3,), "decay": (3,)}
 _FAMILY_SIZE = 24
 
@@ -28,6 +30,8 @@ def is_named(spec: str) -> bool:
 
 def voigt_family(spec: str, shape: Shape, bin_width: float) -> Family:
     """`bin_width` is in Hz on a time axis, and so is the widest line, if the name gives one."""
+    from ... import families  # This imports JAX, which no other basis needs.
+
     if len(shape) > 1:
         raise ValueError("The Voigt family is for 1-D data. In 2-D, pass --damped.")
     if ":" not in spec:
@@ -43,7 +47,9 @@ def named_basis(spec: str, shape: Shape) -> np.ndarray:
             raise ValueError
         s, rest = int(fields[0]) if fields else 1, [float(field) for field in fields[1:]]
     except ValueError:
-        raise ValueError(f"Cannot read the basis {spec!r}. Give a file, or {USAGE}.") from None
+        raise ValueError(
+            f"Cannot read the basis {spec!r}. Give a file, or {BASIS_USAGE}."
+        ) from None
     check_memory(int(np.prod(shape)), s, 1)
     if kind == "constant":
         return bases.constant(shape)
@@ -63,7 +69,9 @@ def basis_from_file(
     path: Path, name: str | None, grid: Shape, decimal: str | None, empty_rows: str | None
 ) -> np.ndarray:
     if not path.exists():
-        raise FileNotFoundError(f"The basis {str(path)!r} is neither a file nor one of {USAGE}.")
+        raise FileNotFoundError(
+            f"The basis {str(path)!r} is neither a file nor one of {BASIS_USAGE}."
+        )
     if has_variables(path, head_of(path)):
         return read_basis_variable(path, name, grid)
     return basis_from(read_table(path, decimal, 0), empty_rows)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._core.checks import Shape, check_choice, check_count, check_number
+from ..._core.scalars import Shape, check_choice, check_count, check_number
+from ..choices import AXES, CHANNELS
 from ..contents import Contents
 from ..formats.bruker import is_bruker, read_decay
 from ..formats.containers import has_variables
@@ -30,9 +31,7 @@ from .placing import Placed, place_rows, place_unevenly, split_records, without_
 from .units import Quantity, quantity
 from .variables import Names, read_variables
 
-AXES = ("frequency", "time", "index")
 REAL_NOTE = "The data are real, so each tone counts as two sources, at τ and 1 − τ."
-CHANNELS = ("auto", "rows", "columns", "none")
 
 
 def load(
@@ -65,9 +64,10 @@ def load(
     settle it, as a command-line flag: `--y-var` is `y_var` here.
 
     Args:
+        path: the file, or a spectrometer's folder.
         basis: a file, or a name such as "legendre:2". None takes the file's own B, else constant.
         band: the lowest and highest axis values to keep, in Hz or s or as "5GHz"; None is open.
-        stride: keep one sample in so many.
+        stride: keep every `stride`-th sample.
         axis, spacing: "frequency", "time" or "index", and the step, overriding the file's.
         parameter: which of a file's signals, such as "S21" or "CH2". None is S11.
         y_var, basis_var, axis_var: variable names.

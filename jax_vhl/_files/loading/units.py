@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..._core.checks import check_number
+from ..._core.scalars import check_number
 from ..contents import Contents
 from ..tables.headers import unit_scale
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.checks import Shape
+from ..._core.scalars import Shape
 from ..contents import Contents, numbered
 from ..formats.containers import list_variables
 from ..formats.variable import Variable
