@@ -10,7 +10,10 @@ from typing import BinaryIO
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """Write beside `path`, and take its place only once everything is on disk."""
+    """Open a temporary file beside `path`, which replaces `path` once all of it is on the disk.
+
+    If the block raises, `path` is left as it was, and the temporary file is removed.
+    """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     path = path.resolve()

@@ -1,4 +1,8 @@
-"""How our loops meet `vmap` and meshes."""
+"""How iterative solvers behave under `vmap`, and when the batch is spread over a mesh of devices.
+
+A trial is one problem in a batch. By default `vmap` turns a `while_loop` into one loop over the
+whole batch, which runs until its slowest trial is done. `trial_by_trial` replaces that rule.
+"""
 
 import contextlib
 import functools
@@ -22,10 +26,10 @@ Batched = Callable[[Any, Any], Any]
 
 
 def entry_point(function: F) -> F:
-    """Shield a public function from the caller's strict promotion and explicit mesh axes.
+    """Decorate a public function, so that it works under strict promotion and explicit sharding.
 
-    JAX cannot follow an explicitly sharded batch through our reshapes, so inside, those axes are
-    automatic. Outputs are sharded as the batch was.
+    JAX cannot follow an explicitly sharded batch through our reshapes. So inside the function the
+    mesh's explicit axes are made automatic. The outputs are sharded as the batch was.
     """
 
     @functools.wraps(function)
@@ -54,53 +58,70 @@ def entry_point(function: F) -> F:
 def trial_by_trial(
     function: Callable[..., T], *args: Any, kernel: Callable[..., T] | None = None
 ) -> T:
-    """Call a search loop, undifferentiated. Under `vmap` each device solves its own trials.
+    """Return `function(*args)`, with no derivative and with a rule of its own for `vmap`.
 
-    On a CPU they take turns, since a vectorised loop gains little there and makes every trial wait
-    for the slowest. A `kernel` does the function's work on a CPU, and gets the whole batch.
+    Under `vmap`, each device solves the trials that it holds. A CPU solves them one after another,
+    since a vectorised loop gains little there and makes every trial wait for the slowest. Other
+    devices solve them side by side.
+
+    Args:
+        function: an iterative solver for one trial.
+        args: its arguments. Whatever is not an array is static.
+        kernel: a compiled equivalent of the function. It is used on a CPU, and gets a whole batch.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
 
-    def given_static(function: Callable[..., T]) -> Callable[[Any], T]:
-        return lambda arrays: function(*eqx.combine(arrays, static))
+    def of_arrays(solver: Callable[..., T]) -> Callable[[Any], T]:
+        return lambda arrays: solver(*eqx.combine(arrays, static))
 
-    @jax.jit  # so that it is traced once
+    @jax.jit  # The rules below call this several times, and it should be traced only once.
     def call(arrays: Any) -> T:
         if kernel is None:
-            return given_static(function)(arrays)
-        return by_platform(given_static(kernel), given_static(function), arrays, exports=False)
+            return of_arrays(function)(arrays)
+        return by_platform(of_arrays(kernel), of_arrays(function), arrays, exports=False)
 
-    def together(mapped: Any, shared: Any) -> T:
-        return jax.vmap(lambda one: call(eqx.combine(one, shared)))(mapped)
+    def side_by_side(mapped: Any, shared: Any) -> T:
+        return jax.vmap(lambda trial: call(eqx.combine(trial, shared)))(mapped)
 
     def in_turn(mapped: Any, shared: Any) -> T:
-        return lax.map(lambda one: batchable()(eqx.combine(one, shared)), mapped)
+        # Each trial keeps the rule, in case this batch is inside another `vmap`.
+        return lax.map(lambda trial: with_vmap_rule()(eqx.combine(trial, shared)), mapped)
 
-    each = together if kernel else functools.partial(by_platform, in_turn, together)
+    solve_trial: Callable[[Any], T]
+    solve_batch: Batched
+    if kernel is None:
+        solve_trial = functools.partial(_call_in_isolation, call)
+        solve_batch = functools.partial(by_platform, in_turn, side_by_side)
+    else:
+        solve_trial = call
+        solve_batch = side_by_side
 
-    def batchable() -> Callable[[Any], T]:
-        single = jax.custom_batching.custom_vmap(
-            call if kernel else functools.partial(_sealed, call)
-        )
+    def with_vmap_rule() -> Callable[[Any], T]:
+        solve = jax.custom_batching.custom_vmap(solve_trial)
 
-        @single.def_vmap
+        @solve.def_vmap
         @own_promotion
         def _(size: int, is_batched: Any, arrays: Any) -> tuple[T, Any]:
-            output = _on_each_device(each, size, *eqx.partition(arrays, is_batched[0]))
-            return output, jax.tree.map(lambda _: True, output)
+            mapped, shared = eqx.partition(arrays, is_batched[0])
+            output = _on_each_device(solve_batch, size, mapped, shared)
+            output_is_batched = jax.tree.map(lambda _: True, output)
+            return output, output_is_batched
 
-        return single
+        return solve
 
-    return unchecked(lambda arrays: batchable()(arrays), lax.stop_gradient(arrays))
+    return unchecked(lambda arrays: with_vmap_rule()(arrays), lax.stop_gradient(arrays))
 
 
-def _sealed(function: Any, arrays: Any) -> Any:
-    """Call it in a branch that is always taken, which compiles alike whatever surrounds it.
+def _call_in_isolation(function: Any, arrays: Any) -> Any:
+    """Call a jitted function in a way that compiles to the same code whatever surrounds it.
 
-    Else a loop over trials hoists parts out, rounding changes, and a line search amplifies that.
+    The call is put in a conditional's branch that is always taken, since XLA moves nothing out of
+    a branch. Otherwise a loop over trials would hoist shared work out and change the rounding. A
+    line search amplifies that, so a trial's answer would depend on whether it was in a batch.
     """
     shapes = function.eval_shape(arrays)
     numbers = filter(eqx.is_inexact_array, jax.tree.leaves(arrays))
+    # No magnitude is negative, but the compiler does not know that.
     never = jnp.concatenate([jnp.abs(array.ravel()[:1]) < 0 for array in numbers]).any()
 
     def zeros(_: Any) -> Any:
@@ -110,14 +131,19 @@ def _sealed(function: Any, arrays: Any) -> Any:
 
 
 def _on_each_device(solve: Batched, size: int, mapped: Any, shared: Any) -> Any:
-    """Split a batch that lives on a mesh, so that a loop over trials stays within each share."""
+    """Solve a batch of `size` trials, each device taking only its own share of them.
+
+    `mapped` holds the arguments with a leading axis of trials, and `shared` the others. Without a
+    mesh, or if the batch cannot be split evenly, this is `solve(mapped, shared)`.
+    """
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(mapped)]
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
     if mesh is None:
         return solve(mapped, shared)
     axes: tuple[str, ...] = ()
-    # An automatic axis does not say what it splits, so it takes trials wherever they divide.
+    # An automatic axis does not say which dimension it splits. So the trials are split over each
+    # such axis, as long as the number of devices still divides the batch.
     for axis in mesh.auto_axes:
         if size % math.prod(mesh.shape[name] for name in (*axes, axis)) == 0:
             axes += (axis,)
@@ -131,14 +157,15 @@ def _on_each_device(solve: Batched, size: int, mapped: Any, shared: Any) -> Any:
         axis_names=frozenset(mesh.axis_names) - frozenset(mesh.manual_axes),
         check_vma=False,
     )
-    with _released_by_vmap():
+    with _explicit_axes_released():
         return split(mapped, shared)
 
 
-def _released_by_vmap() -> contextlib.AbstractContextManager[Any]:
-    """`vmap` keeps an explicit axis from `shard_map`, even in a rule that holds the whole batch.
+def _explicit_axes_released() -> contextlib.AbstractContextManager[Any]:
+    """A context in which `shard_map` may use the explicit mesh axes that a `vmap` is mapping over.
 
-    JAX has no public way to take it back.
+    `vmap` hides those axes, even from a batching rule that holds the whole batch. JAX has no public
+    way to get them back, so this uses a private one if it exists.
     """
     from jax._src import core
 

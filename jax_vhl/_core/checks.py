@@ -1,4 +1,8 @@
-"""Checks on shapes and settings. They run at trace time and name the cause."""
+"""Checks on arrays, and on the rank that their shapes allow.
+
+They look only at shapes and types, so they also run under `jit`. The checks on scalar settings,
+from scalars.py, can be imported from here too.
+"""
 
 import math
 from typing import Any
@@ -18,7 +22,11 @@ from .scalars import round_up as round_up
 
 
 def _representable(value: Any) -> Any:
-    """In this machine's byte order; and as floats, if JAX's narrower integers would wrap."""
+    """A NumPy array or scalar in a form that JAX takes without loss.
+
+    That is in this machine's byte order, and as floats if its integers would overflow JAX's, which
+    have 32 bits unless double precision is on.
+    """
     if not value.dtype.isnative:
         value = value.astype(value.dtype.newbyteorder("="))
     if value.dtype.kind in "iu" and value.size:
@@ -29,6 +37,7 @@ def _representable(value: Any) -> Any:
 
 
 def as_array(value: Any, name: str) -> Array:
+    """Convert a user's argument to a JAX array. An error calls the argument by `name`."""
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -46,18 +55,26 @@ def as_array(value: Any, name: str) -> Array:
 def check_data(
     y: ArrayLike, B: ArrayLike, mask: ArrayLike | None = None, of_channel: bool = False
 ) -> tuple[Shaped[Array, "*grid"], Shaped[Array, "*grid s"], Bool[Array, "*grid"] | None]:
-    """Return y, B and the mask in canonical shapes; row and column vectors become 1-D."""
+    """Check that the samples, the basis and the mask agree, and return them in standard shapes.
+
+    Args:
+        y: samples on a 1-D or 2-D grid. A row or column vector becomes 1-D.
+        B: the basis, with its s functions along the last axis. A 1-D B becomes one column.
+        mask: True at the observed samples, or None.
+        of_channel: whether y is one channel of the user's array, which an error then says.
+    """
     y, B = as_array(y, "y"), as_array(B, "B")
-    given = y.shape
+    given_shape = y.shape
     if y.ndim == 2 and B.ndim <= 2 and 1 in y.shape:
         y = y.reshape(-1)
     if y.ndim not in (1, 2):
         raise ValueError(
-            f"y must have shape (n,) or (n_a, n_b), not {given}. For a batch, use jax.vmap."
+            f"y must have shape (n,) or (n_a, n_b), not {given_shape}. For a batch, use jax.vmap."
         )
     if y.ndim == 1 and B.shape == y.shape:
         B = B[:, None]
     if B.shape[:-1] != y.shape:
+        subject = "a channel of y" if of_channel else "y"
         wanted = f"({', '.join(map(str, y.shape))}, s)"
         hint = ""
         if B.shape[1:] == y.shape:
@@ -65,7 +82,7 @@ def check_data(
         elif y.ndim == 2 and B.ndim == 2:
             hint = " For a batch of 1-D problems, use jax.vmap; for shared sources, channels=True."
         raise ValueError(
-            f"The shapes disagree: {'a channel of ' * of_channel}y has shape {given}, so B must "
+            f"The shapes disagree: {subject} has shape {given_shape}, so B must "
             f"have shape {wanted}, not {B.shape}.{hint}"
         )
     if y.size < 2:
@@ -76,8 +93,12 @@ def check_data(
 
 
 def check_mask(mask: ArrayLike, shape: Shape) -> Bool[Array, "*grid"]:
+    """Return a boolean mask in the samples' shape. For 1-D samples it may be a row or a column."""
     mask = as_array(mask, "mask")
-    if mask.shape not in (shape, *([(*shape, 1), (1, *shape)] if len(shape) == 1 else [])):
+    accepted = [shape]
+    if len(shape) == 1:
+        accepted += [(*shape, 1), (1, *shape)]
+    if mask.shape not in accepted:
         raise ValueError(f"mask must have y's shape {shape}, not {mask.shape}.")
     if mask.dtype != bool:
         raise TypeError(f"mask must be boolean, True where observed, not {mask.dtype}.")
@@ -85,27 +106,37 @@ def check_mask(mask: ArrayLike, shape: Shape) -> Bool[Array, "*grid"]:
 
 
 def complex_dtype(*arrays: Array) -> np.dtype:
-    """The inputs' precision, at least single; JAX's default if they are all integers."""
+    """The complex type to compute in: double if any input is, and otherwise single.
+
+    If every input holds integers or booleans, it is JAX's default complex type.
+    """
     inexact = [array.dtype for array in arrays if array.dtype.kind not in "biu"]
     if not inexact:
         return jnp.result_type(complex)
-    double = any(dtype.char in "dD" for dtype in inexact)
-    return np.dtype(np.complex128 if double else np.complex64)
+    is_double = any(dtype in (np.float64, np.complex128) for dtype in inexact)
+    return np.dtype(np.complex128 if is_double else np.complex64)
 
 
 def block_shapes(shape: Shape) -> tuple[Shape, Shape]:
-    """The paper's n1 and n2, along each axis."""
+    """The numbers of block rows and of columns, n1 and n2, of the Hankel lift along each axis.
+
+    They satisfy n1 + n2 = n + 1, and are about equal.
+    """
     n1 = tuple(max(n // 2, 1) for n in shape)
     return n1, tuple(n + 1 - rows for n, rows in zip(shape, n1, strict=True))
 
 
 def largest_rank(shape: Shape, s: int) -> int:
-    """The lift must keep a noise subspace: r < n2, and r is at most its number of rows."""
+    """The most sources that the lift, a matrix of s·n1 rows and n2 columns, can identify.
+
+    The rank cannot exceed the number of rows, and must be less than n2 to leave a noise subspace.
+    """
     n1, n2 = block_shapes(shape)
     return min(s * math.prod(n1), math.prod(n2) - 1)
 
 
 def check_rank(rank: Any, shape: Shape, s: int, name: str = "rank") -> int:
+    """Return the rank as an `int`. It must be from 1 to `largest_rank(shape, s)`."""
     rank = check_count(rank, name)
     largest = largest_rank(shape, s)
     if rank > largest:

@@ -1,4 +1,4 @@
-"""A jit that compiles sooner when it is called outside every other."""
+"""`jit` with compiler options that suit our programs, and the settings that we trace under."""
 
 import functools
 from collections.abc import Callable
@@ -11,21 +11,27 @@ from .tracers import is_traced as is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# XLA's options on a CPU. All are tuned: benchmarks/speed.py (compilation, sizes) measures the time
+# to compile and to run with them.
+#
 # Our programs are hundreds of small loops. XLA's older emitters compile them in half the time,
 # into code that is as fast.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-# Those emitters turn a scatter into a slow loop. Such programs also have many tiny products, for
-# which a library or a second thread costs more than it saves.
-_SCATTERING_OPTIONS = {
+# The older emitters turn a scatter into a slow loop, so a program that scatters takes these
+# options instead. It also has many tiny products, for which a call to a library or a second thread
+# costs more than it saves.
+_SCATTERING_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
-# Up to this many entries in an argument, waking a second thread costs more than it saves.
-_SMALL = 2**14
+# A program runs on one thread if no argument has more entries than this, since waking a second
+# would cost more than it saves. Tuned; judged by benchmarks/speed.py (sizes).
+_MOST_ENTRIES_FOR_ONE_THREAD = 2**14
 
+# JAX's state outside every transformation, which holds even if this module is imported inside one.
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
@@ -36,9 +42,10 @@ def is_tracing() -> bool:
 
 
 def own_promotion(function: F) -> F:
-    """Run under JAX's default promotion rules, which our arithmetic is written for.
+    """Decorate a function to run under JAX's default rules for promoting dtypes and ranks.
 
-    The caller's stricter rules are back in force on return. Outputs have definite dtypes.
+    Our arithmetic is written for those rules, and a caller may have turned on stricter ones. The
+    caller's rules are back in force on return.
     """
 
     @functools.wraps(function)
@@ -50,7 +57,11 @@ def own_promotion(function: F) -> F:
 
 
 def as_now(function: F) -> F:
-    """For a function that is traced later: under the precision and the mesh that hold now."""
+    """Bind a function to the precision and the mesh that are in force now.
+
+    This is for a function that JAX will trace later, such as in a lowering rule, when the caller's
+    `with` blocks may have ended.
+    """
     is_double = jax.dtypes.canonicalize_dtype(float).itemsize == 8
     mesh = jax.sharding.get_abstract_mesh()
 
@@ -63,6 +74,7 @@ def as_now(function: F) -> F:
 
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
+    """Whether this jaxlib accepts a compiler option, found by compiling a trivial program."""
     try:
         jax.jit(lambda: False, compiler_options={name: value})()
     except jax.errors.JaxRuntimeError:
@@ -70,38 +82,46 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def _options(small: bool, scatters: bool, glue: bool) -> dict[str, Any] | None:
-    """Those that this jaxlib has."""
+def _compiler_options(is_small: bool, scatters: bool, glue: bool) -> dict[str, Any] | None:
+    """The options for one program, leaving out any that this jaxlib does not have."""
     if jax.default_backend() != "cpu":
         return None
-    options = (_SCATTERING_OPTIONS if scatters else _CPU_OPTIONS) | (
-        {"xla_cpu_multi_thread_eigen": False} if small else {}
-    )
-    options |= {"xla_backend_optimization_level": 1} if glue else {}
+    options = dict(_SCATTERING_OPTIONS if scatters else _CPU_OPTIONS)
+    if is_small:
+        options["xla_cpu_multi_thread_eigen"] = False
+    if glue:
+        options["xla_backend_optimization_level"] = 1
     return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 def program(*static: int, scatters: bool = False, glue: bool = False) -> Callable[[F], F]:
-    """Like `jax.jit`. Only an outermost program may carry options, and they affect it alone.
+    """A decorator like `jax.jit`, which adds our compiler options to an outermost call.
 
-    A `glue` program does little work of its own, so it is optimised less and compiles sooner.
+    JAX allows options only on a call that is outside every transformation. Inside one, this is a
+    plain `jit`. The decorated function takes positional arguments only.
+
+    Args:
+        static: the positions of the static arguments.
+        scatters: whether much of the program's work is scatter operations.
+        glue: whether the program does little arithmetic of its own, as one that only prepares a
+            call to the C++ kernel. It is then optimised less, and compiles sooner.
     """
 
     def decorate(function: F) -> F:
         nested = jax.jit(function, static_argnums=static)
 
         @functools.cache
-        def outermost(small: bool) -> Callable[..., Any]:
-            return jax.jit(
-                function, static_argnums=static, compiler_options=_options(small, scatters, glue)
-            )
+        def outermost(is_small: bool) -> Callable[..., Any]:
+            options = _compiler_options(is_small, scatters, glue)
+            return jax.jit(function, static_argnums=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             if is_tracing():
                 return nested(*args)
-            leaves = jax.tree.leaves(args)
-            return outermost(all(getattr(leaf, "size", 1) <= _SMALL for leaf in leaves))(*args)
+            sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args))
+            is_small = all(size <= _MOST_ENTRIES_FOR_ONE_THREAD for size in sizes)
+            return outermost(is_small)(*args)
 
         return cast(F, own_promotion(call))
 

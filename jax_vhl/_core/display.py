@@ -1,8 +1,8 @@
-"""Answers as tables, in a terminal and in a notebook."""
+"""How answers print themselves: as a table in a terminal, and as HTML in a notebook."""
 
 import collections
 import html
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -27,50 +27,70 @@ def verdict_in_words(result: Result, results: Result | None, caller: str) -> str
 
 
 class Report(NamedTuple):
+    """What an answer shows of itself: a title, a table, remarks and a verdict.
+
+    Attributes:
+        title: the first line.
+        counter: the heading of a first column that numbers the rows, or "" for no such column.
+        columns: the table.
+        result: that of the whole answer, or None to give no verdict.
+        remarks: lines that stand between the table and the verdict.
+        results: that of each row, so that the verdict can count the doubtful ones.
+        caller: the key of `ADVICE` whose advice the verdict gives.
+    """
+
     title: str
-    counter: str  # the name of a first column that numbers the rows, if any
+    counter: str
     columns: Columns
     result: Result | None
     remarks: Sequence[str] = ()
-    results: Result | None = None  # of each row
-    caller: str = ""  # whose advice the verdict gives
+    results: Result | None = None
+    caller: str = ""
 
     def table(self) -> Columns:
+        """The columns as they are shown: numbered, and shortened if they are long."""
         rows = len(next(iter(self.columns.values()), ()))
+        if not rows:
+            return {}
         numbers = {self.counter: range(1, rows + 1)} if self.counter else {}
-        return shortened(numbers | dict(self.columns)) if rows else {}
+        return shortened(numbers | dict(self.columns))
 
     def footer(self) -> list[str]:
-        return [
-            *self.remarks,
-            *(
-                []
-                if self.result is None
-                else [verdict_in_words(self.result, self.results, self.caller)]
-            ),
-        ]
+        """The lines under the table."""
+        lines = list(self.remarks)
+        if self.result is not None:
+            lines.append(verdict_in_words(self.result, self.results, self.caller))
+        return lines
 
     def text(self) -> str:
-        return "\n".join(filter(None, [self.title, aligned(self.table()), *self.footer()]))
+        """The report for a terminal."""
+        parts = [self.title, aligned(self.table()), *self.footer()]
+        return "\n".join(part for part in parts if part)
 
     def html(self) -> str:
-        def row(tag: str, cells: Any) -> str:
-            return (
-                "<tr>" + "".join(f"<{tag}>{html.escape(str(x))}</{tag}>" for x in cells) + "</tr>"
-            )
+        """The report for a notebook."""
+        parts = [f"<strong>{html.escape(self.title)}</strong>"]
+        if table := self.table():
+            head = _html_row("th", table)
+            body = "".join(_html_row("td", cells) for cells in zip(*table.values(), strict=True))
+            parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+        parts += [f"<p>{html.escape(line)}</p>" for line in self.footer()]
+        return f"<div>{''.join(parts)}</div>"
 
-        table = self.table()
-        body = "".join(row("td", cells) for cells in zip(*table.values(), strict=True))
-        return (
-            f"<div><strong>{html.escape(self.title)}</strong>"
-            + f"<table><thead>{row('th', table)}</thead><tbody>{body}</tbody></table>" * bool(table)
-            + "".join(f"<p>{html.escape(line)}</p>" for line in self.footer())
-            + "</div>"
-        )
+
+def _html_row(tag: str, cells: Iterable[Any]) -> str:
+    tagged = "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in cells)
+    return f"<tr>{tagged}</tr>"
 
 
 def batch_report(kind: str, result: Result, **numbers: Any) -> Report:
-    """How many trials had each result, with the median of some numbers among them."""
+    """The report of a batch of answers, with a row for each result that occurs in it.
+
+    Args:
+        kind: the name of the answers' class.
+        result: each trial's result.
+        numbers: arrays with a value for each trial. A row shows their medians over its trials.
+    """
     names = np.asarray(result_name(result))
     counts = collections.Counter(names.ravel().tolist()).most_common()
     columns: dict[str, list[Any]] = {"result": [name for name, _ in counts]}
@@ -78,31 +98,37 @@ def batch_report(kind: str, result: Result, **numbers: Any) -> Report:
     for label, values in numbers.items():
         medians = (np.median(np.asarray(values)[names == name]) for name, _ in counts)
         columns[f"median {label}"] = [f"{median:.3g}" for median in medians]
-    size, ok = " x ".join(map(str, names.shape)), np.isin(names, OK_NAMES).sum()
+    size = " x ".join(map(str, names.shape))
+    ok = np.isin(names, OK_NAMES).sum()
     return Report(f"{kind}: a batch of {size}, of which {ok} ok", "", columns, None)
 
 
 class Printable(eqx.Module):
-    """Prints its values. Under a trace, or with other leaves, it prints as any module does."""
+    """The base of answers that print as a table. A subclass supplies `_report`.
+
+    While its leaves are traced, or are not arrays, it prints as any Equinox module does.
+    """
 
     def _report(self) -> Report:
+        """What to show. The leaves are NumPy arrays when this is called."""
         raise NotImplementedError
 
-    def _shown(self) -> Report | None:
+    def _report_if_concrete(self) -> Report | None:
         if any(map(is_traced, jax.tree.leaves(self))):
             return None
         try:
             return jax.device_get(self)._report()
-        except (TypeError, ValueError, IndexError, AttributeError):  # such as a tree of shapes
+        except (TypeError, ValueError, IndexError, AttributeError):
+            # `jax.tree.map` can put anything in the leaves, such as shapes or axis numbers.
             return None
 
     def __str__(self) -> str:
-        report = self._shown()
+        report = self._report_if_concrete()
         return repr(self) if report is None else report.text()
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str | None:
-        report = self._shown()
+        report = self._report_if_concrete()
         return None if report is None else report.html()

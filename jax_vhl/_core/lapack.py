@@ -20,36 +20,50 @@ from jaxtyping import Array, Inexact
 
 from .compilation import own_promotion
 
-# Multiplications in one piece. jaxlib shares a batch from about four times as many.
+# The most multiplications in one piece of a batch. Derived: it is about a quarter of the work from
+# which jaxlib shares a batch among threads.
 PIECE = 50_000
 
 
 def _in_pieces(function: Callable[..., Array], *operands: Array) -> Array:
-    *batch, rows, columns = shape = operands[-1].shape
-    is_sharded = any(any(jax.typeof(a).sharding.spec) for a in operands)
+    """Apply a batched matrix function in a loop over pieces of at most `PIECE` multiplications.
+
+    The result has the shape of the last operand. A piece holds at least one matrix.
+    """
+    shape = operands[-1].shape
+    *batch, rows, columns = shape
+    is_sharded = any(any(jax.typeof(operand).sharding.spec) for operand in operands)
     if is_sharded or any(map(jax.export.is_symbolic_dim, shape)):
         return function(*operands)
-    count, most = math.prod(batch), max(PIECE // max(rows * rows * columns, 1), 1)
-    if count <= most:
+    matrices = math.prod(batch)
+    multiplications_each = max(rows * rows * columns, 1)
+    largest_piece = max(PIECE // multiplications_each, 1)
+    if matrices <= largest_piece:
         return function(*operands)
-    steps = -(-count // most)
-    size = -(-count // steps)
+    piece_count = math.ceil(matrices / largest_piece)
+    piece_size = math.ceil(matrices / piece_count)
 
-    def pieces(a: Array) -> Array:
-        flat = a.reshape(count, *a.shape[-2:])
-        padded = jnp.pad(flat, [(0, size * steps - count), (0, 0), (0, 0)], "edge")
-        # Each piece spans the batch, so that devices that share the batch share every piece.
-        return padded.reshape(size, steps, *a.shape[-2:]).swapaxes(0, 1)
+    def split(operand: Array) -> Array:
+        matrix_shape = operand.shape[-2:]
+        flat = operand.reshape(matrices, *matrix_shape)
+        padded = jnp.pad(flat, [(0, piece_size * piece_count - matrices), (0, 0), (0, 0)], "edge")
+        # A piece takes matrices from all over the batch, so that if devices share the batch, each
+        # has work in every piece.
+        return padded.reshape(piece_size, piece_count, *matrix_shape).swapaxes(0, 1)
 
-    found = lax.map(lambda piece: function(*piece), [pieces(a) for a in operands])
-    return found.swapaxes(0, 1).reshape(-1, rows, columns)[:count].reshape(shape)
+    pieces = lax.map(lambda piece: function(*piece), [split(operand) for operand in operands])
+    return pieces.swapaxes(0, 1).reshape(-1, rows, columns)[:matrices].reshape(shape)
 
 
 def _primitive(name: str, function: Callable[..., Array]) -> Primitive:
-    """Its operands have the same batch axes, and its result is like the last of them."""
+    """A primitive that computes the function, on a CPU in pieces and elsewhere all at once.
+
+    Its operands must have the same batch axes. Its result has the shape and type of the last one.
+    """
 
     def on_cpu(*operands: Array, **options: bool) -> Array:
-        # In a function of its own: in one that also holds empty arrays, XLA drops the settings.
+        # The `jit` gives the call a function of its own. In a function that also holds empty
+        # arrays, XLA drops the call's settings.
         return _in_pieces(jax.jit(functools.partial(function, **options)), *operands)
 
     primitive = Primitive(name)
@@ -73,7 +87,7 @@ _solve = _primitive(
 
 @jax.jit
 def cholesky(G: Inexact[Array, "*batch r r"]) -> Inexact[Array, "*batch r r"]:
-    """The lower factor of a positive definite matrix; NaN if it is not one."""
+    """The lower triangular L with G = L·Lᴴ. It is NaN if G is not positive definite."""
     return _cholesky.bind(G)
 
 
@@ -82,64 +96,78 @@ def cholesky(G: Inexact[Array, "*batch r r"]) -> Inexact[Array, "*batch r r"]:
 def solve_triangular(
     T: Inexact[Array, "*batch r r"], b: Array, lower: bool, adjoint: bool = False
 ) -> Array:
-    """T⁻¹b, or T⁻ᴴb, for a vector or a matrix b with T's batch axes."""
+    """Solve T·x = b, or Tᴴ·x = b if `adjoint`. `lower` says which triangle of T is read.
+
+    b is a vector or a matrix, with the same batch axes as T.
+    """
     if b.ndim < T.ndim:
         return solve_triangular(T, b[..., None], lower, adjoint)[..., 0]
-    # The product gives b the type of the result: its precision, and its spread over devices.
+    # Multiplying by ones gives b the result's batch axes, precision and sharding.
     b = b * jnp.ones_like(T[..., :1])
     return _solve.bind(T.astype(b.dtype), b, lower=lower, adjoint=adjoint)
 
 
 def cho_solve(root: Inexact[Array, "*batch r r"], b: Array) -> Array:
-    """G⁻¹b, from the factor that `cholesky` gives."""
-    return solve_triangular(root, solve_triangular(root, b, True), True, True)
+    """Solve G·x = b, given the factor `root = cholesky(G)`."""
+    forward = solve_triangular(root, b, True)  # L·z = b
+    return solve_triangular(root, forward, True, True)  # Lᴴ·x = z
 
 
 def _product(a: Array, b: Array) -> Array:
+    """A matrix product in full precision."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 @own_promotion
-def _cholesky_tangent(change: Array, root: Array, G: Array) -> Array:
-    half = solve_triangular(root, change, True)
-    whitened = solve_triangular(root, half.conj().mT, True).conj().mT
+def _cholesky_tangent(dG: Array, root: Array, G: Array) -> Array:
+    """The derivative of the factor L: dL = L·Φ(L⁻¹·dG·L⁻ᴴ).
+
+    Φ keeps the lower triangle and halves the diagonal. See Murray (2016), "Differentiation of the
+    Cholesky decomposition".
+    """
+    left_solved = solve_triangular(root, dG, True)
+    whitened = solve_triangular(root, left_solved.conj().mT, True).conj().mT
     identity = jnp.eye(G.shape[-1], dtype=G.dtype)
     return _product(root, jnp.tril(whitened) * (1 - identity / 2))
 
 
 @own_promotion
 def _solve_jvp(primals: Any, tangents: Any, lower: bool, adjoint: bool) -> tuple[Array, Array]:
+    """The derivative of x = T⁻¹b, which is dx = T⁻¹(db − dT·x)."""
     (T, b), (dT, db) = primals, tangents
     x = _solve.bind(T, b, lower=lower, adjoint=adjoint)
     if not isinstance(dT, ad.Zero):
         dT = jnp.tril(dT) if lower else jnp.triu(dT)
-        moved = -_product(dT.conj().mT if adjoint else dT, x)
-        db = moved if isinstance(db, ad.Zero) else db + moved
+        from_dT = -_product(dT.conj().mT if adjoint else dT, x)
+        db = from_dT if isinstance(db, ad.Zero) else db + from_dT
     return x, solve_triangular(T, db, lower, adjoint)
 
 
 def _solve_transpose(cotangent: Any, T: Array, _: Any, lower: bool, adjoint: bool) -> list[Any]:
+    """The transpose of the solve as a linear map of b, which is a solve with Tᵀ."""
     if isinstance(cotangent, ad.Zero):
         return [None, cotangent]
     return [None, solve_triangular(T, cotangent.conj(), lower, not adjoint).conj()]
 
 
 def _cholesky_batch(operands: Any, axes: Any) -> tuple[Array, int]:
+    """The rule for `vmap`: the mapped axis becomes the first batch axis."""
     return cholesky(jnp.moveaxis(operands[0], axes[0], 0)), 0
 
 
 def _solve_batch(operands: Any, axes: Any, **options: bool) -> tuple[Array, int]:
-    (T, b), (of_T, of_b) = operands, axes
-    if of_T is None:
+    """The rule for `vmap`. Returns the solutions, and which of their axes is the mapped one."""
+    (T, b), (T_axis, b_axis) = operands, axes
+    if T_axis is None:
         if not any(jax.typeof(b).sharding.spec):
-            # One matrix serves all, so the trials are further columns.
-            b = jnp.moveaxis(b, of_b, -2)
+            # All trials share T, so their right-hand sides become further columns of one solve.
+            b = jnp.moveaxis(b, b_axis, -2)
             x = solve_triangular(T, b.reshape(*b.shape[:-2], -1), **options)
             return x.reshape(b.shape), b.ndim - 2
-        b = jnp.moveaxis(b, of_b, 0)
+        b = jnp.moveaxis(b, b_axis, 0)
         return solve_triangular(T[None] * jnp.ones_like(b[..., :1]), b, **options), 0
-    b = b[None] if of_b is None else jnp.moveaxis(b, of_b, 0)
-    return solve_triangular(jnp.moveaxis(T, of_T, 0), b, **options), 0
+    b = b[None] if b_axis is None else jnp.moveaxis(b, b_axis, 0)
+    return solve_triangular(jnp.moveaxis(T, T_axis, 0), b, **options), 0
 
 
 ad.defjvp2(_cholesky, _cholesky_tangent)

@@ -16,28 +16,37 @@ from .compilation import as_now
 
 T = TypeVar("T")
 
+# The primitive's parameters are `on_cpu`, a jaxpr; `elsewhere`, a Python function that has not been
+# traced; and `exports`, as for `by_platform`.
 _choice = Primitive("jax_vhl_by_platform")
 _choice.multiple_results = True
-_choice.def_abstract_eval(lambda *_, on_cpu, **__: on_cpu.out_avals)
-_choice.def_impl(lambda *arrays, on_cpu, elsewhere, **_: (
-    jaxpr_as_fun(on_cpu) if jax.default_backend() == "cpu" else elsewhere
-)(*arrays))  # fmt: skip
+
+
+def _evaluate(*arrays: Any, on_cpu: Any, elsewhere: Any, exports: bool) -> Any:
+    """Outside `jit`, run the program for the default device."""
+    function = jaxpr_as_fun(on_cpu) if jax.default_backend() == "cpu" else elsewhere
+    return function(*arrays)
 
 
 def _lower(
     is_cpu: bool, context: Any, *arrays: Any, on_cpu: Any, elsewhere: Any, exports: bool
 ) -> Any:
-    is_cpu &= exports or not context.module_context.lowering_parameters.for_export
-    function = jaxpr_as_fun(on_cpu) if is_cpu else elsewhere
+    """Lower the program for the platform that is being compiled for."""
+    is_allowed = exports or not context.module_context.lowering_parameters.for_export
+    function = jaxpr_as_fun(on_cpu) if is_cpu and is_allowed else elsewhere
     return mlir.lower_fun(function, multiple_results=True)(context, *arrays)
 
 
 def _batch(arrays: Any, axes: Any, *, on_cpu: Any, elsewhere: Any, exports: bool) -> Any:
-    programs = (jax.vmap(function, tuple(axes)) for function in (jaxpr_as_fun(on_cpu), elsewhere))
-    outputs = by_platform(next(programs), next(programs), *arrays, exports=exports)
+    """The rule for `vmap`: map both programs, and leave the choice between them open."""
+    mapped_on_cpu = jax.vmap(jaxpr_as_fun(on_cpu), tuple(axes))
+    mapped_elsewhere = jax.vmap(elsewhere, tuple(axes))
+    outputs = by_platform(mapped_on_cpu, mapped_elsewhere, *arrays, exports=exports)
     return outputs, [0] * len(outputs)
 
 
+_choice.def_abstract_eval(lambda *_, on_cpu, **__: on_cpu.out_avals)
+_choice.def_impl(_evaluate)
 mlir.register_lowering(_choice, functools.partial(_lower, False))
 mlir.register_lowering(_choice, functools.partial(_lower, True), platform="cpu")
 batching.primitive_batchers[_choice] = _batch
@@ -46,9 +55,15 @@ batching.primitive_batchers[_choice] = _batch
 def by_platform(
     on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Any, exports: bool = True
 ) -> T:
-    """Neither program may close over a traced value, and the result has no derivative.
+    """Return `on_cpu(*args)` on a CPU, and `elsewhere(*args)` on any other device.
 
-    Without `exports` the first calls code of ours, so an exported program takes the second.
+    Neither function may close over a traced value, and the result cannot be differentiated.
+
+    Args:
+        on_cpu, elsewhere: two functions whose outputs have the same structure, shapes and types.
+        args: pytrees of arrays.
+        exports: whether `on_cpu` may be part of a program that `jax.export` saves. Pass False if it
+            calls our C++ kernel, which may be missing where that program runs.
     """
     arrays, layout = jax.tree.flatten(args)
     traced, shapes = jax.make_jaxpr(on_cpu, return_shape=True)(*args)

@@ -1,6 +1,7 @@
-"""Runs a traced function again, under whatever mesh is in force now.
+"""Evaluates a jaxpr under the mesh that is in force now.
 
-`eval_jaxpr` would bring back the mesh under which it was traced, and our loops run under another.
+JAX's `eval_jaxpr` would bring back the mesh under which the function was traced. But a user's
+function is traced once, and then called inside our solvers, which run under a mesh of their own.
 """
 
 from collections.abc import Sequence
@@ -10,26 +11,31 @@ from jax.extend.core import Literal
 
 from .varying import varying_like
 
+# These primitives change only how a value is laid out on the old mesh, and are skipped.
 _MESH_CASTS = ("pvary", "reshard")
+# These parameters of a primitive refer to the old mesh, and are cleared.
+_SHARDING_PARAMETERS = ("sharding", "out_sharding")
 
 
 def replay(jaxpr: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:
+    """Apply each equation of a jaxpr in turn, without its shardings, and return the outputs."""
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
 
     def read(variables: Sequence[Any]) -> list[Any]:
         return [each.val if isinstance(each, Literal) else values[each] for each in variables]
 
-    for step in jaxpr.eqns:
-        inputs, primitive = read(step.invars), step.primitive
+    for equation in jaxpr.eqns:
+        inputs = read(equation.invars)
+        primitive = equation.primitive
         if primitive.name in _MESH_CASTS:
             outputs = inputs
         elif primitive.name == "jit":
-            inner = step.params["jaxpr"]
+            inner = equation.params["jaxpr"]
             outputs = replay(inner.jaxpr, inner.consts, *inputs)
         else:
-            placed = {name: None for name in ("sharding", "out_sharding") if name in step.params}
-            settings = primitive.get_bind_params(step.params | placed)
+            unsharded = {name: None for name in _SHARDING_PARAMETERS if name in equation.params}
+            settings = primitive.get_bind_params(equation.params | unsharded)
             result = primitive.bind(*varying_like(inputs, inputs), **settings)
             outputs = result if primitive.multiple_results else [result]
-        values.update(zip(step.outvars, outputs, strict=True))
+        values.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars)

@@ -1,4 +1,10 @@
-"""How our loops meet `shard_map`'s record of which values differ between devices."""
+"""Helpers for `shard_map`, which records in each value's type the mesh axes that it varies over.
+
+A value varies over an axis if the devices along that axis may hold different copies. JAX requires
+a loop's state to have the same type before and after a step. So a state that starts as a constant,
+and is then updated from one device's data, is refused unless it is marked as varying at the start.
+Outside `shard_map` nothing varies, and these functions do nothing.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,35 +16,42 @@ from jax.interpreters import batching, mlir
 
 T = TypeVar("T")
 
-# An identity that drops the record. JAX has a cast in the other direction only.
+# The identity, with an output that is typed as not varying. JAX has only the opposite cast.
 _unmarked = Primitive("jax_vhl_unmarked")
 _unmarked.def_abstract_eval(lambda a: a.update(manual_axis_type=jax.sharding.ManualAxisType()))
 mlir.register_lowering(_unmarked, lambda _, array: [array])
 batching.defvectorized(_unmarked)
 
 
-def _varying(array: Any) -> frozenset[str]:
+def _varying_axes(array: Any) -> frozenset[str]:
+    """The names of the mesh axes that the array varies over."""
     return jax.typeof(array).manual_axis_type.varying
 
 
 def is_varying(array: Any) -> bool:
-    return bool(_varying(array))
+    """Whether the array may differ between the devices of a `shard_map`."""
+    return bool(_varying_axes(array))
 
 
 def varying_like(tree: T, inputs: Any) -> T:
-    """Mark values as differing between the devices of a `shard_map` wherever the inputs do."""
-    axes = frozenset().union(*map(_varying, jax.tree.leaves(inputs)))
+    """Mark each leaf of `tree` as varying over every mesh axis that a leaf of `inputs` does."""
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(inputs)))
     if not axes:
         return tree
-    return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - _varying(a)), to="varying"), tree)
+
+    def mark(leaf: Any) -> Any:
+        return lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying")
+
+    return jax.tree.map(mark, tree)
 
 
 def unchecked(function: Callable[[Any], T], arrays: Any) -> T:
-    """Call a function of one device's data, whose outputs vary over a mesh as its inputs do.
+    """Return `function(arrays)`, with `shard_map`'s checks of varying axes turned off inside it.
 
-    `shard_map` would refuse every loop whose carry starts as a constant. Not differentiable.
+    The marks are removed from the inputs and put on the outputs, so the loops inside need none. The
+    function must not communicate between devices, and the call cannot be differentiated.
     """
-    if not any(map(_varying, jax.tree.leaves(arrays))):
+    if not any(map(_varying_axes, jax.tree.leaves(arrays))):
         return function(arrays)
 
     @jax.jit  # An eager `shard_map` would keep one device's copy of each unmarked value.
