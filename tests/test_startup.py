@@ -54,8 +54,8 @@ def test_help_and_version_import_neither_jax_nor_numpy(tmp_path):
     assert not modules & (JAX | {"numpy"})
 
 
-def test_a_bruker_decay_needs_no_slow_import(examples):
-    modules = modules_after(examples, "lines ethyl_acetate")
+def test_plain_runs_need_no_slow_import(examples):
+    modules = modules_after(examples, "lines ethyl_acetate", "echoes channels.npz --channels rows")
     assert not modules & (JAX | {"nmrglue", "scipy.signal", "scipy.stats", "matplotlib", "h5py"})
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.scalars import round_up
+from .peaks import largest_correlation, prominent_peaks
 
 # A learnt pulse ends where its envelope falls to this share of its peak, or stops falling.
 PULSE_EDGE = 0.05
@@ -185,15 +186,13 @@ def _cut(trace: np.ndarray, first: int, last: int) -> tuple[np.ndarray, int]:
 
 def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
     """Of the strong echoes that are whole, the strongest that has a twin: a blend has none."""
-    from scipy.signal import correlate, find_peaks
-
     if not trace.any():  # Any will do, to be told that it is blank.
         return given_pulse(np.array([1.0, -1.0], trace.dtype))
     # A pulse of one sign is its own envelope. The analytic one has tails that reach its neighbours.
     is_one_sided = not np.iscomplexobj(trace) and -trace.min() < ONE_SIDED * trace.max()
     envelope = np.abs(trace if is_one_sided else analytic(trace))
     floor = 1.5 * np.median(envelope[seen])
-    peaks = find_peaks(np.pad(envelope * seen, 1), prominence=floor)[0] - 1
+    peaks = prominent_peaks(envelope * seen, floor)
     peaks = peaks[np.argsort(-envelope[peaks])] if len(peaks) else [envelope.argmax()]
     spans = {k: _span(envelope, k, floor) for k in peaks[: 3 * CANDIDATES]}
     least = max(4 * floor, WEAKEST_CANDIDATE * envelope[peaks[0]])
@@ -204,7 +203,7 @@ def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
     ][:CANDIDATES] or [peaks[0]]
     cuts = [_cut(trace, *spans[k]) for k in whole]
     units = [x / np.linalg.norm(x) for x in (analytic(samples) for samples, _ in cuts)]
-    likeness = np.array([[np.abs(correlate(a, b)).max() ** 2 for a in units] for b in units])
+    likeness = np.array([[largest_correlation(a, b) ** 2 for a in units] for b in units])
     first, last = np.array([spans[k] for k in whole]).T
     twin = np.where((first >= last[:, None]) | (last <= first[:, None]), likeness, 0).max(1)
     best = int(np.argmax(twin >= twin.max() - TWIN_TOLERANCE))
