@@ -24,9 +24,12 @@ from .._files.tables.decoding import read_text
 from . import messages, options
 from .progress import progress
 
-FORMAT_KEY, FORMAT_VERSION = "jax_vhl_completion_format", 1
-# The lowest contour lies at this share of the highest peak, or at so many times the median.
-LOWEST_CONTOUR, ABOVE_NOISE = 0.005, 8
+FORMAT_KEY = "jax_vhl_completion_format"
+FORMAT_VERSION = 1
+# The lowest contour is at least this fraction of the highest peak. Chosen by judgement.
+LOWEST_CONTOUR = 0.005
+# It is also at least this multiple of the spectrum's median, which is noise. Chosen by judgement.
+ABOVE_NOISE = 8
 
 
 def _length(schedule: np.ndarray, stated: int, given: int | None, notes: list[str]) -> int:
@@ -179,7 +182,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     form = "An array" if plane is None else f"Bruker, {plane.experiment.quadrature}"
     reading = f"{form}; {record['y'][..., 0].size} decays with {mask.sum()} of {len(mask)} samples."
-    notes += ["Nothing was saved; --out saves the filled samples."] * (not arguments.out)
+    if not arguments.out:
+        notes.append("Nothing was saved; --out saves the filled samples.")
     if arguments.json:
         numbers = {name: to_json(getattr(filled, name)) for name in ("noise_std", "held_out_error")}
         about = {"read_as": reading, "notes": notes}

@@ -108,9 +108,12 @@ def _table(data: Measurement, rows: list[list[Any]], label: str, several: bool) 
 def _save_plot(
     path: Path, traces: Traces, peaks: dict[int, list[float]], worst: EchoAnalysis
 ) -> None:
-    unit, several = "s" if traces.about.axis == "time" else "", traces.length > 1
-    figure = options.new_figure(10, 4 + 4 * several)
-    axes = figure.subplots(1 + several, squeeze=False, sharex=True)[:, 0]
+    """Draw the worst trace with its fit, and under it an image of all traces if there are more."""
+    unit = "s" if traces.about.axis == "time" else ""
+    several = traces.length > 1
+    panels = 2 if several else 1
+    figure = options.new_figure(10, 4 * panels)
+    axes = figure.subplots(panels, squeeze=False, sharex=True)[:, 0]
     plots.echoes(worst, axes[0], unit=unit)
     if several:
         factor = si_prefix(worst.sample_times)[0] if unit else 1.0

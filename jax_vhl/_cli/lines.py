@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 import sys
 from typing import Any
 
@@ -20,11 +19,20 @@ from .._files.saved_lines import lines_record
 from . import messages, options
 from .progress import progress
 
-# The table leaves out multiplets under this share of the third largest. But in a spectrum wider
-# than so many ppm, which is not of protons, size does not tell a compound from an impurity.
-LEAST_SHOWN, WIDE = 0.03, 50.0
-# --protons names the multiplet whose lines come this near, in Hz.
+# The table leaves out a multiplet whose area is under this number of standard errors. Chosen by
+# judgement.
+LEAST_SIGNIFICANCE = 3
+# It also leaves out one whose area is under this fraction of the third largest, as an impurity.
+# Chosen by judgement.
+LEAST_SHOWN = 0.03
+# A spectrum that is wider than this, in ppm, is not of protons. Size then does not tell a compound
+# from an impurity, and `LEAST_SHOWN` does not apply. Chosen by judgement.
+WIDEST_PROTON_SPECTRUM = 50.0
+# --protons may name a multiplet that has a line within this distance, in Hz. Chosen by judgement.
 NEAR = 30.0
+# Among those it takes the largest, with an area counting half at this distance, in Hz. Chosen by
+# judgement.
+HALF_WEIGHT_DISTANCE = 3
 
 
 def _read(arguments: argparse.Namespace) -> Measurement:
@@ -47,7 +55,7 @@ def _unit(
     """The area of one proton: from the integral that holds the place, or else the multiplet."""
     inside = [region for region in regions if region[0] <= place <= region[1]]
     near = [
-        (abs(each.area) / (1 + (apart / 3) ** 2), each.area)
+        (abs(each.area) / (1 + (apart / HALF_WEIGHT_DISTANCE) ** 2), each.area)
         for each in found.multiplets
         if (apart := np.abs(found.frequency[each.lines] - place).min()) < NEAR
     ]
@@ -56,12 +64,12 @@ def _unit(
 
 
 def _shown(found: LineAnalysis, data: Measurement) -> list[Multiplet]:
-    groups = [each for each in found.multiplets if abs(each.area) > 3 * each.area_std]
-    is_wide = 1e6 / found.spacing > WIDE * abs(data.carrier or math.inf)
-    least = (
-        (not is_wide) * LEAST_SHOWN * min(sorted(abs(each.area) for each in groups)[-3:], default=0)
-    )
-    return [each for each in groups if abs(each.area) >= least]
+    """The multiplets that the table lists."""
+    clear = [m for m in found.multiplets if abs(m.area) > LEAST_SIGNIFICANCE * m.area_std]
+    if data.carrier and 1e6 / found.spacing > WIDEST_PROTON_SPECTRUM * abs(data.carrier):
+        return clear
+    third_largest = min(sorted(abs(each.area) for each in clear)[-3:], default=0)
+    return [each for each in clear if abs(each.area) >= LEAST_SHOWN * third_largest]
 
 
 def _as_json(
@@ -136,12 +144,12 @@ def _as_text(
         }
         parts += [aligned(table), ""]
     hidden = len(found.multiplets) - len(shown)
-    return [
-        *parts,
+    summary = (
         f"{len(found.area)} lines leave {found.residual:.2%} of the decay. ± is one standard error."
-        + f" {hidden} weak multiplets are left to --json and --out." * bool(hidden),
-        verdict_line(found.outcome, found.outcomes, "lines"),
-    ]
+    )
+    if hidden:
+        summary += f" {hidden} weak multiplets are left to --json and --out."
+    return [*parts, summary, verdict_line(found.outcome, found.outcomes, "lines")]
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -175,9 +183,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(verdict | about | _as_json(data, found, regions, unit)))
         print(*messages.preamble(data.reading, notes), sep="\n", file=sys.stderr)
     else:
-        notes += ["Areas are over the median multiplet's; --protons sets the scale."] * (
-            not protons
-        )
+        if not protons:
+            notes.append("Areas are over the median multiplet's; --protons sets the scale.")
         text = _as_text(data, found, regions, scale, "protons" if protons else "area")
         print(*messages.preamble(data.reading, notes), "", *text, sep="\n")
     if arguments.plot:

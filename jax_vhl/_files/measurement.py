@@ -113,7 +113,8 @@ def basis_array(measurement: Measurement) -> Complex[np.ndarray, "*grid s"]:
     B = measurement.B
     if is_family(B):
         return np.ones((*B.shape, 1))
-    return np.asarray(B)[:, None] if np.ndim(B) == 1 else np.asarray(B)
+    array = np.asarray(B)
+    return array[:, None] if array.ndim == 1 else array
 
 
 def fitted_of(measurement: Measurement, estimate: Estimate) -> Complex[np.ndarray, "c *grid"]:

@@ -12,8 +12,10 @@ from .limits import head_of
 from .loading.load import load
 from .measurement import Measurement
 
-# A NumPy file of more rows than this stays on the disk, and so many tell how to read it.
-MANY_ROWS, TELLING_ROWS = 256, 8
+# A NumPy file of more rows than this stays on the disk. Chosen by judgement.
+MANY_ROWS = 256
+# The number of its first rows that `load` is shown, to decide how to read it. Chosen by judgement.
+TELLING_ROWS = 8
 
 
 class Traces(NamedTuple):

@@ -106,7 +106,7 @@ def multiplets(measurement: Measurement, estimate: Estimate) -> list[np.ndarray]
 
 @own_promotion
 def _transform(signal: np.ndarray, measurement: Measurement, size: int) -> np.ndarray:
-    """The size of the matched filter's output, at so many values of τ."""
+    """The magnitude of the matched filter's output, at `size` values of τ."""
     if measurement.positions is None:
         return np.abs(np.fft.ifft(signal, size)) * size
     carrier = np.exp(1j * np.angle(basis_array(measurement)[:, :1]))

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-# The image has about this many pixels along its longer side, and at most so many for each of the
-# camera's.
-SIDE, MOST_ZOOM = 2048, 16
+# The pixels along the image's longer side, roughly. Chosen by judgement.
+SIDE = 2048
+# The most pixels of the image along the side of one of the camera's. Chosen by judgement.
+MOST_ZOOM = 16
 
 
 class Rendering:
