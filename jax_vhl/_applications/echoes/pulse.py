@@ -193,7 +193,7 @@ def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
     envelope = np.abs(trace if is_one_sided else analytic(trace))
     floor = 1.5 * np.median(envelope[seen])
     peaks = prominent_peaks(envelope * seen, floor)
-    peaks = peaks[np.argsort(-envelope[peaks])] if len(peaks) else [envelope.argmax()]
+    peaks = peaks[np.argsort(-envelope[peaks])] if len(peaks) else np.array([envelope.argmax()])
     spans = {k: _span(envelope, k, floor) for k in peaks[: 3 * CANDIDATES]}
     least = max(4 * floor, WEAKEST_CANDIDATE * envelope[peaks[0]])
     whole = [
