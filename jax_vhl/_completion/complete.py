@@ -2,48 +2,52 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
 from .._core.batching import entry_point
-from .._core.checks import as_array, check_mask, check_number, complex_dtype
+from .._core.checks import as_array, check_mask, check_number
 from .._core.compilation import is_traced, is_tracing, own_promotion, program
 from .._core.display import Printable, Report, batch_report
-from .._core.linalg import abs2, safe_sqrt, scale, tiny
+from .._core.linalg import abs2, safe_sqrt, scale
 from .._core.results import Result, first_that_holds, is_ok
 from .._core.threads import one_thread
-from .._core.varying import varying_like
 from .._operators.measurement import peak
-from .bayes import Belief, Samples, first_belief, learn, periodogram, predict
-from .schedule import aliases, blind_share
+from .bayes import LearningState, ProgressReport, learn, posterior
+from .preparation import CompletionProblem, detection_threshold, prepare, start_on_signal
+from .schedule import energy_share_in_gaps, has_aliases
+from .validation import MAX_MISSED_SHARE, CrossValidation, cross_validate
 
-STEPS, NOISE_STEPS = 20, 12
-# The matrices between observed samples have at most this many rows.
-MOST_OBSERVED = 2048
-# The check hides one observed sample in so many, in turn, from runs of so many neighbouring decays.
-FOLDS, RUN = 8, 3
-# The samples are too few if the filled ones miss this share of the signal's energy.
-MOST_MISSED = 0.25
-# Noise alone has a decay fitted about this often.
-NEEDLESS = 0.1
+# The most steps in which the powers are learnt. Tuned; judged by benchmarks/completion.py (cosy,
+# hsqc).
+STEPS = 20
+# The steps in which the noise is learnt before that, if it is not given. Tuned; judged by
+# benchmarks/completion.py (weak_peaks, hsqc).
+NOISE_STEPS = 12
+# The most observed samples in a decay. The time grows with the cube of their number. Chosen by
+# judgement.
+MAX_OBSERVED = 2048
+# With fewer observed samples than this, the result is `undersampled`. Chosen by judgement.
+MIN_OBSERVED = 4
+# The least length of a decay. Chosen by judgement.
+MIN_LENGTH = 4
 
 
 class Completion(Printable):
     """What `complete` returns.
 
     Attributes:
-        y: the samples, with the missing ones filled in. Observed ones are unchanged.
-        std: √E|error|² of each, against the signal without noise. If observed, it is the noise.
-        noise_std: √E|noise|², given or estimated.
-        held_out_error: the relative error, noise apart, with which observed samples were predicted
-            when they were hidden from the fit.
-        result: why the answer is `ok` or not.
+        y: the decays, with the missing samples filled in by their posterior mean. The observed
+            samples are unchanged.
+        std: the standard error of each entry of `y`, √E|error|², against the signal without noise.
+            At an observed sample it equals `noise_std`.
+        noise_std: √E|noise|² of one sample, as given or as estimated.
+        held_out_error: the relative error with which observed samples were predicted when they were
+            held out of the fit. The part that is due to their own noise is subtracted.
+        result: the verdict on all the decays together, which says why it is `ok` or not.
     """
 
     y: Inexact[Array, "... n"]
@@ -54,6 +58,7 @@ class Completion(Printable):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether the filled samples can be trusted. If not, `result` says why."""
         return is_ok(self.result)
 
     def _report(self) -> Report:
@@ -67,127 +72,88 @@ class Completion(Printable):
         return Report("Completion", "", columns, self.result)
 
 
-class _Task(NamedTuple):
-    """The decays, and after them the loudest again, with some samples hidden."""
+def _is_undersampled(
+    mask: Bool[Array, " n"],
+    mean: Complex[Array, "groups decays parts n"],
+    variance: Float[Array, "groups decays parts n"],
+    noise_variance: Float[Array, ""],
+    validation: CrossValidation,
+) -> Bool[Array, ""]:
+    """Return whether the filled samples may miss over `MAX_MISSED_SHARE` of the signal's energy.
 
-    samples: Samples
-    unit: Float[Array, ""]
-    is_finite: Bool[Array, ""]
-    for_noise: Belief  # a start on the quiet decays
-
-
-def _runs(values: Array) -> tuple[Array, Array]:
-    """The indices of `FOLDS` runs of neighbouring decays: the loudest, and quiet ones."""
-    groups, decays = values.shape[:2]
-    length = min(RUN, decays)
-    starts = np.minimum(np.arange(0, decays, length), decays - length)
-    runs = (decays * np.arange(groups)[:, None] + starts).reshape(-1, 1) + np.arange(length)
-    energy = lax.stop_gradient(abs2(values).sum((2, 3)).ravel()[runs].sum(1))
-    # Runs of exact zeros are padding. The very quietest others are so by chance, or lie where a
-    # filter has cut the noise.
-    ranks = np.unique(np.linspace(0.1, 0.4, FOLDS) * len(runs) // 1).astype(int)
-    quiet = jnp.argsort(jnp.where(energy > 0, energy, jnp.inf))[ranks]
-    loud = jnp.argsort(-energy)[np.arange(FOLDS) % len(runs)]
-    return jnp.asarray(runs)[loud], jnp.asarray(runs)[quiet]
-
-
-@program(0, scatters=True, glue=True)
-def _prepare(pool: bool, at: Array, y: Array, mask: Array) -> _Task:
-    seen = jnp.where(mask, y, 0).astype(complex_dtype(y))
-    is_finite = jnp.isfinite(seen).all()
-    seen = jnp.where(is_finite, seen, 0)
-    unit = jnp.where(peak(seen) > 0, peak(seen), 1)
-    values = scale(seen[..., at], 1 / unit)
-    (loud, quiet), (groups, decays) = _runs(values), values.shape[:2]
-    values = values.reshape(-1, *values.shape[2:])
-
-    number = jnp.cumsum(mask[at], dtype=jnp.int32) - 1
-    is_hidden = (number > 0) & (number % FOLDS == np.arange(FOLDS, dtype=np.int32)[:, None])
-    is_hidden = jnp.pad(is_hidden.repeat(loud.shape[1], 0), ((len(values), 0), (0, 0)))
-    along = np.r_[np.tile(np.arange(decays), groups), np.tile(np.arange(loud.shape[1]), FOLDS)]
-    every = jnp.concatenate([values, values[loud.ravel()]])
-    samples = Samples(every, mask[at] & ~is_hidden, jnp.asarray(pool & (along > 0)), at, len(mask))
-    is_quiet = jnp.isin(jnp.arange(len(every)), quiet)
-    start = first_belief(samples, 0.1 * abs2(values[quiet]).mean(), is_quiet)
-    return _Task(samples, unit, is_finite, start)
-
-
-def _peak_level(samples: Samples) -> float:
-    """What noise gives the highest of a decay's lines, in variances, at the rate `NEEDLESS`."""
-    from scipy.special import gammainccinv
-
-    parts = samples.y.shape[1]
-    return float(gammainccinv(parts, NEEDLESS / (3 * samples.n))) / parts
-
-
-@program(glue=True)
-def _begin(task: _Task, noise: Array, noise_std: Array | None) -> tuple[Belief, Array]:
-    """A start on the decays that hold more than noise; and whether the noise level is valid."""
-    samples = task.samples
-    if noise_std is not None:
-        noise = (noise_std.astype(noise.dtype) / task.unit) ** 2
-    is_level = jnp.isfinite(noise) & (noise_std is None or noise_std >= 0)
-    noise = jnp.where(is_level, noise, 0)
-    gains = (samples.envelopes[:, samples.places] ** 2 * samples.is_used[:, None]).sum(-1)
-    is_loud = (periodogram(samples).max(-1) > _peak_level(samples) * noise * gains).any(1)
-    # A crowd of lines has no peak, but it has energy.
-    count = samples.is_used.sum(1, dtype=noise.dtype)
-    energy = jnp.where(samples.is_used, abs2(samples.y).mean(1), 0).sum(1)
-    is_loud |= energy > noise * (count + 2 * jnp.sqrt(count / samples.y.shape[1]))
-    return task.for_noise._replace(noise=varying_like(noise, samples.y), is_open=is_loud), is_level
+    Any of three things can show that: the posterior variance, the held-out samples, or long gaps
+    in the schedule.
+    """
+    all_but_time = (0, 1, 2)
+    total_energy = (abs2(mean) + variance).sum(all_but_time).sum()
+    unknown_energy = jnp.where(mask, 0, variance - noise_variance).sum()
+    is_uncertain = unknown_energy > MAX_MISSED_SHARE * total_energy
+    fails_validation = ~validation.is_accurate | (mask.sum() < MIN_OBSERVED)
+    has_long_gaps = energy_share_in_gaps(mask, abs2(mean).sum(all_but_time)) > MAX_MISSED_SHARE
+    return is_uncertain | fails_validation | has_long_gaps
 
 
 @program(0, glue=True)
-def _conclude(
-    is_given: bool,
-    task: _Task,
-    belief: Belief,
-    is_loud: Array,
-    is_level: Array,
-    y: Array,
-    mask: Array,
+def _fill_in(
+    is_noise_given: bool,
+    problem: CompletionProblem,
+    state: LearningState,
+    was_fitted: Bool[Array, " all_decays"],
+    is_noise_valid: Bool[Array, ""],
+    y: Inexact[Array, "groups decays parts n"],
+    mask: Bool[Array, " n"],
 ) -> Completion:
-    (samples, unit, is_finite, _), noise = task, belief.noise
-    decays, at = math.prod(y.shape[:2]), samples.places
-    # A decay that was taken for noise may hold a line that noise could hide.
-    unseen = _peak_level(samples) * noise / (2 * mask.sum(dtype=noise.dtype))
-    mean, variance = predict(samples, belief, is_loud, unseen)
-    variance = jnp.broadcast_to(variance[:, None], mean.shape)
+    """Compute the posterior under the learnt prior, judge it, and return it in the user's units."""
+    decays, noise_variance = problem.decays, state.noise_variance
+    n_originals = math.prod(y.shape[:2])
 
-    hidden = jnp.broadcast_to((mask[at] & ~samples.is_used)[:, None], samples.y.shape)[decays:]
-    count = jnp.maximum(hidden.sum(dtype=noise.dtype), 1)
-    values = abs2(samples.y), abs2(mean[..., at] - samples.y), variance[..., at]
-    power, error, expected = (jnp.where(hidden, x[decays:], 0).sum() / count for x in values)
-    mean, variance = (x[:decays].reshape(y.shape) for x in (mean, variance))
-    # Where no decay stands out of an estimated noise, that noise may be lines without number.
-    known = noise * ((power > 4 * noise) | is_given)
-    missed, signal = jnp.maximum(error - known, 0), jnp.maximum(power - known, 0)
-    chance = 3 * known / jnp.sqrt(count)
-    # The fitted powers are too sure of themselves, and a fit that lacks the hidden samples errs
-    # more than the whole one. The truth lies between the two.
-    doubt = jnp.sqrt(jnp.clip((error - noise) / (expected + tiny(noise)), 1, 1e4))
-    variance *= jnp.where(is_loud[:decays].reshape(*y.shape[:2], 1, 1), doubt, 1)
-    energy = (abs2(mean) + variance).sum((0, 1, 2))
-    is_unsure = jnp.where(mask, 0, variance - noise).sum() > MOST_MISSED * energy.sum()
-    is_unsure |= ~(missed <= MOST_MISSED * signal + chance) | (mask.sum() < 4)
-    is_unsure |= blind_share(mask, abs2(mean).sum((0, 1, 2))) > MOST_MISSED
-    seen, has_gaps = jnp.where(mask & is_finite, y, 0).astype(mean.dtype), ~mask.all()
+    # A decay that was taken for noise is filled with zeros. It may still hold a line below the
+    # detection threshold, so its variance is that of a line at half the threshold.
+    n_observed = mask.sum(dtype=noise_variance.dtype)
+    undetected_variance = detection_threshold(decays) * noise_variance / (2 * n_observed)
+    mean, variance = posterior(decays, state, was_fitted, undetected_variance)
+    variance = jnp.broadcast_to(variance[:, None], mean.shape)
+    validation = cross_validate(
+        decays, n_originals, mask, mean, variance, noise_variance, is_noise_given
+    )
+
+    # Drop the copies that served the cross-validation, and widen the error bars as it says.
+    mean = mean[:n_originals].reshape(y.shape)
+    variance = variance[:n_originals].reshape(y.shape)
+    was_fitted = was_fitted[:n_originals].reshape(*y.shape[:2], 1, 1)
+    variance *= jnp.where(was_fitted, validation.variance_factor, 1)
+
+    observed = jnp.where(mask & problem.is_finite, y, 0).astype(mean.dtype)
+    has_missing = ~mask.all()
+    is_undersampled = _is_undersampled(mask, mean, variance, noise_variance, validation)
     result = first_that_holds(
-        (~is_finite, Result.nonfinite_input),
-        (~is_level, Result.invalid_noise),
-        (peak(seen) == 0, Result.zero_data),
-        (has_gaps & aliases(mask, noise.dtype), Result.aliased),
-        (has_gaps & is_unsure, Result.undersampled),
+        (~problem.is_finite, Result.nonfinite_input),
+        (~is_noise_valid, Result.invalid_noise),
+        (peak(observed) == 0, Result.zero_data),
+        (has_missing & has_aliases(mask, noise_variance.dtype), Result.aliased),
+        (has_missing & is_undersampled, Result.undersampled),
         otherwise=Result.converged,
     )
-    filled = jnp.where(mask, seen, scale(mean, unit))
+    filled = jnp.where(mask, observed, scale(mean, problem.unit))
+    std = problem.unit * safe_sqrt(jnp.where(mask, noise_variance, variance))
     return Completion(
-        filled if jnp.iscomplexobj(y) else filled.real,
-        jnp.where(is_finite, unit * safe_sqrt(jnp.where(mask, noise, variance)), jnp.inf),
-        unit * safe_sqrt(noise),
-        safe_sqrt(missed / jnp.maximum(signal, missed + tiny(signal))),
-        result,
+        y=filled if jnp.iscomplexobj(y) else filled.real,
+        std=jnp.where(problem.is_finite, std, jnp.inf),
+        noise_std=problem.unit * safe_sqrt(noise_variance),
+        held_out_error=validation.relative_error,
+        result=result,
     )
+
+
+def _estimate_noise_variance(problem: CompletionProblem) -> Float[Array, ""]:
+    """Learn the noise's variance from the weak decays, together with any lines that they hold.
+
+    A line must stand out as far as the highest of n periodogram values of noise does, which is
+    about ln n times their mean. A mean over several parts scatters less, so it needs less.
+    """
+    decays = problem.decays
+    penalty = 1 + (math.log(decays.n) - 1) / decays.n_parts**0.5
+    return learn(decays, problem.start, NOISE_STEPS, penalty).noise_variance
 
 
 @own_promotion
@@ -196,33 +162,43 @@ def complete_parts(
     mask: ArrayLike,
     noise_std: ArrayLike | None,
     pool: bool,
-    report: Callable[[int, int], Any] = lambda done, total: None,
+    report: ProgressReport = lambda done, total: None,
 ) -> Completion:
-    """The parts of a decay hold the same lines, as an echo and its mirrored antiecho do."""
-    n, given = y.shape[-1], mask
+    """Do the work of `complete`, for decays that may have several parts.
+
+    Args:
+        y: the samples. The parts of a decay hold the same lines, and decays pool only within their
+            group.
+        mask, noise_std, pool: as for `complete`.
+        report: called after each step with the steps done and `STEPS`, unless the call is traced.
+    """
+    n = y.shape[-1]
     if np.shape(mask) != (n,):
         raise ValueError(
             f"mask must have shape ({n},), as y's last axis has, not {np.shape(mask)}."
         )
-    mask = check_mask(mask, (n,))
+    checked_mask = check_mask(mask, (n,))
     check_number(noise_std, "noise_std", zero_allowed=True)
-    places = np.arange(n) if is_traced(given) else np.flatnonzero(np.asarray(given))
-    if not 0 < len(places) <= MOST_OBSERVED:
+    # The number of observed samples sets the shapes, so under a traced mask all n are carried.
+    times = np.arange(n) if is_traced(mask) else np.flatnonzero(np.asarray(mask))
+    if not 0 < len(times) <= MAX_OBSERVED:
         raise ValueError(
-            f"{len(places)} samples of each decay are observed, and from 1 to {MOST_OBSERVED} "
+            f"{len(times)} samples of each decay are observed, and from 1 to {MAX_OBSERVED} "
             "must be. A traced mask counts as all n. For long decays, use recover with the mask."
         )
-    task = _prepare(pool, jnp.asarray(places.astype(np.int32)), y, mask)
-    belief, level = task.for_noise, None if noise_std is None else jnp.asarray(noise_std)
+
+    problem = prepare(pool, jnp.asarray(times.astype(np.int32)), y, checked_mask)
+    given_std = None if noise_std is None else jnp.asarray(noise_std)
     with one_thread():
-        if level is None:
-            # A mean of several parts scatters less, so a line needs less to stand out.
-            belief = learn(
-                task.samples, belief, NOISE_STEPS, 1 + (math.log(n) - 1) / y.shape[2] ** 0.5
-            )
-        start, is_level = _begin(task, belief.noise, level)
-        belief = learn(task.samples, start, STEPS, report=report)
-        filled = _conclude(level is not None, task, belief, start.is_open, is_level, y, mask)
+        noise_variance = problem.start.noise_variance
+        if given_std is None:
+            noise_variance = _estimate_noise_variance(problem)
+        start, is_noise_valid = start_on_signal(problem, noise_variance, given_std)
+        state = learn(problem.decays, start, STEPS, report=report)
+        filled = _fill_in(
+            given_std is not None, problem, state, start.is_active, is_noise_valid, y, checked_mask
+        )
+        # JAX runs asynchronously, and the work must end while the limit on threads holds.
         return filled if is_tracing() else jax.block_until_ready(filled)
 
 
@@ -230,21 +206,30 @@ def complete_parts(
 def complete(
     y: ArrayLike, mask: ArrayLike, noise_std: ArrayLike | None = None, *, pool: bool = True
 ) -> Completion:
-    """Fill in the missing samples of decays that were sampled alike. Check `.ok` before use.
+    """Fill in the missing samples of decays that share one schedule. Check `.ok` before use.
 
-    It jits, vmaps and differentiates. It is fastest if the mask is not traced, since the work then
-    follows the observed samples and not n.
+    Each decay is modelled as a sum of damped exponentials, whose powers are found by sparse
+    Bayesian learning. The missing samples are the posterior mean, and cross-validation checks them.
+
+    The function jits, vmaps and differentiates. It is fastest if the mask is not traced, since the
+    work then follows the number of observed samples and not n.
 
     Args:
-        y: the decays, of shape (..., n). Values at missing samples are ignored, even NaN.
-        mask: of shape (n,), True at observed samples.
-        noise_std: √E|noise|² of a sample. None estimates it from the quietest decays.
-        pool: whether neighbours along the axis before the last share lines, as the columns of a
-            2-D spectrum do. It is static.
+        y: the decays, real or complex, of shape (..., n) with n at least 4. The last axis is the
+            one to fill. The values at missing samples are ignored, even if they are NaN.
+        mask: booleans of shape (n,), True at the observed samples. Up to 2,048 may be observed. If
+            the mask is traced, that limit applies to n.
+        noise_std: √E|noise|² of one sample. None estimates it from the weaker decays.
+        pool: whether neighbours along the axis before the last tend to hold the same lines, as the
+            columns of a 2-D spectrum do. It is static: under `jit` it must be a Python bool.
+
+    Returns:
+        The filled decays in the shape of `y`, their standard errors, and the verdict.
     """
     y = as_array(y, "y")
-    if not y.ndim or not y.size or y.shape[-1] < 4:
-        raise ValueError(f"y must have shape (..., n) with n at least 4, not {y.shape}.")
-    decays = y.reshape(-1, y.shape[-2] if y.ndim > 1 else 1, 1, y.shape[-1])
-    filled = complete_parts(decays, mask, noise_std, bool(pool))
+    if not y.ndim or not y.size or y.shape[-1] < MIN_LENGTH:
+        raise ValueError(f"y must have shape (..., n) with n at least {MIN_LENGTH}, not {y.shape}.")
+    decays_per_group = y.shape[-2] if y.ndim > 1 else 1
+    in_one_part = y.reshape(-1, decays_per_group, 1, y.shape[-1])
+    filled = complete_parts(in_one_part, mask, noise_std, bool(pool))
     return dataclasses.replace(filled, y=filled.y.reshape(y.shape), std=filled.std.reshape(y.shape))
