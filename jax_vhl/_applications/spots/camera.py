@@ -1,40 +1,46 @@
-"""What a frame says of its camera: which pixels are usable, and how noisy each is."""
+"""The camera's calibration maps, and the pixels of a frame that hold no valid measurement."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
-from ..._core.chance import CLEARLY
+# A pixel is broken if its gain is this factor above or below the median. Chosen by judgement.
+BROKEN_GAIN_FACTOR = 4.0
+# If this share of the pixels seem broken, the map is taken as it is. Chosen by judgement.
+MAX_BROKEN_SHARE = 0.1
 
-# Under Poisson noise a pixel counts as having at least this variance, in photons.
-LEAST_VARIANCE = 0.5
-# Noise is taken to be at least this share of the frame's range, as single precision needs.
-FINEST = 1e-4
-# The noise law is fitted to about this many pixels, each capped at so many variances.
-SAMPLED_PIXELS, CAP = 2**15, 25
-# A pixel whose gain is this factor from the median is broken.
-ODD_GAIN = 4.0
-# A gain holds while the variance is within this factor of its own, which is 12% in an error bar.
-GAIN_TOLERANCE = 1.25
-# It is compared in blocks of so many pixels a side.
-BLOCK = 8
-# The clipping level is sought among this share of the pixels, the brightest.
-BRIGHTEST = 0.002
+# The saturation level is sought among this share of the pixels, the brightest. Chosen by judgement.
+BRIGHTEST_SHARE = 0.002
+# The least number of pixels among which it is sought. Chosen by judgement.
+MIN_BRIGHTEST_PIXELS = 64
+# The least number of pixels that must share a value for it to be a plateau. Chosen by judgement.
+MIN_PLATEAU_PIXELS = 3
+# A plateau below the maximum must hold this many times the pixels of the next lower value, as
+# clipping piles values up. Chosen by judgement.
+PILE_UP_FACTOR = 3
+# The numbers of levels of converters with 8 to 16 bits. Derived: 2^bits.
+CONVERTER_LEVELS = tuple(2.0**bits for bits in range(8, 17))
 
-
-class Noise(NamedTuple):
-    """In units of `unit` above `zero`, a pixel's variance is dark + slope·light, and ≥ least."""
-
-    zero: float
-    unit: float
-    dark: Any
-    slope: float
-    least: float
+# If runs of one value cover this share of the frame, they are no border. Chosen by judgement.
+MAX_BORDER_SHARE = 0.9
+# A border's value is this many times as common on the edge as inside. Chosen by judgement.
+BORDER_CONTRAST = 4
 
 
-def checked_map(value: Any, name: str, shape: tuple[int, ...], least: float | None) -> np.ndarray:
-    """One number, or one for each pixel. In a map, NaN marks a pixel to leave out, as does
-    a gain that is far from the usual one.
+def checked_map(
+    value: Any, name: str, shape: tuple[int, ...], minimum: float | None
+) -> Float[np.ndarray, "..."]:
+    """Check a calibration, which is one number or a map of the pixels, and return it as floats.
+
+    In a map, NaN marks a pixel to leave out. A positive `minimum` means that the map is a gain, and
+    its pixels that lie far from the median are then set to NaN too.
+
+    Args:
+        value: what the user gave.
+        name: the argument's name, for error messages.
+        shape: the frame's shape.
+        minimum: the least value allowed: None for no bound, 0, or a tiny positive number.
     """
     values = np.asarray(value)
     if values.dtype.kind not in "iuf":
@@ -43,118 +49,107 @@ def checked_map(value: Any, name: str, shape: tuple[int, ...], least: float | No
         raise ValueError(
             f"{name} must be one number or have the frame's shape {shape}, not {values.shape}."
         )
-    if least and values.ndim:
-        usual = np.nanmedian(values)
-        is_odd = (values <= usual / ODD_GAIN) | (values >= usual * ODD_GAIN)
-        values = np.where(is_odd & (is_odd.mean() < 0.1), np.nan, values)
-    known = values[~np.isnan(values)] if values.ndim else values
-    if not np.isfinite(known).all() or least is not None and (known < least).any():
-        bound = "" if least is None else " and positive" if least else " and 0 or more"
+    is_map = values.ndim > 0
+    must_be_positive = minimum is not None and minimum > 0
+    if is_map and must_be_positive:
+        values = _mask_broken_gains(values)
+
+    known = values[~np.isnan(values)] if is_map else values
+    is_too_low = minimum is not None and (known < minimum).any()
+    if is_too_low or not np.isfinite(known).all():
+        if minimum is None:
+            bound = ""
+        elif must_be_positive:
+            bound = " and positive"
+        else:
+            bound = " and 0 or more"
         raise ValueError(f"{name} must be finite{bound}; its least value is {known.min()}.")
     return values.astype(float)
 
 
-def _clipping_level(frame: np.ndarray, seen: np.ndarray) -> float:
-    """Where values pile up side by side, whatever a few hot pixels read; else infinity."""
-    values = frame.ravel() if seen.all() else frame[seen]
-    most = min(max(int(BRIGHTEST * values.size), 64), values.size)
-    levels, counts = np.unique(np.partition(values, -most)[-most:], return_counts=True)
-    high = levels[-1]
-    for level in sorted({high, levels[counts.argmax()]}) if counts.max() > 2 else ():
-        top = seen & (frame == level)
-        count, lower = np.count_nonzero(top), values[values < level]
-        beneath = np.count_nonzero(lower == lower.max()) if level < high and lower.size else 0
-        is_flat = (top[1:] & top[:-1]).any() or (top[:, 1:] & top[:, :-1]).any()
-        if is_flat and 3 * beneath + 2 < count < values.size / 2:
-            return level
-    is_limit = frame.dtype.kind in "iu" and high == np.iinfo(frame.dtype).max
-    is_limit |= float(high) + 1 in (2.0**bits for bits in range(8, 17))
-    return high if is_limit and (values == high).mean() < 0.5 else np.inf
+def _mask_broken_gains(gain: Real[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows columns"]:
+    """Set to NaN the gains that are far from the median, provided that they are few."""
+    median = np.nanmedian(gain)
+    is_outlier = (gain <= median / BROKEN_GAIN_FACTOR) | (gain >= median * BROKEN_GAIN_FACTOR)
+    are_few = is_outlier.mean() < MAX_BROKEN_SHARE
+    return np.where(is_outlier & are_few, np.nan, gain)
 
 
-def usable_pixels(frame: np.ndarray, seen: np.ndarray, saturation: float | None) -> np.ndarray:
-    """Less those that are saturated, and a constant border such as registration leaves."""
-    low = frame.min() if seen.all() else frame[seen].min()
-    seen = seen & (frame < (_clipping_level(frame, seen) if saturation is None else saturation))
-    for fill in {0, low} & set(frame[[0, 0, -1, -1], [0, -1, 0, -1]].tolist()):
-        seen = seen & ~_border(frame == fill)
-    return seen
+def usable_pixels(
+    frame: Real[np.ndarray, "rows columns"],
+    valid: Bool[np.ndarray, "rows columns"],
+    saturation: float | None,
+) -> Bool[np.ndarray, "rows columns"]:
+    """Return the `valid` pixels that are neither saturated nor part of a constant border.
+
+    Image registration leaves such a border, filled with zero or with the frame's least value.
+    If `saturation`, in counts, is None, it is estimated from the frame.
+    """
+    if saturation is None:
+        saturation = _saturation_level(frame, valid)
+    usable = valid & (frame < saturation)
+
+    lowest = frame.min() if valid.all() else frame[valid].min()
+    corner_values = set(frame[[0, 0, -1, -1], [0, -1, 0, -1]].tolist())
+    for fill_value in {0, lowest} & corner_values:
+        usable = usable & ~_border(frame == fill_value)
+    return usable
 
 
-def _border(is_fill: np.ndarray) -> np.ndarray:
-    """The runs of the fill value that reach in from an edge, if chance cannot have made them."""
+def _saturation_level(
+    frame: Real[np.ndarray, "rows columns"], valid: Bool[np.ndarray, "rows columns"]
+) -> float:
+    """Estimate the counts at which the camera clips. Return infinity if it does not seem to.
+
+    Clipping shows as a plateau: adjacent bright pixels with exactly the same value. Hot pixels may
+    read higher still, so the commonest bright value is tried as well as the maximum. With no
+    plateau, a maximum at a converter's full scale also counts as clipped. A value that half the
+    frame has is the background, and never counts.
+    """
+    values = frame.ravel() if valid.all() else frame[valid]
+    n_brightest = min(max(int(BRIGHTEST_SHARE * values.size), MIN_BRIGHTEST_PIXELS), values.size)
+    brightest = np.partition(values, -n_brightest)[-n_brightest:]
+    levels, counts = np.unique(brightest, return_counts=True)
+    highest = levels[-1]
+
+    if counts.max() >= MIN_PLATEAU_PIXELS:
+        commonest = levels[counts.argmax()]
+        for level in sorted({highest, commonest}):
+            at_level = valid & (frame == level)
+            n_at_level = np.count_nonzero(at_level)
+            lower = values[values < level]
+            n_just_below = 0
+            if level < highest and lower.size:
+                n_just_below = int(np.count_nonzero(lower == lower.max()))
+            piles_up = n_at_level >= PILE_UP_FACTOR * n_just_below + MIN_PLATEAU_PIXELS
+            if piles_up and n_at_level < values.size / 2 and _has_adjacent_pair(at_level):
+                return level
+
+    is_type_maximum = frame.dtype.kind in "iu" and highest == np.iinfo(frame.dtype).max
+    is_full_scale = is_type_maximum or float(highest) + 1 in CONVERTER_LEVELS
+    if is_full_scale and (values == highest).mean() < 0.5:
+        return highest
+    return np.inf
+
+
+def _has_adjacent_pair(mask: Bool[np.ndarray, "rows columns"]) -> bool:
+    """Return whether two True pixels share a side."""
+    return bool((mask[1:] & mask[:-1]).any() or (mask[:, 1:] & mask[:, :-1]).any())
+
+
+def _border(is_fill: Bool[np.ndarray, "rows columns"]) -> Bool[np.ndarray, "rows columns"]:
+    """Return the unbroken runs of the fill value that reach in from an edge, if they are a border.
+
+    A dark frame has such runs too, since it has zeros everywhere. A border covers at least half a
+    side of the frame, and its value is rare elsewhere.
+    """
     runs = np.zeros_like(is_fill)
     for axis in (0, 1):
         runs |= np.logical_and.accumulate(is_fill, axis)
         runs |= np.flip(np.logical_and.accumulate(np.flip(is_fill, axis), axis), axis)
-    edge = np.r_[runs[0], runs[-1], runs[:, 0], runs[:, -1]]
-    elsewhere = is_fill[~runs].mean() if runs.mean() < 0.9 else 1.0
-    # A dark frame has zeros everywhere; a border has them along a whole side, and hardly else.
-    return runs & (edge.sum() >= min(runs.shape) / 2 and elsewhere < edge.mean() / 4)
+    on_edge = np.r_[runs[0], runs[-1], runs[:, 0], runs[:, -1]]
+    share_elsewhere = is_fill[~runs].mean() if runs.mean() < MAX_BORDER_SHARE else 1.0
 
-
-def poisson_noise(read_variance: Any, excess: float) -> Noise:
-    return Noise(0.0, 1.0, read_variance, excess, excess * LEAST_VARIANCE)
-
-
-def _smoothed(image: np.ndarray, taps: tuple[float, float, float]) -> np.ndarray:
-    for _ in range(2):
-        image = (taps[0] * image[:-2] + taps[1] * image[1:-1] + taps[2] * image[2:]).T
-    return image
-
-
-def contradiction(
-    frame: np.ndarray, used: np.ndarray, fit: np.ndarray, given: Noise
-) -> float | None:
-    """The variance of the residual's finest detail over that of a given law, if clearly not 1.
-
-    A sharp edge has fine detail too, so most blocks of the frame must agree.
-    """
-    from scipy.special import gammaincinv
-
-    squares = _smoothed(np.where(used, frame - fit, np.nan), (1, -2, 1)) ** 2 / 36
-    expected = _smoothed(given.dark + given.slope * fit, (1 / 6, 4 / 6, 1 / 6))
-    weights = np.isfinite(squares) / np.maximum(expected, given.least)
-    rows, columns = np.array(squares.shape) // BLOCK
-    found, wanted = (
-        (x * weights)[: rows * BLOCK, : columns * BLOCK]
-        .reshape(rows, BLOCK, columns, BLOCK)
-        .sum((1, 3))
-        for x in (np.nan_to_num(squares), expected)
-    )
-    # With under half a photon a pixel, a block says too little.
-    if len(ratios := (found / np.maximum(wanted, 1))[wanted > 0.7 * BLOCK**2]) < 4:
-        return None
-    # A square is half an exponential variable, and the filter makes about 3.3 of them alike.
-    order, shares = BLOCK**2 / 6.6, np.array([0.3, 0.5, 0.7])
-    low, ratio, high = np.quantile(ratios, shares) / (gammaincinv(order, shares) / order)
-    slack = GAIN_TOLERANCE * np.exp(CLEARLY / (order * len(ratios)) ** 0.5)
-    # A simulation with no noise says nothing of a camera.
-    return float(ratio) if ratio > FINEST and (low > slack or high < 1 / slack) else None
-
-
-def estimated_noise(frame: np.ndarray, usable: np.ndarray, fit: np.ndarray | None) -> Noise:
-    """From the finest detail of the frame less its fit, where even a crowd of spots has none."""
-    values = np.where(usable, frame, np.nan)
-    zero, span = np.nanmin(values), np.nanmax(values) - np.nanmin(values) or 1.0
-    values = (values - zero) / span
-    light = values if fit is None else (fit - zero) / span
-    squares = _smoothed(values if fit is None else values - light, (1, -2, 1)) ** 2 / 36
-    # Weighted as the detail weights the pixels' variances.
-    light = _smoothed(light, (1 / 6, 4 / 6, 1 / 6) if fit is not None else (1 / 3,) * 3)
-    is_known = np.isfinite(squares)
-    stride = max(1, is_known.sum() // SAMPLED_PIXELS)
-    squares, light = squares[is_known][::stride], light[is_known][::stride]
-    if not len(squares):
-        return Noise(zero, span, np.nanvar(values), 0.0, FINEST**2)
-    darkest = np.quantile(light, 0.1)
-    light, dark, slope = np.maximum(light - darkest, 0), np.median(squares) / 0.455 + FINEST**2, 0.0
-    for _ in range(8):
-        variance = dark + slope * light
-        weights = (dark / variance) ** 2
-        capped = np.minimum(squares, CAP * variance)
-        mean_light, mean = np.average([light, capped], 1, weights)
-        moments = np.average([(light - mean_light) * capped, (light - mean_light) ** 2], 1, weights)
-        slope = np.clip(moments[0] / (moments[1] + 1e-30), 0, 0.9 * mean / (mean_light + 1e-30))
-        dark = mean - slope * mean_light + FINEST**2
-    return Noise(zero + darkest * span, span * dark**0.5, 1.0, slope / dark**0.5, 0.7)
+    is_long = on_edge.sum() >= min(runs.shape) / 2
+    is_rare_elsewhere = share_elsewhere < on_edge.mean() / BORDER_CONTRAST
+    return runs if is_long and is_rare_elsewhere else np.zeros_like(runs)

@@ -1,4 +1,8 @@
-"""Separable filters on an image, as shifted slices, which XLA fuses well."""
+"""Separable filters on an image that is zero beyond its edges.
+
+They are written as sums and maxima of shifted slices, which XLA fuses well. An optimisation barrier
+after each axis stops XLA from computing the first pass again for every tap of the second.
+"""
 
 import functools
 
@@ -7,26 +11,34 @@ from jax import lax
 from jaxtyping import Array, Float
 
 
-def shifted(image: Array, axis: int, reach: int) -> list[Array]:
-    padded = jnp.pad(image, [(reach, reach) if d == axis else (0, 0) for d in range(2)])
-    n = image.shape[axis]
-    return [lax.slice_in_dim(padded, k, k + n, axis=axis) for k in range(2 * reach + 1)]
+def shifted_copies(image: Float[Array, "a b"], axis: int, radius: int) -> list[Float[Array, "a b"]]:
+    """Return the images whose pixel i along `axis` is image[i + k], for k = −radius … radius."""
+    padded = jnp.pad(image, [(radius, radius) if d == axis else (0, 0) for d in range(2)])
+    length = image.shape[axis]
+    return [lax.slice_in_dim(padded, k, k + length, axis=axis) for k in range(2 * radius + 1)]
 
 
-def dilated(image: Array, reach: int) -> Array:
+def maximum_filter(image: Float[Array, "a b"], radius: int) -> Float[Array, "a b"]:
+    """Return the maximum over the square of side 2·radius + 1 about each pixel."""
     for axis in range(2):
-        image = lax.optimization_barrier(functools.reduce(jnp.maximum, shifted(image, axis, reach)))
+        copies = shifted_copies(image, axis, radius)
+        image = lax.optimization_barrier(functools.reduce(jnp.maximum, copies))
     return image
 
 
-def correlate(image: Array, terms: Float[Array, "terms 2 side"]) -> Array:
-    def add(total: Array, taps: Array) -> tuple[Array, None]:
-        part = image
-        for axis in range(2):
-            moved = shifted(part, axis, terms.shape[-1] // 2)
-            part = lax.optimization_barrier(
-                sum(x * t for x, t in zip(moved, taps[axis], strict=True))
-            )
-        return total + part, None
+def correlate(
+    image: Float[Array, "a b"], terms: Float[Array, "terms 2 side"]
+) -> Float[Array, "a b"]:
+    """Cross-correlate the image with the kernel Σₜ outer(terms[t, 0], terms[t, 1])."""
+    radius = terms.shape[-1] // 2
 
-    return lax.scan(add, jnp.zeros_like(image), terms)[0]
+    def add_term(total: Array, taps: Float[Array, "2 side"]) -> tuple[Array, None]:
+        filtered = image
+        for axis in range(2):
+            copies = shifted_copies(filtered, axis, radius)
+            weighted = sum(copy * tap for copy, tap in zip(copies, taps[axis], strict=True))
+            filtered = lax.optimization_barrier(weighted)
+        return total + filtered, None
+
+    total, _ = lax.scan(add_term, jnp.zeros_like(image), terms)
+    return total

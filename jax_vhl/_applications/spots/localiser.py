@@ -1,210 +1,275 @@
-"""Runs the search on frames, and learns what a stack shares: its noise and its spots' width."""
+"""The settings that all the frames of a stack share, and the loop that learns them from a frame.
+
+Those settings are the noise model, the prior on the spots' width, and the shape error.
+"""
 
 import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from ..._core.chance import CLEARLY
 from ..._sources.models.family import Family
-from .camera import Noise, contradiction, estimated_noise
-from .fit import CHUNK, Frame
-from .search import Filters, Located, locate
-from .shapes import Gaussian, SpotShape, gaussian_side, separable, shape_of
+from . import calibration
+from .candidates import MatchedFilters
+from .model import PHOTONS, SpotProblem
+from .noise import Image, Mask, NoiseModel, estimate_noise, variance_mismatch
+from .search import Localisations, locate
+from .shapes import GaussianPSF, PSFModel, gaussian_window_side, psf_model, separable_terms
+from .slots import CHUNK
 
-# Until a frame shows otherwise, spots have this σ in pixels, give or take this share of it.
-USUAL_SIGMA, USUAL_SPREAD = 1.2, 0.25
-# A common width is learnt from at least this many spots, and holds each to no closer than this.
-LEAST_WITNESSES, LEAST_SPREAD = 12, 0.015
-# A spot is isolated from this many widths on.
-ISOLATED = 1.6
-# Real optics have rings and shoulders that no few parameters follow. The error allowed in a spot's
-# shape is a multiple of what isolated spots show, within bounds. A crowd shows none, and gets less.
-MISFIT_MULTIPLE, LEAST_ERROR, MOST_ERROR, ERROR_IN_CROWDS = 3.0, 0.04, 0.35, 0.08
-# A measured shape, or one of the user's own, is held to this error. One from noisy beads has half.
-CALIBRATED_ERROR = 0.06
-# A spot at a random place has a neighbour within a width about as often as a pixel is lit, to a
-# tenth of the peak. Clumps are judged on frames that are mostly dark, with at least so many spots.
-LIT, MOST_LIT, CLUMPED_SHARE, LEAST_CLUMPED = 0.1, 0.25, 0.6, 6
-MOST_PASSES = 5
-# Noise that neighbouring pixels share may raise the floor, within these factors.
-LEAST_COLOUR, MOST_COLOUR = 1.25, 4.0
+# The σ in pixels that spots are taken to have, until a frame shows theirs. Chosen by judgement, as
+# usual for a microscope whose pixels are about 100 nm.
+DEFAULT_PRIOR_SIGMA = 1.2
+# The first window holds a Gaussian up to this σ, in pixels. Derived: one standard deviation of the
+# default prior above its mean.
+FIRST_WINDOW_SIGMA = (1 + calibration.DEFAULT_RELATIVE_SPREAD) * DEFAULT_PRIOR_SIGMA
+# The first prior's mean keeps this share of the family's range from each bound. Chosen by
+# judgement.
+BOUND_CLEARANCE = 0.1
+# The standard deviation of the prior on any other PSF's parameters, over their range. It is wide
+# enough to be nearly flat. Chosen by judgement.
+FLAT_PRIOR_RANGES = 2
+# A window is kept while it holds this share of the spots' σ, since a new one must be compiled.
+# Tuned; judged by benchmarks/microscopy.py (crowded, scaling).
+WINDOW_TOLERANCE = 0.9
 
+# There are this many slots for each spot that the caller asks for, so that an excess can be found
+# and reported. Chosen by judgement.
+SLOTS_PER_WANTED_SPOT = 2
+# But there is only about one slot for this many pixels. Chosen by judgement: a spot has at least
+# this many unknowns.
+MIN_PIXELS_PER_SLOT = 4
 
-def _is_sparse(distance: np.ndarray) -> bool:
-    return bool((distance >= ISOLATED).mean() > 0.5)
+# Noise that neighbouring pixels share escapes the high-pass filter, but shows in the matched
+# filter's scores. The noise model is scaled up if those exceed it by this factor in variance.
+# Tuned; judged by benchmarks/microscopy.py (artefacts, microtubules).
+MIN_NOISE_INFLATION = 1.25
+# The largest factor by which it is scaled. Chosen by judgement.
+MAX_NOISE_INFLATION = 4.0
 
-
-def _passes(found: Located) -> np.ndarray:
-    return found.looks.falls & np.asarray(found.looks.fits(MOST_ERROR))
-
-
-def _sound_pixels(found: Located) -> np.ndarray:
-    """Those that were used, less those about a few misshapen spots."""
-    pixels = found.used.copy()
-    for place in np.round(found.spots[~np.asarray(found.looks.fits(MOST_ERROR)), 1:3]).astype(int):
-        pixels[tuple(slice(max(k - 2, 0), k + 3) for k in place)] = False
-    return pixels if pixels.sum() > 0.8 * found.used.sum() else found.used
-
-
-def _is_miscalibrated(found: Located) -> bool:
-    """Whether the isolated spots clearly leave more than a right shape would; or most spots
-    come in clumps on an empty frame, as when each is fitted as several.
-    """
-    lit, count = np.mean(found.light > LIT * found.light.max()), len(found.spots)
-    close = np.count_nonzero(found.distance < 1)
-    if count >= LEAST_CLUMPED and lit < MOST_LIT and close > CLUMPED_SHARE * count:
-        return bool(close > lit * count + CLEARLY * np.sqrt(2 * count * lit * (1 - lit)))
-    looks, is_alone = found.looks, found.looks.falls & (found.distance >= ISOLATED)
-    excess = (looks.deviance - looks.expected - CALIBRATED_ERROR**2 * looks.energy)[is_alone]
-    scores = excess / np.sqrt(2 * looks.freedom[is_alone])
-    return bool(len(scores) and np.median(scores) * len(scores) ** 0.5 > 1.25 * CLEARLY)
+# The most times that one frame is searched while the settings are learnt. Chosen by judgement.
+MAX_PASSES = 5
+# The next five say when the settings have converged. This is the change in the logarithm of the
+# variance of the brightest pixel. Chosen by judgement.
+BRIGHT_VARIANCE_TOLERANCE = 0.2
+# The change in the logarithm of the dark variance. Chosen by judgement.
+DARK_VARIANCE_TOLERANCE = 0.1
+# The change in the prior's mean, in its standard deviations. Chosen by judgement.
+PRIOR_MEAN_TOLERANCE = 0.4
+# The change in the logarithm of the prior's standard deviation. Chosen by judgement.
+PRIOR_STD_TOLERANCE = 0.5
+# The change in the logarithm of the shape error. Chosen by judgement.
+SHAPE_ERROR_TOLERANCE = 0.4
 
 
 @dataclasses.dataclass(frozen=True)
 class Localiser:
+    """Runs the search on frames. It is immutable, so threads may share one.
+
+    Attributes:
+        family, psf: the user's family of PSFs, and its model on a window.
+        prior_mean, prior_std: the normal prior on each spot's shape parameters.
+        filters: the matched filters, which are made for that prior.
+        shape_error: the relative error that the PSF is allowed.
+        noise: the noise model, or None before any frame has been learnt from.
+        is_learnt: whether that frame had enough spots for these settings to serve a whole stack.
+        noise_ratio: the measured variance over that of the given gain, if they contradict.
+        is_psf_wrong: whether that frame showed a calibrated PSF not to be its own.
+    """
+
     family: Family
-    shape: SpotShape
-    typical: np.ndarray
-    spread: np.ndarray
-    filters: Filters
-    shape_error: float = MOST_ERROR
-    noise: Noise | None = None
-    is_learnt: bool = False  # whether enough spots have been seen to serve the rest of a stack
-    noise_ratio: float | None = None  # the variance over that of a gain that it contradicts
-    is_miscalibrated: bool = False
+    psf: PSFModel
+    prior_mean: Float[np.ndarray, " q"]
+    prior_std: Float[np.ndarray, " q"]
+    filters: MatchedFilters
+    shape_error: float = calibration.MAX_SHAPE_ERROR
+    noise: NoiseModel | None = None
+    is_learnt: bool = False
+    noise_ratio: float | None = None
+    is_psf_wrong: bool = False
 
     @staticmethod
-    def of(family: Family) -> "Localiser":
-        shape = shape_of(family, gaussian_side(1.25 * USUAL_SIGMA))
-        low, high = np.asarray(shape.low), np.asarray(shape.high)
-        if not isinstance(shape, Gaussian):
-            return Localiser._holding(family, shape, (low + high) / 2, 2 * (high - low))
-        typical = np.clip(USUAL_SIGMA, low + 0.1 * (high - low), high - 0.1 * (high - low))
-        shape = shape if typical.max() <= 1.25 * USUAL_SIGMA else shape_of(family)
-        return Localiser._holding(family, shape, typical, USUAL_SPREAD * typical * len(low) ** 2)
+    def for_family(family: Family) -> "Localiser":
+        """Return the default settings, from which `learn` starts."""
+        psf = psf_model(family, gaussian_window_side(FIRST_WINDOW_SIGMA))
+        low, high = np.asarray(psf.low), np.asarray(psf.high)
+        if not isinstance(psf, GaussianPSF):
+            return _with_prior(family, psf, (low + high) / 2, FLAT_PRIOR_RANGES * (high - low))
 
-    @staticmethod
-    def _holding(
-        family: Family, shape: SpotShape, typical: Any, spread: Any, **rest: Any
-    ) -> "Localiser":
-        typical, spread = np.float32(typical), np.float32(spread)
-        parameters, images = shape.filters(typical)  # type: ignore[arg-type]
-        filters = map(np.float32, (parameters, separable(images), separable(images**2)))
-        return Localiser(
-            family, shape, typical, spread, jax.device_put(Filters._make(filters)), **rest
-        )  # type: ignore[arg-type]
+        clearance = BOUND_CLEARANCE * (high - low)
+        mean = np.clip(DEFAULT_PRIOR_SIGMA, low + clearance, high - clearance)
+        if mean.max() > FIRST_WINDOW_SIGMA:
+            psf = psf_model(family)
+        return _with_prior(family, psf, mean, calibration.default_prior_std(mean))
 
-    def __call__(self, frame: np.ndarray, usable: np.ndarray, most: int | None) -> Located:
-        """In the frame's own units."""
-        assert self.noise is not None
-        zero, unit, *law = self.noise
-        values = np.where(usable, (frame - zero) / unit, 0)
-        arrays = (np.asarray(x, np.float32) for x in (values, usable, *law))
-        room = max(frame.size // self.shape.pixels_per_spot, 2 * (most or 0))
-        slots = CHUNK * (min(room, frame.size // 4) // CHUNK + 1)
-        whole = Frame._make(
-            (self.shape, *arrays, self.typical, self.spread, np.float32(self.shape_error))
+    def __call__(self, frame: Image, usable: Mask, max_spots: int | None) -> Localisations:
+        """Search one frame. Return NumPy arrays with a row for each spot, in the frame's unit."""
+        noise = self.noise
+        assert noise is not None
+        problem = SpotProblem(
+            psf=self.psf,
+            values=_single(np.where(usable, (frame - noise.zero) / noise.unit, 0)),
+            usable=_single(usable),
+            dark_variance=_single(noise.dark_variance),
+            slope=_single(noise.slope),
+            min_variance=_single(noise.min_variance),
+            prior_mean=_single(self.prior_mean),
+            prior_std=_single(self.prior_std),
+            shape_error=_single(self.shape_error),
         )
-        found = jax.device_get(locate(slots, whole, self.filters, np.int32(most or slots)))
-        rows, scale = slice(int(found.size)), np.r_[unit, np.ones(found.spots.shape[1] - 1)]
+        n_slots = self._slots_for(frame.size, max_spots)
+        limit = np.int32(max_spots or n_slots)
+        found = jax.device_get(locate(n_slots, problem, self.filters, limit))
+
+        active = slice(int(found.n_spots))
+        units = np.ones(found.spots.shape[1])
+        units[PHOTONS] = noise.unit
         return found._replace(
-            spots=found.spots[rows] * scale,
-            variance=found.variance[rows] * scale**2,
-            distance=found.distance[rows],
-            looks=jax.tree.map(lambda values: values[rows], found.looks),
-            background=found.background * np.float64(unit) + zero,
-            light=found.light * np.float64(unit),
+            spots=found.spots[active] * units,
+            variance=found.variance[active] * units**2,
+            distance=found.distance[active],
+            diagnostics=jax.tree.map(lambda values: values[active], found.diagnostics),
+            background=found.background * np.float64(noise.unit) + noise.zero,
+            light=found.light * np.float64(noise.unit),
         )
 
-    def _with_widths(self, found: Located) -> "Localiser":
-        """The common width and its spread, from the spots that stand most alone."""
-        if not isinstance(self.shape, Gaussian):
-            return dataclasses.replace(self, is_learnt=len(found.spots) >= LEAST_WITNESSES)
-        # What each spot's width and its variance would be without the prior.
-        kept = np.maximum(1 - found.variance[:, 3:] / self.spread**2, 1e-3)
-        sigma = self.typical + (found.spots[:, 3:] - self.typical) / kept
-        variance = found.variance[:, 3:] / kept
-        is_sharp = (variance < (0.15 * self.typical) ** 2).all(1) & _passes(found)
-        if not is_sharp.any():
-            return self
-        is_alone = found.distance >= min(
-            ISOLATED, np.quantile(np.minimum(found.distance[is_sharp], 9), 0.7)
-        )
-        is_sparse = _is_sparse(found.distance[is_sharp])
-        sigma, variance = sigma[is_sharp & is_alone], variance[is_sharp & is_alone]
-        typical, is_learnt = np.median(sigma, 0), len(sigma) >= LEAST_WITNESSES
-        spread = USUAL_SPREAD * typical * len(typical) ** 2
-        if is_learnt and len(typical) == 1:
-            # Spots that blend only ever seem wider, so in a crowd the narrow side alone counts.
-            scatter = typical - np.quantile(sigma, 0.16)
-            scatter = np.maximum(scatter, is_sparse * (np.quantile(sigma, 0.84) - typical))
-            excess = np.sqrt(np.maximum(scatter**2 - np.median(variance), 0))
-            spread = np.maximum(excess * (1.5 if is_sparse else 0.5), LEAST_SPREAD * typical)
-        widest = np.quantile(sigma.max(1), 0.9) if is_sparse else typical.max()
-        fits = gaussian_side(0.9 * widest) <= self.shape.side
-        shape = self.shape if fits else shape_of(self.family)
-        typical = np.clip(typical, np.asarray(shape.low), np.asarray(shape.high))
-        return self._holding(
-            self.family, shape, typical, spread, noise=self.noise, is_learnt=is_learnt
-        )
-
-    def _shape_error(self, found: Located) -> float:
-        """From the deviance that the brighter of the isolated spots leave beyond their noise."""
-        passes, looks = _passes(found), found.looks
-        is_alone = passes & (found.distance >= ISOLATED)
-        if not is_alone.any() or not _is_sparse(found.distance[passes]):
-            return ERROR_IN_CROWDS if passes.any() else self.shape_error
-        excess, energy = (looks.deviance - looks.expected)[is_alone], looks.energy[is_alone]
-        share = np.median((excess / (energy + 1e-30))[energy >= np.median(energy)])
-        return float(np.clip(MISFIT_MULTIPLE * max(share, 0) ** 0.5, LEAST_ERROR, MOST_ERROR))
+    def _slots_for(self, n_pixels: int, max_spots: int | None) -> int:
+        """Return the number of spots to make room for, as a whole number of chunks."""
+        capacity = n_pixels // self.psf.pixels_per_spot
+        if max_spots is not None:
+            capacity = max(capacity, SLOTS_PER_WANTED_SPOT * max_spots)
+        capacity = min(capacity, n_pixels // MIN_PIXELS_PER_SLOT)
+        return CHUNK * (capacity // CHUNK + 1)
 
     def learn(
-        self, frame: np.ndarray, usable: np.ndarray, given: Noise | None, most: int | None
-    ) -> tuple["Localiser", Located]:
-        """Fit, learn from the fit, and repeat until that changes little.
+        self, frame: Image, usable: Mask, given_noise: NoiseModel | None, max_spots: int | None
+    ) -> tuple["Localiser", Localisations]:
+        """Search the frame, estimate the settings from the result, and repeat until they converge.
 
-        A `given` law of the noise is kept unless the frame contradicts it.
+        `given_noise` comes from the camera's gain. It is kept unless the frame contradicts it, and
+        from then on the noise is estimated. Return the new settings, and the last search's result.
         """
-        is_poisson, colour, ratio = given is not None, 1.0, None
-        noise = given or estimated_noise(frame, usable, None)
-        now = dataclasses.replace(self, noise=noise)
-        for _ in range(MOST_PASSES):
-            found = now(frame, usable, most)
-            following, before = now._with_widths(found), noise
-            fit, sound = found.background + found.light, _sound_pixels(found)
-            if given is not None and (ratio := contradiction(frame, sound, fit, given)):
-                is_poisson = False
-            if not is_poisson:
-                noise = estimated_noise(frame, sound, fit)
-                # A wrong law gives no measure of the colour.
-                level = float(found.colour) * (
-                    before.unit**2 * np.mean(before.dark) / noise.unit**2
-                )
-                level *= before is not given
-                colour = min(level, MOST_COLOUR) if level > LEAST_COLOUR else 1.0
-                noise = noise._replace(
-                    dark=colour, slope=colour * noise.slope, least=colour * noise.least
-                )
-            louder = [
-                np.mean(x.dark + x.slope * (frame.max() - x.zero) / x.unit) * x.unit**2
-                for x in (noise, before)
-            ]
-            is_steady = (
-                is_poisson
-                or before is not given
-                and abs(np.log(louder[0] / louder[1])) < 0.2
-                and abs(np.log(noise.unit**2 * noise.dark / (before.unit**2 * before.dark))) < 0.1
+        keeps_given_noise = given_noise is not None
+        noise_ratio = None
+        noise = estimate_noise(frame, usable, None) if given_noise is None else given_noise
+        current = dataclasses.replace(self, noise=noise)
+
+        for _ in range(MAX_PASSES):
+            found = current(frame, usable, max_spots)
+            fit = found.background + found.light
+            pixels = calibration.pixels_for_noise(found)
+            if given_noise is not None:
+                noise_ratio = variance_mismatch(frame, pixels, fit, given_noise)
+                keeps_given_noise = keeps_given_noise and noise_ratio is None
+
+            previous_noise = noise
+            if keeps_given_noise:
+                has_noise_converged = True
+            elif previous_noise is given_noise:
+                # The search used a wrong model, so its scores say nothing of the correlation.
+                noise = _inflated(estimate_noise(frame, pixels, fit), 1.0)
+                has_noise_converged = False
+            else:
+                noise = estimate_noise(frame, pixels, fit)
+                noise = _inflated(noise, _noise_inflation(found, previous_noise, noise))
+                has_noise_converged = _are_noise_models_close(noise, previous_noise, frame.max())
+
+            previous = current
+            current = dataclasses.replace(
+                previous._with_widths_of(found),
+                noise=noise,
+                shape_error=calibration.estimate_shape_error(found, previous.shape_error),
             )
-            is_steady &= following.shape.side == now.shape.side
-            is_steady &= (np.abs(following.typical - now.typical) < 0.4 * following.spread).all()
-            is_steady &= (np.abs(np.log(following.spread / now.spread)) < 0.5).all()
-            error = now._shape_error(found)
-            is_steady &= abs(np.log(error / now.shape_error)) < 0.4
-            now = dataclasses.replace(following, noise=noise, shape_error=error)
-            if is_steady:
+            if has_noise_converged and current._has_psf_close_to(previous):
                 break
-        is_wrong = not isinstance(self.shape, Gaussian) and _is_miscalibrated(found)
-        ratio = None if is_poisson else ratio
-        return dataclasses.replace(now, noise_ratio=ratio, is_miscalibrated=is_wrong), found
+
+        # A Gaussian is only ever an approximation, so it is never called wrong.
+        is_psf_wrong = not isinstance(self.psf, GaussianPSF) and calibration.is_psf_wrong(found)
+        learnt = dataclasses.replace(current, noise_ratio=noise_ratio, is_psf_wrong=is_psf_wrong)
+        return learnt, found
+
+    def _with_widths_of(self, found: Localisations) -> "Localiser":
+        """Return the localiser whose prior, window and filters suit the spots that were found.
+
+        Only a Gaussian's prior is learnt. The caller must set the noise and the shape error again.
+        """
+        if not isinstance(self.psf, GaussianPSF):
+            has_enough_spots = len(found.spots) >= calibration.MIN_CALIBRATION_SPOTS
+            return dataclasses.replace(self, is_learnt=has_enough_spots)
+        widths = calibration.estimate_widths(found, self.prior_mean, self.prior_std)
+        if widths is None:
+            return self
+
+        psf: PSFModel = self.psf
+        if gaussian_window_side(WINDOW_TOLERANCE * widths.widest) > psf.side:
+            psf = psf_model(self.family)
+        mean = np.clip(widths.mean, np.asarray(psf.low), np.asarray(psf.high))
+        localiser = _with_prior(self.family, psf, mean, widths.std)
+        return dataclasses.replace(localiser, is_learnt=widths.has_enough_spots)
+
+    def _has_psf_close_to(self, previous: "Localiser") -> bool:
+        """Return whether the window is the same, and the prior and the shape error nearly so."""
+        mean_change = np.abs(self.prior_mean - previous.prior_mean)
+        log_std_change = np.abs(np.log(self.prior_std / previous.prior_std))
+        log_error_change = abs(np.log(self.shape_error / previous.shape_error))
+        return bool(
+            self.psf.side == previous.psf.side
+            and (mean_change < PRIOR_MEAN_TOLERANCE * self.prior_std).all()
+            and (log_std_change < PRIOR_STD_TOLERANCE).all()
+            and log_error_change < SHAPE_ERROR_TOLERANCE
+        )
+
+
+def _single(values: Any) -> Any:
+    """Convert to single precision, in which the search always runs."""
+    return np.asarray(values, np.float32)
+
+
+def _with_prior(family: Family, psf: PSFModel, mean: np.ndarray, std: np.ndarray) -> Localiser:
+    """Return a localiser with this prior on the shape, and with matched filters made for it."""
+    mean, std = _single(mean), _single(std)
+    parameters, images = psf.templates(mean)
+    filters = MatchedFilters(
+        parameters=_single(parameters),
+        templates=_single(separable_terms(images)),
+        squared_templates=_single(separable_terms(images**2)),
+    )
+    return Localiser(family, psf, mean, std, jax.device_put(filters))
+
+
+def _noise_inflation(found: Localisations, searched: NoiseModel, estimated: NoiseModel) -> float:
+    """Return the factor by which correlation between pixels raises the noise that a spot sees.
+
+    It is the dark variance that the matched filter saw in the search, whose model was `searched`,
+    over the one that the high-pass filter gives in `estimated`.
+    """
+    searched_over_estimated = searched.unit**2 * np.mean(searched.dark_variance) / estimated.unit**2
+    inflation = float(found.score_variance) * searched_over_estimated
+    return min(inflation, MAX_NOISE_INFLATION) if inflation > MIN_NOISE_INFLATION else 1.0
+
+
+def _inflated(estimated: NoiseModel, factor: float) -> NoiseModel:
+    """Multiply the variances of an estimated model, whose dark variance is 1, by `factor`."""
+    return estimated._replace(
+        dark_variance=factor,
+        slope=factor * estimated.slope,
+        min_variance=factor * estimated.min_variance,
+    )
+
+
+def _are_noise_models_close(new: NoiseModel, old: NoiseModel, brightest: float) -> bool:
+    """Compare two estimated models in the frame's unit, in the dark and at the brightest pixel."""
+
+    def bright_variance(noise: NoiseModel) -> float:
+        shot_variance = noise.slope * (brightest - noise.zero) / noise.unit
+        return (noise.dark_variance + shot_variance) * noise.unit**2
+
+    def dark_variance(noise: NoiseModel) -> float:
+        return noise.unit**2 * noise.dark_variance
+
+    return bool(
+        abs(np.log(bright_variance(new) / bright_variance(old))) < BRIGHT_VARIANCE_TOLERANCE
+        and abs(np.log(dark_variance(new) / dark_variance(old))) < DARK_VARIANCE_TOLERANCE
+    )
