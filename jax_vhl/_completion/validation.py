@@ -64,7 +64,7 @@ def cross_validate(
 
     # No fit can predict the noise, so it is subtracted from the signal and from the error.
     is_noise_believed = (mean_square > MIN_POWER_OVER_NOISE * noise_variance) | is_noise_given
-    known_noise = noise_variance * is_noise_believed
+    known_noise = jnp.where(is_noise_believed, noise_variance, 0)
     missed = jnp.maximum(squared_error - known_noise, 0)
     signal = jnp.maximum(mean_square - known_noise, 0)
     chance = CHANCE_DEVIATIONS * known_noise / jnp.sqrt(n_held_out)

@@ -106,8 +106,8 @@ class SpotFinder:
     """Finds the spots in the frames of one stack.
 
     First call `learn` on a frame, which estimates the noise and the spots' width. Then call the
-    finder itself on any frame, from any thread. The arguments are those of `find_spots`, where
-    `most` is called `max_spots`.
+    finder itself on any frame, from any thread. The arguments are those of `find_spots`, and
+    `most` is its `max_spots`.
 
     Attributes:
         localiser: what has been learnt so far.

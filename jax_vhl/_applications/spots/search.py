@@ -73,7 +73,8 @@ class _SearchState(NamedTuple):
     n_significant: Int[Array, ""]  # the spots that were significant in the last round
     is_growing: Bool[Array, ""]
     is_done: Bool[Array, ""]
-    glows: Int[Array, ""]
+    has_removed_diffuse: Bool[Array, ""]  # whether any round has removed a diffuse spot
+    has_restarted: Bool[Array, ""]  # whether growth has been started a second time
     # The rest describe the last round's fit, which is `fit` once the search is done.
     statistics: SpotStatistics
     light: Float[Array, "a b"]
@@ -98,7 +99,8 @@ def _initial_state(
         n_significant=jnp.int32(-1),  # so that the first round, with none, counts as growth
         is_growing=jnp.array(True),
         is_done=jnp.array(False),
-        glows=jnp.int32(0),
+        has_removed_diffuse=jnp.array(False),
+        has_restarted=jnp.array(False),
         statistics=zeros_from(
             lambda: spot_statistics(problem, fit, linearise(problem, fit), threshold)
         ),
@@ -123,7 +125,7 @@ def _search_round(
     """Fit the spots, remove those that are not significant, and add new ones if still growing."""
     # The first round has no spots yet. It takes no step, or the background would absorb them.
     stopping = select(state.is_growing, ROUGH_FIT, CLOSE_FIT)
-    stopping = stopping._replace(max_steps=stopping.max_steps * (state.rounds > 0))
+    stopping = stopping._replace(max_steps=jnp.where(state.rounds == 0, 0, stopping.max_steps))
     fit, linearisation = refine(problem, state.fit, stopping)
     statistics = spot_statistics(problem, fit, linearisation, threshold)
     scan = scan_residual(problem, linearisation, filters)
@@ -152,8 +154,9 @@ def _search_round(
     # A diffuse spot may have hidden a real one, which shows once the background has taken its
     # place. So growth may start again, once, if enough rounds are left.
     is_missed = significant_peaks(scan, threshold)
-    glows = state.glows + (is_removed & is_diffuse & (state.glows >= 0)).sum(dtype=jnp.int32)
-    restarts = is_done & (glows > 0) & is_missed.any() & (state.rounds < MAX_ROUNDS // 2)
+    has_removed_diffuse = state.has_removed_diffuse | (is_removed & is_diffuse).any()
+    may_restart = ~state.has_restarted & (state.rounds < MAX_ROUNDS // 2)
+    restarts = is_done & has_removed_diffuse & is_missed.any() & may_restart
     is_growing |= restarts
     is_done &= ~restarts
 
@@ -166,7 +169,8 @@ def _search_round(
         n_significant=n_significant,
         is_growing=is_growing,
         is_done=is_done,
-        glows=jnp.where(restarts, -1, glows),
+        has_removed_diffuse=has_removed_diffuse,
+        has_restarted=state.has_restarted | restarts,
         statistics=statistics,
         light=linearisation.light,
         missed_energy=jnp.where(is_missed, scan.energy, 0).max(),

@@ -68,4 +68,4 @@ def mask_hot_and_dead_pixels(problem: SpotProblem, background: Float[Array, "a b
     is_hot = (excess - allowed_peak > threshold) & (excess > neighbour_mean)
     is_far_below = excess - jnp.minimum(neighbour_mean, 0) < -DEAD_FACTOR * threshold
     is_dead = is_far_below & (neighbour_mean < threshold)
-    return problem._replace(usable=problem.usable * ~(is_hot | is_dead))
+    return problem._replace(usable=jnp.where(is_hot | is_dead, 0, problem.usable))

@@ -61,7 +61,7 @@ def spot_verdicts(
         ),
     ]
     # These say that spots may be missing. They cast no doubt on those that were found.
-    count_failures = [
+    count_failures: list[tuple[ArrayLike, Result]] = [
         ((is_reported.sum() > max_spots) | ran_out_of_slots, Result.too_many_sources),
         (~rule.is_complete(missed_energy, statistics.energy, fit.active), Result.incomplete),
         (rule.is_too_crowded(statistics.distance, fit.active), Result.too_crowded),
