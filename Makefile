@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-KERNEL = $(wildcard jax_vhl/_kernel/*.h jax_vhl/_kernel/*.cc)
+KERNEL = $(wildcard jax_vhl/_kernel/*.h jax_vhl/_kernel/*/*.h jax_vhl/_kernel/*.cc)
 
 .PHONY: demo test test-quick test-slow lint docs notebooks check-kernel check-install check-versions benchmarks figures
 
@@ -44,7 +44,7 @@ check-install: $(VENV)/.dev
 check-versions: $(VENV)/.dev
 	bash .ci/check-versions $(abspath $(BIN))
 
-BENCHMARKS = speed training scale recovery accuracy counting crowds shared trust models positions \
+BENCHMARKS = speed direct training scale recovery accuracy counting crowds shared trust models positions \
 	instruments lines microscopy completion rules startup pictures
 benchmarks: $(VENV)/.dev
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -22,7 +22,7 @@ def libraries() -> list[Extension]:
         Extension(
             f"jax_vhl._kernel.lib{name}",
             [str(FOLDER / f"{name}.cc")],
-            depends=sorted(map(str, FOLDER.glob("*.h"))),
+            depends=sorted(map(str, FOLDER.rglob("*.h"))),
             extra_compile_args=[*FLAGS, *flags, "-isystem", str(headers)],
             language="c++",
             optional=True,  # With no compiler, the install still succeeds.

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool
 
 from .compilation import F, is_traced, is_tracing, own_promotion
 from .platforms import by_platform
@@ -56,7 +57,10 @@ def entry_point(function: F) -> F:
 
 
 def trial_by_trial(
-    function: Callable[..., T], *args: Any, kernel: Callable[..., T] | None = None
+    function: Callable[..., T],
+    *args: Any,
+    kernel: Callable[..., T] | None = None,
+    is_needed: Bool[Array, ""] | None = None,
 ) -> T:
     """Return `function(*args)`, with no derivative and with a rule of its own for `vmap`.
 
@@ -68,11 +72,12 @@ def trial_by_trial(
         function: an iterative solver for one trial.
         args: its arguments. Whatever is not an array is static.
         kernel: a compiled equivalent of the function. It is used on a CPU, and gets a whole batch.
+        is_needed: if false, the function is skipped and its outputs are zeros. Not for a kernel.
     """
-    arrays, static = eqx.partition(args, eqx.is_array)
+    arrays, static = eqx.partition((args, is_needed), eqx.is_array)
 
     def of_arrays(solver: Callable[..., T]) -> Callable[[Any], T]:
-        return lambda arrays: solver(*eqx.combine(arrays, static))
+        return lambda arrays: solver(*eqx.combine(arrays, static)[0])
 
     @jax.jit  # The rules below call this several times, and it should be traced only once.
     def call(arrays: Any) -> T:
@@ -115,19 +120,24 @@ def trial_by_trial(
 def _call_in_isolation(function: Any, arrays: Any) -> Any:
     """Call a jitted function in a way that compiles to the same code whatever surrounds it.
 
-    The call is put in a conditional's branch that is always taken, since XLA moves nothing out of
-    a branch. Otherwise a loop over trials would hoist shared work out and change the rounding. A
+    `arrays` is its one argument, whose second part is `is_needed` or None. The call is put in a
+    conditional's branch even if that is always taken, since XLA moves nothing out of a branch.
+    Otherwise a loop over trials would hoist shared work out and change the rounding. A
     line search amplifies that, so a trial's answer would depend on whether it was in a batch.
     """
     shapes = function.eval_shape(arrays)
-    numbers = filter(eqx.is_inexact_array, jax.tree.leaves(arrays))
-    # No magnitude is negative, but the compiler does not know that.
-    never = jnp.concatenate([jnp.abs(array.ravel()[:1]) < 0 for array in numbers]).any()
+    _, is_needed = arrays
+    if is_needed is None:
+        # No magnitude is negative, but the compiler does not know that.
+        numbers = filter(eqx.is_inexact_array, jax.tree.leaves(arrays))
+        is_skipped = jnp.concatenate([jnp.abs(array.ravel()[:1]) < 0 for array in numbers]).any()
+    else:
+        is_skipped = ~is_needed
 
     def zeros(_: Any) -> Any:
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
-    return lax.cond(never, zeros, function, arrays)
+    return lax.cond(is_skipped, zeros, function, arrays)
 
 
 def _on_each_device(solve: Batched, size: int, mapped: Any, shared: Any) -> Any:

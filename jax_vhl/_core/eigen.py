@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Int
 
 from .compilation import own_promotion
 from .linalg import epsilon, matmul, norm, tiny
+from .platforms import by_platform
 from .varying import varying_like
 
 # The QR iteration gives up after this number of steps for each eigenvalue. It usually needs two or
@@ -100,7 +101,8 @@ def eig(A: Complex[Array, "r r"]) -> tuple[Complex[Array, " r"], Complex[Array, 
 
     The derivative ignores how the vectors are normalised, so use them only up to scale.
     """
-    return lax.platform_dependent(A, cpu=lambda A: tuple(jnp.linalg.eig(A)), default=portable_eig)
+    values, vectors = by_platform(lambda A: tuple(jnp.linalg.eig(A)), portable_eig, A)
+    return values, vectors
 
 
 @eig.defjvp

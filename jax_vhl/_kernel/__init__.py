@@ -10,7 +10,11 @@ import jax
 # With the bytes in a vector, the widest first.
 INSTRUCTION_SETS = {"avx512": 64, "avx2": 32, "portable": 16}
 FOLDER = Path(__file__).parent
-ENTRIES = ("solve", "comply", "differentiate")
+ENTRIES = (
+    *("solve", "comply", "differentiate"),  # binding.h
+    *("subspace", "subspace_tangent", "subspace_cotangent"),  # binding.h
+    *("direct_fit", "data_matrix", "psfs", "push_forward", "pull_back"),  # direct/binding.h
+)
 # Why each instruction set cannot be used, as far as has been tried.
 _failures: dict[str, str] = {}
 

@@ -1,11 +1,10 @@
-// The entry points that XLA calls. Each library holds them for one instruction set.
+// The lifted solvers' entry points for XLA. Each library holds them for one instruction set.
 #pragma once
 
+#include "buffers.h"
 #include "compliance.h"
 #include "solve.h"
-#include "xla/ffi/api/ffi.h"
-
-namespace ffi = xla::ffi;
+#include "subspace.h"
 
 XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
     vhl::Options, ffi::StructMember<std::int64_t>("axes"), ffi::StructMember<std::int64_t>("rank"),
@@ -18,90 +17,9 @@ XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
 
 namespace vhl {
 
-using In = ffi::AnyBuffer;
-using Out = ffi::Result<ffi::AnyBuffer>;
-
-// The part of a batched array that belongs to one trial; null if the array is empty.
-template <class Entry>
-Entry* part(const ffi::AnyBuffer& array, Index trial, Index trials) {
-  const Index size = Index(array.element_count()) / trials;
-  return size ? static_cast<Entry*>(array.untyped_data()) + trial * size : nullptr;
-}
-
-// Checks buffers against the shapes that B and the options imply. B is (batch..., grid..., s).
-class Buffers {
- public:
-  using Sizes = std::vector<std::int64_t>;
-
-  Buffers(const Options& options, In B) : complex(B.element_type()) {
-    const Sizes all(B.dimensions().begin(), B.dimensions().end());
-    const Index axes = options.axes;
-    if (axes < 1 || axes > 2 || Index(all.size()) <= axes) {
-      refuse("B");
-      return;
-    }
-    batch_.assign(all.begin(), all.end() - axes - 1);
-    grid.assign(all.end() - axes - 1, all.end() - 1);
-    for (const Index size : batch_) trials *= size;
-    shape = Shape(axes == 2 ? grid.front() : 1, grid.back(), all.back(), options.rank);
-    const bool is_complex = complex == ffi::C64 || complex == ffi::C128;
-    if (!is_complex || shape.n < 2 || shape.s < 1 || trials >= Index(1) << 31) refuse("B");
-    if (shape.r < 1 || shape.r > shape.entries(shape.s)) refuse("the rank");
-  }
-
-  void expect(const char* name, In array, ffi::DataType type, const Sizes& of_trial) {
-    Sizes sizes = batch_;
-    sizes.insert(sizes.end(), of_trial.begin(), of_trial.end());
-    const auto given = array.dimensions();
-    const bool is_same = std::equal(sizes.begin(), sizes.end(), given.begin(), given.end());
-    if (!is_same || array.element_type() != type) refuse(name);
-  }
-
-  // An empty array stands for one that was not given.
-  void allow(const char* name, In array, ffi::DataType type, const Sizes& of_trial) {
-    if (array.element_count()) expect(name, array, type, of_trial);
-  }
-
-  ffi::DataType real() const { return complex == ffi::C128 ? ffi::F64 : ffi::F32; }
-  Sizes of_M() const { return {shape.s * shape.entries(0) + shape.entries(shape.s), shape.r}; }
-  Sizes of_X() const {
-    Sizes sizes = grid;
-    sizes.insert(sizes.begin(), shape.s);
-    return sizes;
-  }
-
-  // Calls task(a real number of B's precision, trial, team) for each trial.
-  template <class Task>
-  ffi::Error for_trials(ffi::ThreadPool& pool, const Task& task) const {
-    if (wrong_) {
-      return ffi::Error::InvalidArgument(std::string("In the fused kernel, ") + wrong_ +
-                                         " has the wrong shape or type.");
-    }
-    const Schedule schedule = [&](std::function<void()> help) { pool.Schedule(std::move(help)); };
-    const auto one = [&](Index trial, Team& team) {
-      complex == ffi::C128 ? task(double{}, trial, team) : task(float{}, trial, team);
-    };
-    if (share_trials(trials, shape.n * shape.rows(), pool.num_threads(), schedule, one)) {
-      return ffi::Error::Success();
-    }
-    return {ffi::ErrorCode::kResourceExhausted, "Out of memory in the fused kernel."};
-  }
-
-  const ffi::DataType complex;
-  Shape shape{1, 1, 1, 1};
-  Sizes grid;
-  Index trials = 1;
-
- private:
-  void refuse(const char* name) { wrong_ = wrong_ ? wrong_ : name; }
-
-  Sizes batch_;
-  const char* wrong_ = nullptr;
-};
-
 inline ffi::Error solve(ffi::ThreadPool pool, Options options, In y, In B, In mask, In init,
                         In numbers, Out X, Out M, Out steps, Out residual, Out result) {
-  Buffers given(options, B);
+  Buffers given(options.axes, options.rank, B);
   given.expect("y", y, given.complex, given.grid);
   given.allow("mask", mask, ffi::PRED, given.grid);
   given.allow("init", init, given.complex, given.of_M());
@@ -132,7 +50,7 @@ inline ffi::Error solve(ffi::ThreadPool pool, Options options, In y, In B, In ma
 
 inline ffi::Error comply(ffi::ThreadPool pool, Options options, In force, In y, In B, In change,
                          In M, In tolerance, Out move) {
-  Buffers given(options, B);
+  Buffers given(options.axes, options.rank, B);
   given.expect("force", force, given.complex, given.of_X());
   given.expect("y", y, given.complex, given.grid);
   given.expect("change", change, given.complex, {given.shape.s, given.shape.s});
@@ -154,7 +72,7 @@ inline ffi::Error comply(ffi::ThreadPool pool, Options options, In force, In y, 
 // gradient and then its transforms alone may each be run so many more times.
 inline ffi::Error differentiate(ffi::ThreadPool pool, Options options, In M, In y, In B, In repeats,
                                 Out value, Out gradient) {
-  Buffers given(options, B);
+  Buffers given(options.axes, options.rank, B);
   given.expect("M", M, given.complex, given.of_M());
   given.expect("y", y, given.complex, given.grid);
   given.expect("repeats", repeats, ffi::S32, {2});
@@ -182,6 +100,53 @@ inline ffi::Error differentiate(ffi::ThreadPool pool, Options options, In M, In 
   });
 }
 
+// Calls task(subspace, a complex number of X's precision, trial) for each trial whose X is usable,
+// and zeroes the output of the others.
+template <class Task>
+ffi::Error for_subspaces(ffi::ThreadPool& pool, const Buffers& given, In X, Out& output,
+                         const Task& task) {
+  return given.for_trials(pool, [&](auto real, Index k, Team& team) {
+    using Z = std::complex<decltype(real)>;
+    Subspace<decltype(real)> subspace(given.shape, part<Z>(X, k, given.trials), team);
+    subspace.is_usable() ? task(subspace, Z{}, k) : given.clear<Z>(output, k);
+  });
+}
+
+inline ffi::Error subspace(ffi::ThreadPool pool, Options options, In X, Out V) {
+  Buffers given(options.axes, options.rank, X, true);
+  given.expect("V", *V, given.complex, given.of_V());
+  const Index steps = std::max(options.max_steps, options.rank);
+  return for_subspaces(pool, given, X, V, [&](auto& subspace, auto number, Index k) {
+    subspace.find(steps, part<decltype(number)>(*V, k, given.trials));
+  });
+}
+
+inline ffi::Error subspace_tangent(ffi::ThreadPool pool, Options options, In X, In V, In dX,
+                                   Out dV) {
+  Buffers given(options.axes, options.rank, X, true);
+  given.expect("V", V, given.complex, given.of_V());
+  given.expect("dX", dX, given.complex, given.of_X());
+  given.expect("dV", *dV, given.complex, given.of_V());
+  const Index trials = given.trials;
+  return for_subspaces(pool, given, X, dV, [&](auto& subspace, auto number, Index k) {
+    using Z = decltype(number);
+    subspace.push_forward(part<Z>(V, k, trials), part<Z>(dX, k, trials), part<Z>(*dV, k, trials));
+  });
+}
+
+inline ffi::Error subspace_cotangent(ffi::ThreadPool pool, Options options, In X, In V, In of_V,
+                                     Out of_X) {
+  Buffers given(options.axes, options.rank, X, true);
+  given.expect("V", V, given.complex, given.of_V());
+  given.expect("V's cotangent", of_V, given.complex, given.of_V());
+  given.expect("X's cotangent", *of_X, given.complex, given.of_X());
+  const Index trials = given.trials;
+  return for_subspaces(pool, given, X, of_X, [&](auto& subspace, auto number, Index k) {
+    using Z = decltype(number);
+    subspace.pull_back(part<Z>(V, k, trials), part<Z>(of_V, k, trials), part<Z>(*of_X, k, trials));
+  });
+}
+
 }  // namespace vhl
 
 #pragma GCC visibility push(default)
@@ -200,5 +165,16 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(vhl_differentiate, vhl::differentiate,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attrs<vhl::Options>()
         .Arg<vhl::In>().Arg<vhl::In>().Arg<vhl::In>().Arg<vhl::In>()
         .Ret<vhl::In>().Ret<vhl::In>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(vhl_subspace, vhl::subspace,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attrs<vhl::Options>().Arg<vhl::In>().Ret<vhl::In>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(vhl_subspace_tangent, vhl::subspace_tangent,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attrs<vhl::Options>()
+        .Arg<vhl::In>().Arg<vhl::In>().Arg<vhl::In>().Ret<vhl::In>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(vhl_subspace_cotangent, vhl::subspace_cotangent,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attrs<vhl::Options>()
+        .Arg<vhl::In>().Arg<vhl::In>().Arg<vhl::In>().Ret<vhl::In>());
 // clang-format on
 #pragma GCC visibility pop

@@ -14,6 +14,8 @@ enum class Result {
   kZeroData,
   kRankDeficientBasis,
   kTooFewSamples,
+  kInvalidNoise,
+  kUnverified,
 };
 
 inline bool is_ok(Result result) { return result <= Result::kStationary; }

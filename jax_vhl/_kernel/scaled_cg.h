@@ -49,7 +49,8 @@ class ScaledCg {
         X2_(shape_.s, lift.length),
         grams_{Pair(shape_.r), Pair(shape_.r), Pair(shape_.r)},
         own_part_(shape_.r),
-        preconditioner_(shape_.r) {}
+        preconditioner_(shape_.r),
+        shared_part_(shape_.r) {}
 
   void evaluate() {
     grams_[0] = grams_of(M_, lift_.tiles);
@@ -116,10 +117,25 @@ class ScaledCg {
     const Matrix inverse_R = inverse(grams_[0].R, 16 * kEpsilon<T>);
     preconditioner_.fill([&](Index a, Index b) { return -inverse_R(a, b); },
                          [&](Index a, Index b) { return -inverse_L(a, b); });
-    const double* sums = lift_.tiles.sum(M_.length(), 2, [&](Tile tile, double* out) {
+    const Index r = shape_.r, of_V = shape_.s;
+    const double* overlaps = lift_.tiles.sum(M_.length(), 2 * r * r, [&](Tile tile, double* out) {
       if (!is_first) M_.set(tile, M_, t, direction_);
       gradient_.template mix<true>(tile, M_, own_part_);
+      for (Index a = 0; a < r; a++) {
+        add_overlaps(out + 2 * r * a, M_.row(a, of_V) + tile.first,
+                     gradient_.row(0, of_V) + tile.first, M_.column_step(), r, tile.count());
+      }
+    });
+    // Rᴴ·∇_R f, which is also the adjoint of Lᴴ·∇_L f: the gradient of the r × r core.
+    const Matrix core = Matrix(r).fill([&](Index a, Index b) {
+      return Complex(overlaps[2 * (a * r + b)], -overlaps[2 * (a * r + b) + 1]);
+    });
+    const Matrix twice = inverse_R * core * inverse_L;
+    shared_part_.fill([&](Index a, Index b) { return std::conj(twice(b, a)) / 2.0; },
+                      [&](Index a, Index b) { return twice(a, b) / 2.0; });
+    const double* sums = lift_.tiles.sum(M_.length(), 2, [&](Tile tile, double* out) {
       scaled_.template mix<false>(tile, gradient_, preconditioner_);
+      if (!options_.has_step) scaled_.template mix<true>(tile, M_, shared_part_);
       scaled_.add_inners(tile, gradient_, is_first ? gradient_ : old_gradient_, out);
     });
     beta_ = options_.conjugate && !is_first ? std::max((sums[1] - sums[0]) / scaled_norm_, 0.0) : 0;
@@ -163,6 +179,7 @@ class ScaledCg {
   Rows<T> X1_, X2_;  // X's terms in t and t²
   Pair grams_[3];    // the Gram matrices' terms in 1, t and t²
   Mixers<T> own_part_, preconditioner_;
+  Mixers<T> shared_part_;  // takes back half of the core's move from each factor
   double beta_ = 0, scaled_norm_ = 0;
 };
 

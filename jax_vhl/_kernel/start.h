@@ -26,17 +26,27 @@ inline std::vector<Complex> chirp(Index n) {
   return values;
 }
 
+// As `lanczos_steps` in `_solvers/setup.py`.
+inline Index lanczos_steps(Shape shape) {
+  const Index samples_per_unknown = shape.n / (shape.r * shape.s);
+  if (samples_per_unknown >= 200) return shape.r + 2;
+  return samples_per_unknown >= 100 ? shape.r + 4 : 2 * shape.r + 4;
+}
+
 // The leading singular triplets of H(A*(y)), by a short run of Lanczos's method.
 template <class T>
 class SpectralStart {
  public:
   SpectralStart(Lift<T>& lift, Factors<T>& M)
+      : SpectralStart(lift, M, lanczos_steps(lift.shape), 0) {}
+
+  // A positive tolerance ends the run once each Ritz pair's relative residual is below it.
+  SpectralStart(Lift<T>& lift, Factors<T>& M, Index most_steps, double tolerance)
       : lift_(lift),
         M_(M),
         shape_(lift.shape),
-        // With many samples for each unknown the sources stand clear, and fewer steps do.
-        steps_(std::min(shape_.entries(shape_.s),
-                        (shape_.n >= 100 * shape_.r * shape_.s ? 1 : 2) * shape_.r + 4)),
+        steps_(std::min(shape_.entries(shape_.s), most_steps)),
+        tolerance_(tolerance),
         Q_(steps_ + 1, M.length()),
         chirp_(chirp(shape_.entries(shape_.s))) {}
 
@@ -48,7 +58,7 @@ class SpectralStart {
     for (Index k = 0; k < steps_; k++) {
       apply(Q_[k], Q_[k + 1]);
       diagonal.push_back(project_out(k + 1));
-      if (k + 1 == steps_) break;
+      if (k + 1 == steps_ || has_converged(diagonal, beside, Q_[k + 1])) break;
       // At a breakdown, as on exact data of low rank, a nudge supplies a new direction.
       const double nudge = kEpsilon<T> * std::abs(diagonal[0]);
       if (!(norm(Q_[k + 1]) > 1e3 * nudge)) add_chirp(Q_[k + 1], k + 1, nudge);
@@ -56,6 +66,7 @@ class SpectralStart {
       beside.push_back(norm(Q_[k + 1]));
       scale(Q_[k + 1], T(1 / (beside[k] + std::numeric_limits<T>::min())), M_.length());
     }
+    const Index steps = Index(diagonal.size());
     const std::vector<double> ritz = diagonalise(diagonal, beside);
     const std::vector<Index> order = descending(diagonal);
     const double first = std::sqrt(diagonal[order[0]]);
@@ -64,9 +75,9 @@ class SpectralStart {
       const double square = diagonal[order[k]] / diagonal[order[0]];
       start.sigma.push_back(std::sqrt(std::max(square, kEpsilon<T>)));
     }
-    Mixer<T> mixer(steps_, shape_.r);
+    Mixer<T> mixer(steps, shape_.r);
     mixer.fill([&](Index i, Index k) {
-      return Complex(ritz[order[k] * steps_ + i] * std::sqrt(start.sigma[k]));
+      return Complex(ritz[order[k] * steps + i] * std::sqrt(start.sigma[k]));
     });
     lift_.tiles.each(M_.length(), [&](Tile tile) {
       mixer.template apply<false>(Q_[0] + tile.first, Q_.stride, M_.row(0, shape_.s) + tile.first,
@@ -83,6 +94,19 @@ class SpectralStart {
   }
 
  private:
+  // `next` is the next Lanczos vector before it is normalised. The test runs at every other step.
+  bool has_converged(std::vector<double> diagonal, const std::vector<double>& beside,
+                     const Vector<T>* next) {
+    const Index steps = Index(diagonal.size());
+    if (!(tolerance_ > 0) || steps <= shape_.r || (steps - shape_.r) % 2) return false;
+    const std::vector<double> ritz = diagonalise(diagonal, beside);
+    const std::vector<Index> order = descending(diagonal);
+    const double coupling = norm(next);
+    return std::all_of(order.begin(), order.begin() + shape_.r, [&](Index k) {
+      return coupling * std::abs(ritz[k * steps + steps - 1]) < tolerance_ * diagonal[k];
+    });
+  }
+
   // Leaves the spectrum of A*(y) in W, over a size that keeps the lift's square in range.
   double back_project() {
     double size = std::numeric_limits<T>::min();
@@ -148,6 +172,7 @@ class SpectralStart {
   Factors<T>& M_;
   const Shape shape_;
   const Index steps_;
+  const double tolerance_;
   Rows<T> Q_;  // Lanczos's vectors
   const std::vector<Complex> chirp_;
 };

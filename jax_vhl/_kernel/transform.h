@@ -1,11 +1,12 @@
 // Fourier transforms for convolutions, of a length that is 3, 4 or 5 times a power of two.
 //
-// Spectra are only ever multiplied together, so their order does not matter and is never restored.
+// Spectra are mostly just multiplied together, so their order is never restored; see `frequencies`.
 // The forward transform decimates in frequency: by that factor, and then by fours. The inverse is
 // its adjoint, unscaled.
 #pragma once
 
 #include <memory>
+#include <vector>
 
 #include "memory.h"
 #include "vectors.h"
@@ -64,15 +65,20 @@ class Transform {
   static constexpr Index kBlock = 16384 / sizeof(V);
 
  public:
-  // Each thread keeps its last tables, unless they are huge.
-  static std::shared_ptr<const Transform> covering(Index samples) {
+  // The shortest length, in vectors, that holds a number of samples.
+  static Index size_for(Index samples) {
     Index size = 4, shorter = std::numeric_limits<Index>::max();
     while (size * W < samples) size *= 2;
     // The stages within vectors take four at a time.
     for (const Index eighths : {6, 5}) {
       if (size >= 32 && size / 8 * eighths * W >= samples) shorter = size / 8 * eighths;
     }
-    size = std::min(size, shorter);
+    return std::min(size, shorter);
+  }
+
+  // Each thread keeps its last tables, unless they are huge.
+  static std::shared_ptr<const Transform> covering(Index samples) {
+    const Index size = size_for(samples);
     thread_local std::shared_ptr<const Transform> last;
     if (size * W > 1 << 18) return std::make_shared<Transform>(size);
     if (!last || last->size != size) last = std::make_shared<Transform>(size);
@@ -146,6 +152,35 @@ class Transform {
       if (j + q < length) out[j + q] = x[1];
     }
     trim(out, samples);
+  }
+
+  // The frequency, from 0 to size·W, at each place of a spectrum.
+  std::vector<std::int32_t> frequencies() const {
+    // The stages within vectors order each pair of vectors alike. The spectrum of an impulse at
+    // sample 1 shows how, since its phase is the frequency. There that is a multiple of size/4.
+    const Rows<T> probe(1, size);
+    probe[0][0] = V{};
+    set_sample<T>(probe[0], 1, 1);
+    forward(probe[0], 1, probe[0]);
+    Index within[2 * W];
+    for (Index j = 0; j < 2 * W; j++) {
+      const Index steps = std::llround(-std::arg(sample(probe[0], j)) / (2 * kPi) * (4 * W));
+      within[j] = (steps + 4 * W) % (4 * W) * (size / 4);
+    }
+    // The stages between vectors reverse the digits of a pair's place.
+    std::vector<std::int32_t> frequency(size * W);
+    for (Index pair = 0; pair < size; pair += 2) {
+      Index reversed = 0, weight = 1, rest = pair;
+      for (Index length = size, radix = radix_; length >= 4; radix = 4) {
+        length /= radix;
+        reversed += rest / length * weight;
+        rest %= length;
+        weight *= radix;
+      }
+      for (Index j = 0; j < 2 * W; j++)
+        frequency[pair * W + j] = std::int32_t(reversed + within[j]);
+    }
+    return frequency;
   }
 
   // What a forward and an inverse transform multiply by.

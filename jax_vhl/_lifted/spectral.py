@@ -16,18 +16,22 @@ from .._operators.lift import Factors, lift_adjoint_times_L, lift_times_R, to_ma
 from .._operators.measurement import measure_adjoint
 
 
+def converged_lanczos_steps(rank: int) -> int:
+    """Enough to give the triplets to rounding wherever σ_r stands clear of σ_{r+1}."""
+    return 4 * rank + 40
+
+
 def leading_factors(
     X: Complex[Array, "s *grid"], rank: int, steps: int | None = None
 ) -> tuple[Factors, Float[Array, " r"]]:
     """Balanced factors and singular values of the best rank-r approximation of H(X).
 
-    Deterministic and matrix-free. The default number of Lanczos steps gives the triplets to
-    rounding wherever σ_r stands clear of σ_{r+1}.
+    Deterministic and matrix-free. By default it takes `converged_lanczos_steps`.
     """
     shape, size = X.shape[1:], fast_shape(X.shape[1:])
     n2 = block_shapes(shape)[1]
     length = math.prod(n2)
-    steps = min(length, 4 * rank + 40 if steps is None else steps)
+    steps = min(length, converged_lanczos_steps(rank) if steps is None else steps)
     peak = jnp.maximum(jnp.abs(X.real), jnp.abs(X.imag)).max() + tiny(X)
     spectrum = fft(scale(X, 1 / peak), size)
 

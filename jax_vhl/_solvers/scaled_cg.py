@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._core.checks import check_choice, check_number
-from .._core.linalg import add_scaled, epsilon, gram, inner, inverse, scale, with_jitter
+from .._core.linalg import add_scaled, epsilon, gram, inner, inverse, matmul, scale, with_jitter
 from .._lifted.objective import LiftedProblem, point_from_parts
 from .._operators.lift import Factors, average_antidiagonals, convolve
 from .driver import Iterate, LiftedSolver
@@ -28,6 +28,22 @@ def _gram_terms(factor: Array, direction: Array) -> Complex[Array, "3 r r"]:
     return jnp.stack([G[:r, :r], G[:r, r:] + G[r:, :r], G[r:, r:]])
 
 
+def _without_overlap(
+    direction: Factors, factors: Factors, gradient: Factors, inverse_L: Array, inverse_R: Array
+) -> Factors:
+    """ScalGD's direction, less the part that it takes twice.
+
+    A change of L·Rᴴ within the spans of both L and R can be made by either factor, and ScalGD has
+    each make all of it. With half from each, the direction is the gradient's projection onto the
+    tangent space of the rank-r matrices, as in Riemannian gradient descent.
+    """
+    r = len(factors.V)
+    # Rᴴ·∇_R f, which is also the adjoint of Lᴴ·∇_L f. V is the conjugate of R.
+    core = matmul(factors.V.reshape(r, -1), gradient.V.reshape(r, -1).conj().T)
+    twice = matmul(inverse_R, matmul(core, inverse_L))
+    return add_scaled(direction, 0.5, factors.times(twice.conj().T, twice))
+
+
 class ScaledCG(LiftedSolver):
     """The fast lifted solver: f without its balance term, preconditioned by (RᴴR)⁻¹ and (LᴴL)⁻¹.
 
@@ -37,7 +53,8 @@ class ScaledCG(LiftedSolver):
     Args:
         rank: the number of sources.
         conjugate: whether to build on the previous direction (Polak–Ribière).
-        step_size: a fixed step. None takes the exact minimum along the direction.
+        step_size: a fixed step along ScalGD's direction. None projects the gradient onto the
+            tangent space, which saves steps, and takes the exact minimum along the direction.
         gradient: "closed-form", or "fused" as for `PGD`.
         rtol: as for `PGD`, but None is 1e-6 in double precision.
         weighting, data_weight, whiten, max_steps, atol, gtol, history: as for `PGD`.
@@ -70,6 +87,8 @@ class ScaledCG(LiftedSolver):
         point = point_from_parts(factors, spectra, X, grams, problem, balance=0.0)
         inverse_L, inverse_R = (inverse(with_jitter(G, 16 * epsilon(G))) for G in grams)
         direction = point.grad.times(-inverse_R, -inverse_L)
+        if self._is_adaptive:
+            direction = _without_overlap(direction, factors, point.grad, inverse_L, inverse_R)
         scaled_norm = -inner(point.grad, direction)
         if self.conjugate and previous is not None:
             gain = scaled_norm + inner(previous.point.grad, direction)

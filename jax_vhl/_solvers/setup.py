@@ -40,16 +40,25 @@ def lifted_problem(data: Whitened, weighting: Weighting, unit: Array) -> LiftedP
     return LiftedProblem(scale(data.y, root / unit), scale(data.basis, root), weights)
 
 
+def lanczos_steps(n: int, s: int, rank: int) -> int:
+    """The length of the spectral start's Lanczos run. Tuned by benchmarks/speed.py (sizes).
+
+    The start is only a rough guess, so a short run serves as well as a long one. With many samples
+    for each unknown the sources stand clear, and it can be shorter still.
+    """
+    samples_per_unknown = n // (rank * s)
+    if samples_per_unknown >= 200:
+        return rank + 2
+    return rank + 4 if samples_per_unknown >= 100 else 2 * rank + 4
+
+
 def start(
     data: Whitened, rank: int, init: Complex[Array, "rows r"] | None
 ) -> tuple[Factors, Float[Array, " r"], Float[Array, ""]]:
     """Balanced starting factors, their singular values, and the unit that makes σ₁ = 1."""
     if init is None:
         back_projection = measure_adjoint(scale(data.y, data.y.size), data.basis)
-        # The start is only a rough guess, so a short Lanczos run serves as well as a long one.
-        # With many samples for each unknown, the sources stand clear, and it can be shorter still.
-        is_roomy = data.y.size >= 100 * rank * len(data.basis)
-        steps = rank + 4 if is_roomy else 2 * rank + 4
+        steps = lanczos_steps(data.y.size, len(data.basis), rank)
         factors, sigma = leading_factors(back_projection, rank, steps)
     else:
         given = to_factors(init.astype(data.y.dtype), data.y.shape, len(data.basis))
