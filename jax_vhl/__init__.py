@@ -14,6 +14,7 @@ __all__ = [
     "PGD",
     "VHL",
     "Completion",
+    "DirectFit",
     "Echoes",
     "Estimate",
     "Family",
@@ -46,6 +47,8 @@ __all__ = [
     "load",
     "load_result",
     "load_sweep",
+    "locate",
+    "match",
     "objective",
     "operators",
     "plots",
@@ -64,6 +67,7 @@ __all__ = [
 _HOMES = {
     "ANM": "._solvers.convex",
     "Completion": "._completion.complete",
+    "DirectFit": "._sources.direct.module",
     "Echoes": "._applications.echoes.find",
     "Estimate": "._sources.estimate",
     "Family": "._sources.models.family",
@@ -98,6 +102,8 @@ _HOMES = {
     "load": "._files.loading.load",
     "load_result": "._files.saved",
     "load_sweep": "._experiments.journal",
+    "locate": "._sources.locate",
+    "match": "._sources.matching",
     "objective": "._lifted.objective",
     "operators": ".operators",
     "plots": ".plots",
@@ -140,7 +146,10 @@ if _typing.TYPE_CHECKING:
     from ._solvers.unrolled import UnrolledPGD
     from ._sources.bounds import cramer_rao_bound, select_rank
     from ._sources.demix import demix
+    from ._sources.direct.module import DirectFit
     from ._sources.estimate import Estimate
+    from ._sources.locate import locate
+    from ._sources.matching import match
     from ._sources.models.family import Family
     from ._sources.recover import recover
 else:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
@@ -16,6 +17,9 @@ import jax_vhl as vhl
 from jax_vhl import _kernel
 from jax_vhl._experiments.identity import describe
 from jax_vhl._solvers import fused
+from jax_vhl._solvers.driver import _solve
+from jax_vhl._sources.direct.module import fit_directly
+from jax_vhl._sources.locate import _locate
 
 rng = np.random.default_rng(0)
 N = 45
@@ -34,9 +38,12 @@ def each_instruction_set(request, monkeypatch):
     if not _kernel.is_usable(request.param):
         pytest.skip(f"this CPU has no {request.param}")
     monkeypatch.setattr(_kernel, "kernel", lambda: request.param)
-    vhl._solvers.driver._solve.clear_cache()
+    programs = _solve, fit_directly, _locate
+    for program in programs:
+        program.clear_cache()
     yield
-    vhl._solvers.driver._solve.clear_cache()
+    for program in programs:
+        program.clear_cache()
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +92,56 @@ def test_random_shapes_are_solved(each_instruction_set, method):
         L, R = np.split(found.M, [s * (n // 2)])
         assert ref.relative_error(L.conj().T @ L, R.conj().T @ R) < 1e-4
         assert ref.relative_error(L[:s] @ R.conj().T, p.X[:, : len(R)]) < 1e-3
+
+
+@pytest.mark.sanitized
+@pytest.mark.parametrize(
+    ("shape", "s", "rank", "dtype"),
+    [
+        ((13,), 1, 1, "c16"),
+        ((97,), 3, 2, "c8"),
+        ((530,), 5, 7, "c16"),
+        ((9001,), 2, 3, "c16"),
+        ((15, 21), 2, 2, "c8"),
+        ((3, 70), 1, 2, "c16"),
+    ],
+)
+def test_random_shapes_are_fitted_directly_and_located(each_instruction_set, shape, s, rank, dtype):
+    rng = np.random.default_rng(shape)
+    tau = np.outer((np.arange(rank) + 0.3) / rank, [1, 0.9][: len(shape)])
+    tau = tau[:, 0] if len(shape) == 1 else tau
+    p = ref.planted(0, tau, ref.complex_normal(rng, *shape, s), noise=1e-3)
+    mask, dy = rng.random(shape) > 0.05, ref.complex_normal(rng, *shape).astype(dtype)
+    y, basis = np.where(mask, p.y, np.nan).astype(dtype), p.B.astype(dtype)
+
+    def fitted(y, B):
+        found = vhl.DirectFit(rank)(y, B, mask)
+        return found.tau, (found.ok, found.X, vhl.locate(found.X, rank, "esprit"))
+
+    @jax.jit
+    def everything(y, B):
+        found, pull, rest = jax.vjp(fitted, y, B, has_aux=True)
+        tangent = jax.jvp(fitted, (y, B), (dy, 0 * B), has_aux=True)[1]
+        return found, *rest, tangent, *pull(jnp.ones_like(found))
+
+    found, ok, X, located, tangent, by_y, by_B = jax.device_get(everything(y, basis))
+    assert ok
+    assert ref.relative_error(X, p.X) < 2e-3
+    assert_allclose(found, tau, atol=1e-4)
+    assert_allclose(located, found, atol=1e-5)
+    assert_allclose((by_y * dy).real.sum(), tangent.sum(), rtol=1e-3)
+    # Scaling the basis moves no source.
+    assert abs((by_B * basis).sum()) < 1e-3 * np.abs(by_B * basis).sum()
+
+
+@pytest.mark.sanitized
+def test_a_direct_fit_of_hopeless_data_ends_with_finite_values():
+    rng = np.random.default_rng(0)
+    noise, masks = ref.complex_normal(rng, 8, N), rng.random((8, N)) < np.linspace(0, 1, 8)[:, None]
+    for rank in (1, 14):
+        found = jax.vmap(vhl.DirectFit(rank), (0, None, 0))(noise, B, masks)
+        assert not found.ok.any()
+        assert np.isfinite(found.X).all()
 
 
 @pytest.mark.parametrize(

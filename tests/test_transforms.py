@@ -42,6 +42,18 @@ def recovered(y, *arguments, **settings):
     return estimate.tau, estimate.d
 
 
+def fitted_directly(y, fused):
+    estimate = vhl.DirectFit(1, fused)(y, like(y, B))
+    return estimate.tau, estimate.d, estimate.X
+
+
+def located(y):
+    X = y * like(y, B.T.conj())
+    tau = jnp.concatenate([vhl.locate(X, 1), vhl.locate(X, 1, "esprit") + 0.5])
+    truth = jnp.asarray([0.8, 0.1], tau.dtype)
+    return vhl.match(tau, truth)[0], vhl.match(jnp.stack([tau, truth], 1), truth[None])[0]
+
+
 def with_everything(y):
     level = jnp.linspace(0.05, 0.1, N, dtype=y.real.dtype)
     options = {"robust": True, "background": like(y, np.ones(N)), "noise_std": level}
@@ -90,6 +102,9 @@ def spectral(y):
 # Each takes one y. The flag says whether it has derivatives of every order.
 ENTRIES = {
     "recover": (lambda y: recovered(y, 1), True),
+    "DirectFit": (lambda y: fitted_directly(y, True), True),
+    "DirectFit-in-JAX": (lambda y: fitted_directly(y, False), True),
+    "locate-match": (located, True),
     "counted-robust-weighted": (with_everything, True),
     "family-channels": (of_a_family, True),
     "demix": (demixed, True),
@@ -107,6 +122,9 @@ ENTRIES = {
 MARKS = {
     "PGD": pytest.mark.quick,
     "fused": pytest.mark.quick,
+    "DirectFit": pytest.mark.quick,
+    "DirectFit-in-JAX": pytest.mark.slow,
+    "locate-match": pytest.mark.slow,
     "family-channels": (pytest.mark.quick, pytest.mark.slow),
     **dict.fromkeys(
         ("recover", "counted-robust-weighted", "demix", "esprit", "complete"), pytest.mark.slow
@@ -144,9 +162,7 @@ def test_exports_for_accelerators_from_inside_shard_map(name):
         ys = jax.ShapeDtypeStruct(YS.shape, np.complex64, sharding=NamedSharding(mesh, TRIALS))
         exported = jax.export.export(jax.jit(sharded), platforms=["cuda", "tpu"])(ys)
     assert exported.out_avals[0].shape[0] == 4
-    assert not re.search(
-        r"lapack|jax_vhl_solve|jax_vhl_comply|xf64|complex<f64>", exported.mlir_module()
-    )
+    assert not re.search(r"lapack|custom_call @jax_vhl|xf64|complex<f64>", exported.mlir_module())
 
 
 @entries
@@ -204,6 +220,7 @@ def test_the_target_decides_whether_trials_take_turns():
     [
         ("PGD", True),
         ("fused", True),
+        ("DirectFit", True),
         ("PGD", False),
         *(pytest.param("recover", x, marks=pytest.mark.slow) for x in (True, False)),
     ],

@@ -198,11 +198,16 @@ def _add_sweep_and_reproduce(commands: Any) -> None:
     add("--separation", type=float, nargs="+", default=[1.0], help="in units of 1/n; 0 for none")
     add("--snr-db", type=float, nargs="+", default=[math.inf], help="inf for exact data")
     add("--basis", choices=RANDOM_BASES, nargs="+", default=["dft"])
-    add("--solver", nargs="+", default=["auto"], help="auto, pgd, scaled-cg, vhl, anm or oracle")
+    add(
+        "--solver",
+        nargs="+",
+        default=["auto"],
+        help="auto, direct, pgd, scaled-cg, vhl, anm or oracle",
+    )
     add("--trials", type=int, default=20, help="for each cell")
     add("--seed", type=int, default=0)
     add("--effort", type=float, default=1.0, help="for the auto solver")
-    add("--noise-known", action="store_true", help="tell the auto solver the noise level")
+    add("--noise-known", action="store_true", help="tell auto and direct the noise level")
     add("--chunk-size", type=int, help="the trials launched, and saved, at once")
     add("--coordinator", metavar="HOST:PORT", help="of process 0, to run on several machines")
     add("--processes", type=int, help="how many take part")

@@ -18,9 +18,10 @@ from .._core.results import Result
 from .._operators.exponentials import steering
 from .._operators.fourier import wrapped_difference
 from .._solvers.convex import ANM, VHL
-from .._solvers.fused import if_built
+from .._solvers.fused import if_built, is_built
 from .._solvers.pgd import PGD
 from .._solvers.scaled_cg import ScaledCG
+from .._sources.direct.module import DirectFit
 from .._sources.recover import recover, solver_output
 from .simulate import Problem, simulate
 
@@ -70,6 +71,7 @@ def named_method(name: str, effort: float, noise_known: bool) -> Method:
 
     methods: dict[str, Method] = {
         "auto": lambda p, rank: recover(p.y, p.B, rank, noise_std=noise(p), effort=effort),
+        "direct": lambda p, rank: DirectFit(rank)(p.y, p.B, noise_std=noise(p)),
         "pgd": lambda p, rank: PGD(rank, **if_built())(p.y, p.B),
         "scaled-cg": lambda p, rank: ScaledCG(rank, **if_built())(p.y, p.B),
         "vhl": convex(VHL),
@@ -100,8 +102,9 @@ def callable_method(solver: Any) -> Method:
 
 def is_fused(solver: Any) -> bool:
     """Whether a solver, or the one of this name, asks for a kernel that is built."""
-    is_named = isinstance(solver, str) and solver in ("pgd", "scaled-cg")
-    return bool(if_built()) and (is_named or getattr(solver, "gradient", None) == "fused")
+    is_named = isinstance(solver, str) and solver in ("direct", "pgd", "scaled-cg")
+    is_asked_for = getattr(solver, "gradient", None) == "fused" or getattr(solver, "fused", False)
+    return is_built() and (is_named or is_asked_for is True)
 
 
 def _needs_third_argument(function: Callable[..., Any]) -> bool:

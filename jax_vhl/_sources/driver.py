@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.batching import trial_by_trial
 from .._core.compilation import is_tracing
@@ -167,6 +167,7 @@ def run(
     effort: ArrayLike = 1.0,
     guess: Guess | None = None,
     located: tuple[Callable[..., Any], Any] | None = None,
+    is_needed: Bool[Array, ""] | None = None,
 ) -> tuple[Outcome, Inputs]:
     """Solve a problem. Under a trace, the outcome's summary has derivatives.
 
@@ -177,6 +178,7 @@ def run(
         effort: scales the search at a given rank.
         guess: sources to begin with, in place of the default route.
         located: as for `differentiable`. Its function must be hashable.
+        is_needed: under a trace, whether this trial is to be solved. If not, its outcome is zeros.
 
     Returns:
         The outcome, and the inputs with the weights of the last pass.
@@ -184,7 +186,7 @@ def run(
     if not is_tracing():
         return _solve(request, model, inputs, effort, guess)
     locate, subspace = (None, None) if located is None else located
-    return _traced(request, locate, subspace, model, inputs, effort, guess)
+    return _traced(request, locate, subspace, model, inputs, effort, guess, is_needed)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -196,6 +198,7 @@ def _traced(
     inputs: Inputs,
     effort: Array,
     guess: Guess | None,
+    is_needed: Array | None,
 ) -> tuple[Outcome, Inputs]:
     """`run` under a trace: solve without derivatives, and then attach those of the solution."""
     real = inputs.y.real.dtype
@@ -205,7 +208,12 @@ def _traced(
         outcome, last = _solve(request, *arguments)
         return outcome, last.mask, last.channel_noise
 
-    outcome, mask, levels = trial_by_trial(loops, model, inputs, jnp.asarray(effort, real), guess)
+    arguments = model, inputs, jnp.asarray(effort, real), guess
+    outcome, mask, levels = trial_by_trial(loops, *arguments, is_needed=is_needed)
+    if is_needed is not None:
+        # A trial that was skipped must not pass for one that converged, and has derivatives.
+        result = Result.where(is_needed, outcome.flags.result, Result.solver_failed)
+        outcome = outcome._replace(flags=outcome.flags._replace(result=result))
     by_channel = request.reweighting is not None and request.reweighting.channels
     last = inputs._replace(mask=mask, channel_noise=levels if by_channel else inputs.channel_noise)
     strategy = request.strategy(Job(model, inputs).size)

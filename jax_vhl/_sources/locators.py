@@ -50,7 +50,12 @@ def _orthonormal(V: Complex[Array, "r *n2"]) -> Complex[Array, "r *n2"]:
 
 def esprit(V: Complex[Array, "r *n2"], damped: bool) -> Float[Array, "r p"]:
     """The eigenvalues of the subspace's shift along each axis, paired by shared eigenvectors."""
-    V, r = _orthonormal(V), len(V)
+    return esprit_of_orthonormal(_orthonormal(V), damped)
+
+
+def esprit_of_orthonormal(V: Complex[Array, "r *n2"], damped: bool) -> Float[Array, "r p"]:
+    """`esprit`, for rows that are orthonormal already."""
+    r = len(V)
 
     def shift_along(axis: int) -> Array:
         before = lax.slice_in_dim(V, 0, -1, axis=axis).reshape(r, -1)

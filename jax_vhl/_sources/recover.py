@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,17 @@ from jaxtyping import Array, ArrayLike
 from .._core.batching import entry_point, trial_by_trial
 from .._core.checks import as_array, block_shapes, check_choice, complex_dtype
 from .._core.compilation import is_tracing
-from .._core.results import Result
+from .._core.results import Result, result_name
+from .._core.transforms import select
+from .._solvers.fused import is_built
 from .._solvers.solution import Solution
 from .arguments import check_ranks, effort_of, inputs_of, model_of, sharing
 from .derivatives import RULES
+from .direct.module import DirectFit, fit_directly
 from .driver import Guess, Request, run
 from .estimate import Estimate, present
 from .locators import LOCATORS, as_one_channel, esprit, locate, music_as_function, signal_subspace
+from .models.base import Model
 from .models.family import Family
 from .models.positions import Positions
 from .models.subspace import Subspace
@@ -59,7 +63,8 @@ def recover(
         B: the basis of the point spread functions, with y's shape and a last axis of length s;
             or a `Family` of them.
         rank: the number of sources. None counts them, and returns exactly as many, 0 included.
-        solver: None for the best route we have. Else `PGD(rank)`, another solver, or any
+        solver: None for the best route we have, which begins with `DirectFit` if it can. Else
+            `PGD(rank)`, another solver, or any
             `solver(y, B)` that returns X or something with a field `X`. With no `rank`, the
             solver's own is the most that it proposes to the counter.
         noise_std: √E|noise|², as one number, one for each sample, or one for each channel.
@@ -113,17 +118,39 @@ def recover(
         guess = Guess(finder.find(model.shape, V), result)
         located = None if refine else (finder, V)
 
+    direct = None
+    is_basic = solver is None and not (channels or robust) and dynamic_range is None
+    if rank is not None and is_basic and _suits_direct_fit(model, inputs, rank):
+        module = DirectFit(rank, differentiate=differentiate)
+        level = None if noise_std is None else inputs.noise
+        direct = fit_directly(module, y, model.B, inputs.mask, level, None)
+        if not is_tracing() and result_name(direct.result) == "converged":
+            return direct
+    # A traced call holds both routes, and each trial takes the longer one only if it must.
+    is_needed = ~direct.ok if direct is not None and is_tracing() else None
+
     by_channel = channels and noise_std is None
     reweighting = Reweighting(robust, by_channel) if robust or by_channel else None
     request = Request(rank, max_rank, bool(refine), reweighting, differentiate)
-    (summary, flags, *_), last = run(model, inputs, request, effort, guess, located)
+    (summary, flags, *_), last = run(model, inputs, request, effort, guess, located, is_needed)
     outliers = None
     if robust:
         kept = jnp.asarray(last.mask)
         outliers = jnp.broadcast_to(~kept if inputs.mask is None else inputs.mask & ~kept, y.shape)
     slots = rank or max_rank or int(flags.found.sum())
     estimate = present(slots, channels, model, summary, flags, outliers)
+    if direct is not None and is_needed is not None:
+        return select(is_needed, estimate, direct)
     return model.placed(estimate) if isinstance(model, Positions) else estimate
+
+
+def _suits_direct_fit(model: Model, inputs: Inputs, rank: int) -> TypeGuard[Subspace]:
+    """Whether `DirectFit` covers this problem, and is worth trying first."""
+    if type(model) is not Subspace or model.damped or inputs.background is not None:
+        return False
+    # Without the kernel it would run the very fit with which the longer route begins.
+    has_kernel = is_built() and jax.default_backend() == "cpu"
+    return has_kernel and rank * model.s <= model.most_dense_atoms
 
 
 @dataclasses.dataclass(frozen=True)

@@ -131,7 +131,7 @@ def by_channel(values: Float[Array, " c"], like: Array) -> Array:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def _weights(noise: Array, mask: Array) -> tuple[Array, Array, Bool[Array, ""]]:
+def sample_weights(noise: Array, mask: Array) -> tuple[Array, Array, Bool[Array, ""]]:
     """Return each sample's weight, the noise level at weight 1, and whether the levels are valid.
 
     Levels are valid if all are finite and positive, or if all are zero, which means exact data.
@@ -145,6 +145,13 @@ def _weights(noise: Array, mask: Array) -> tuple[Array, Array, Bool[Array, ""]]:
     return jnp.where(mask, weights, 0), least, is_valid
 
 
+def mean_relative_variance(weights: Float[Array, "*grid"]) -> Float[Array, ""]:
+    """The observed samples' mean noise variance, over that of a sample with weight 1."""
+    seen = weights > 0
+    relative_variance = jnp.where(seen, jnp.where(seen, weights, 1) ** -2, 0)
+    return relative_variance.sum() / jnp.maximum(seen.sum(), 1)
+
+
 def prepare(inputs: Inputs, shape: Shape, period: Shape = ()) -> Samples:
     """Change to working units, and report in `result` any input that cannot be solved.
 
@@ -156,7 +163,7 @@ def prepare(inputs: Inputs, shape: Shape, period: Shape = ()) -> Samples:
     y = inputs.y.reshape(-1, *shape)
     real = y.real.dtype
     mask = jnp.ones(shape, bool) if inputs.mask is None else inputs.mask
-    weights, noise_level, is_valid = _weights(jnp.asarray(inputs.noise, real), mask)
+    weights, noise_level, is_valid = sample_weights(jnp.asarray(inputs.noise, real), mask)
     y = scale(jnp.where(mask, y, 0), weights)
 
     unit = jnp.ones(len(y), real)

@@ -24,7 +24,14 @@ from .starts import is_lift_better, suits_learning
 from .strategy import Strategy
 from .verdict.diagnostics import Diagnostics, diagnose
 from .verdict.rules import verdict
-from .verdict.summary import Summary, amplitude_scores, is_usable, reported_order, summarise
+from .verdict.summary import (
+    Summary,
+    amplitude_scores,
+    is_usable,
+    reported_order,
+    summarise,
+    uncertainty,
+)
 
 # The exchanges that a long stage makes at any load, at an effort of 1. The load is the unknowns'
 # share of the samples. Tuned; judged by benchmarks/recovery.py (crowded).
@@ -231,7 +238,7 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
     fisher = problem.fitter.information(problem, fit)
     diagnostics = diagnose(problem, fit, fisher.energy, start.floor, keeps_floor=plan.counted)
     rivals = found.rivals._replace(cost=jnp.minimum(found.rivals.cost, huge(first.theta)))
-    summary = summarise(problem, fit, fisher, diagnostics, rivals)
+    summary = summarise(problem, fit, uncertainty(problem, fit, fisher, diagnostics, rivals))
     scores = amplitude_scores(problem, fit, summary)
     result, results = verdict(problem, found, fisher, diagnostics, start.result, scores)
 

@@ -178,17 +178,22 @@ def growth(
 
 
 def is_periodic(pattern: Float[Array, "*grid"], width: Float[Array, " dims"]) -> Bool[Array, ""]:
-    """Whether a sampling pattern's spectrum has a sidelobe nearly as high as its main lobe.
+    """Whether a sampling pattern's spectrum has a sidelobe nearly as high as its main lobe."""
+    spectrum = abs2(fft(pattern + 0j, fast_shape(pattern.shape, 2)))
+    return has_second_peak(spectrum, pattern.shape, width)
+
+
+def has_second_peak(
+    spectrum: Float[Array, "*size"], shape: Shape, width: Float[Array, " dims"]
+) -> Bool[Array, ""]:
+    """Whether the spectrum of samples of this shape has a sidelobe nearly as high as its main lobe.
 
     The main lobe lies at zero, and reaches `width` bins along each axis.
     """
-    shape = pattern.shape
-    size = fast_shape(shape, 2)
-    spectrum = abs2(fft(pattern + 0j, size))
     # The factor 0.99 keeps rounding from hiding a grid point that lies exactly one width away.
     is_outside = [
         jnp.minimum(u, 1 - u) * shape[axis] >= 0.99 * width[axis]
-        for axis, u in enumerate(coordinates(size, pattern.dtype))
+        for axis, u in enumerate(coordinates(spectrum.shape, spectrum.dtype))
     ]
     sidelobe = jnp.where(functools.reduce(jnp.logical_or, is_outside), spectrum, 0).max()
     return sidelobe > ALIAS_POWER ** len(shape) * spectrum.reshape(-1)[0]

@@ -108,7 +108,7 @@ class _PursuitState(NamedTuple):
     is_finished: Bool[Array, ""]
 
 
-def _rough_settings(cost: Array) -> FitSettings:
+def rough_settings(cost: Array) -> FitSettings:
     """The settings of a fit that further edits will follow. `cost` is that of the fit before."""
     ridge = jnp.minimum(LARGEST_RIDGE, cost / COST_PER_RIDGE)
     return FitSettings(ridge, ROUGH_TOLERANCE, ROUGH_STEPS)
@@ -146,7 +146,7 @@ def pursue(
         after = moves.count(sources)
         goal = jnp.where(after >= state.goal, rank, state.goal)
         is_last = (after == rank) & (goal == rank)
-        settings = select(is_last, trial.settings, _rough_settings(state.fit.cost))
+        settings = select(is_last, trial.settings, rough_settings(state.fit.cost))
         fit, drift = refine(problem, state.fit._replace(sources=sources), settings)
         return _PursuitState(state.edits + 1, fit, goal, drift, is_finished=is_last)
 

@@ -90,12 +90,15 @@ class Diagnostics(NamedTuple):
     left_out_tau: Float[Array, " dims"]
 
 
-def _unevenness(means: Float[Array, " blocks"], terms: Array) -> Float[Array, ""]:
+def _unevenness(
+    means: Float[Array, " blocks"], terms: Array, deviations: float = CLEARLY
+) -> Float[Array, ""]:
     """The share of the energy above an even level, or 0 unless Bartlett's test rejects evenness.
 
     Each block's power is a mean of `terms` independent squares of complex numbers. Bartlett's
     statistic is the logarithm of the blocks' arithmetic mean over their geometric mean. For equal
-    variances it follows a gamma law of shape (blocks − 1)/2.
+    variances it follows a gamma law of shape (blocks − 1)/2, whose quantile is taken at this
+    number of standard deviations.
     """
     blocks = len(means)
     if blocks < 2:
@@ -104,7 +107,7 @@ def _unevenness(means: Float[Array, " blocks"], terms: Array) -> Float[Array, ""
     means = means / (means.mean() + tiny(means))
     statistic = -jnp.log(means + 1e-12).mean()  # The small term keeps an empty block finite.
     gamma_scale = (1 + 1 / (6 * terms)) / (blocks * terms)
-    is_uneven = statistic > gamma_scale * gamma_quantile((blocks - 1) / 2, CLEARLY)
+    is_uneven = statistic > gamma_scale * gamma_quantile((blocks - 1) / 2, deviations)
     expected = gamma_scale * (blocks - 1) / 2
     return jnp.where(is_uneven, -jnp.expm1(expected - statistic), 0)
 
@@ -117,13 +120,15 @@ def _block_means(values: Float[Array, "*size"], block: tuple[int, ...]) -> Float
     return split.mean(tuple(range(1, split.ndim, 2))).reshape(-1)
 
 
-def _colour(problem: FitProblem, residual: Array, dof: Array) -> Float[Array, ""]:
+def colour_share(
+    problem: FitProblem, residual: Array, dof: Array, deviations: float = CLEARLY
+) -> Float[Array, ""]:
     """The `_unevenness` of the residual's spectrum."""
     size = fast_shape(problem.samples.shape)
     power = sum_over(abs2(fft(residual, size)))
     block = tuple(min(m, math.ceil(SPECTRUM_BLOCK ** (1 / len(size)))) for m in size)
     dof_per_point = dof / power.size
-    return _unevenness(_block_means(power, block), math.prod(block) * dof_per_point)
+    return _unevenness(_block_means(power, block), math.prod(block) * dof_per_point, deviations)
 
 
 def _is_unsteady(problem: FitProblem, residual: Array) -> Bool[Array, ""]:
@@ -141,24 +146,24 @@ def _is_unsteady(problem: FitProblem, residual: Array) -> Bool[Array, ""]:
     return _unevenness(means, terms) > 0
 
 
-class _LocalNoise(NamedTuple):
+class LocalNoise(NamedTuple):
     """An estimate of the noise variance near each source, and its degrees of freedom."""
 
     variance: Float[Array, " r"]
     dof: Float[Array, " r"]
 
-    def exceeds(self, variance: Array) -> Bool[Array, " r"]:
+    def exceeds(self, variance: Array, deviations: float = CLEARLY) -> Bool[Array, " r"]:
         """Whether it is clearly too high for white noise of this variance."""
-        return self.variance * self.dof > variance * gamma_quantile(self.dof, CLEARLY)
+        return self.variance * self.dof > variance * gamma_quantile(self.dof, deviations)
 
     def for_error_bars(self) -> Float[Array, " r"]:
         """The variance, raised to allow for its own uncertainty."""
         return self.variance * (1 + STUDENT_CORRECTION / self.dof)
 
 
-def _local_noise(
+def local_noise(
     problem: FitProblem, fit: SourceFit, residual: Array, scan: ResidualScan
-) -> tuple[_LocalNoise, _LocalNoise]:
+) -> tuple[LocalNoise, LocalNoise]:
     """The mean output of each source's matched filter, under the wide and the narrow window."""
     dims, theta = problem.model.dims, fit.sources.theta
     channels = problem.samples.channels
@@ -179,7 +184,7 @@ def _local_noise(
     values_per_width = traits.samples_per_width * channels
     widths_absorbed = fit.sources.active * problem.unknowns(fixed_theta) / values_per_width
 
-    def under_window(radius: float) -> _LocalNoise:
+    def under_window(radius: float) -> LocalNoise:
         weights = jnp.where(is_usable, triangle(jnp.abs(places), radius).prod(-1), 0)
         total = weights.sum(1) + tiny(weights)
         # Each fitted source has absorbed the noise of as many values as it has unknowns, in the
@@ -190,7 +195,7 @@ def _local_noise(
         # A weighted mean has the variance of a plain mean of (Σw)²/Σw² places.
         effective_places = total**2 / ((weights**2).sum(1) + tiny(weights))
         own_dof = effective_places * step**dims * left * values_per_width
-        return _LocalNoise(
+        return LocalNoise(
             variance=(weights * jnp.maximum(power, 0)).sum(1) / total / left,
             dof=jnp.clip(own_dof, LEAST_DOF, jnp.maximum(dof, LEAST_DOF)),
         )
@@ -198,7 +203,7 @@ def _local_noise(
     return under_window(wide_radius), under_window(narrow_radius)
 
 
-def _of_white_noise(problem: FitProblem, fit: SourceFit, *_: object) -> Diagnostics:
+def white_noise_diagnostics(problem: FitProblem, fit: SourceFit, *_: object) -> Diagnostics:
     """The diagnostics of a residual that is taken to be white noise, without looking at it."""
     slots = len(fit.width)
     variance = noise_variance(problem, fit.cost, problem.degrees_of_freedom(fit.sources))
@@ -227,8 +232,8 @@ def _of_residual(
     detector = Detector.of(problem, fit, energy, floor, 0)
     residual, scan = detector.residual, detector.scan
 
-    wide, narrow = _local_noise(problem, fit, residual, scan)
-    colour = _colour(problem, residual, dof)
+    wide, narrow = local_noise(problem, fit, residual, scan)
+    colour = colour_share(problem, residual, dof)
     # A level that was given may allow for model error, so the residual only ever raises it.
     is_louder = wide.exceeds(variance) | narrow.exceeds(variance)
     is_local = is_louder | (~problem.samples.noise_known & (colour > 0))
@@ -282,8 +287,8 @@ def diagnose(
     of_residual = functools.partial(_of_residual, keeps_floor=keeps_floor)
     arguments = problem, fit, energy, floor
     if not differentiated:
-        return lax.cond(is_inexact, of_residual, _of_white_noise, *arguments)
+        return lax.cond(is_inexact, of_residual, white_noise_diagnostics, *arguments)
     # JAX cannot differentiate a branch under `vmap` and `shard_map` together. So both are computed,
     # and no derivative enters the one for a residual unless that one is selected.
     gated = select(is_inexact, arguments, lax.stop_gradient(arguments))
-    return select(is_inexact, of_residual(*gated), _of_white_noise(problem, fit))
+    return select(is_inexact, of_residual(*gated), white_noise_diagnostics(problem, fit))

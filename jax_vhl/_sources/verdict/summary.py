@@ -13,7 +13,7 @@ from ..conventions import amplitude_gradients, split_amplitudes
 from ..fit.information import Information
 from ..fit.refinement import SourceFit
 from ..problem import FitProblem
-from ..samples import Samples
+from ..samples import Samples, mean_relative_variance
 from ..search.moves import ranking
 from ..search.rivals import Rivals, rival_variance
 from .diagnostics import Diagnostics
@@ -41,6 +41,15 @@ class Summary(NamedTuple):
     unexplained: Float[Array, ""]
     background: Complex[Array, "c q"] | None
     shared: Array | None
+
+
+class Uncertainty(NamedTuple):
+    """The fields of a `Summary` that need the Fisher information or the residual's diagnostics."""
+
+    theta_std: Float[Array, "r p"]
+    d_std: Float[Array, "c r"]
+    noise_std: Float[Array, " c"]
+    unexplained: Float[Array, ""]
 
 
 def reported_order(fit: SourceFit) -> Array:
@@ -100,48 +109,77 @@ def _amplitude_std(
 
 def _noise_std(samples: Samples, variance: Array) -> Float[Array, " c"]:
     """The RMS noise over each channel's observed samples, with the weights undone."""
-    seen = samples.weights > 0
-    relative_variance = jnp.where(seen, jnp.where(seen, samples.weights, 1) ** -2, 0)
-    mean_relative_variance = relative_variance.sum() / jnp.maximum(seen.sum(), 1)
-    return safe_sqrt(variance * mean_relative_variance) * samples.unit
+    return safe_sqrt(variance * mean_relative_variance(samples.weights)) * samples.unit
 
 
-def summarise(
-    problem: FitProblem,
-    fit: SourceFit,
-    fisher: Information,
-    diagnostics: Diagnostics,
-    rivals: Rivals,
-) -> Summary:
-    """Convert a fit to the user's units and basis, add its error bars, and sort its sources.
+class _InUserBasis(NamedTuple):
+    """A fit's sources, slot by slot. All is zero in an empty slot or an unusable fit."""
 
-    If the fit is not usable, the values are zero, the error bars infinite, and the residual 1.
-    """
-    samples, dims = problem.samples, problem.model.dims
-    active = fit.sources.active
+    theta: Float[Array, "r columns"]
+    working: Complex[Array, "c r s"]  # the coefficients in working units
+    to_user: Complex[Array, "#r s s"]  # takes those to the user's basis
+    coefficients: Complex[Array, "c r s"]  # in the user's basis and units
+    shared: Array | None
+
+
+def _in_user_basis(problem: FitProblem, fit: SourceFit) -> _InUserBasis:
     usable = is_usable(problem, fit)
-    order = reported_order(fit)
-    problem = problem.given(fit.sources)
     shared = None
     gauge_factor: ArrayLike = 1
     if fit.sources.shared is not None:
         shared, gauge_factor = problem.shared_atoms.gauged(fit.sources.shared)
 
-    is_reported = (active & usable)[:, None]
+    is_reported = (fit.sources.active & usable)[:, None]
     theta = jnp.where(is_reported, fit.sources.theta, 0)
     working = jnp.where(is_reported, fit.sources.coefficients, 0)
     to_user = jnp.where(usable, problem.atoms.to_user(theta) * gauge_factor, 0)
     coefficients = problem.in_user_units((to_user * working[:, :, None]).sum(-1))
-    coefficients = jnp.where(usable, coefficients, 0)
-    d, h = split_amplitudes(coefficients.mT)
+    return _InUserBasis(theta, working, to_user, jnp.where(usable, coefficients, 0), shared)
 
+
+def _relative_size(problem: FitProblem, energy: Array) -> Float[Array, ""]:
+    """The norm of something with this energy, over that of y."""
+    return safe_sqrt(energy / (abs2(problem.samples.y).sum() + tiny(energy)))
+
+
+def uncertainty(
+    problem: FitProblem,
+    fit: SourceFit,
+    fisher: Information,
+    diagnostics: Diagnostics,
+    rivals: Rivals,
+) -> Uncertainty:
+    """The error bars in the order of a `Summary`. They are infinite if the fit is not usable."""
+    active, usable, order = fit.sources.active, is_usable(problem, fit), reported_order(fit)
+    problem = problem.given(fit.sources)
+    user = _in_user_basis(problem, fit)
     local_variance = diagnostics.local_variance
     theta_std = _theta_std(problem, fisher, local_variance, rivals)
-    d_std = _amplitude_std(problem, fisher, local_variance, coefficients, to_user)
+    d_std = _amplitude_std(problem, fisher, local_variance, user.coefficients, user.to_user)
 
     def as_error_bars(rows: Array) -> Array:
         rows = jnp.where(usable & ~jnp.isnan(rows), rows, jnp.inf)
         return jnp.where(active[:, None] | ~usable, rows, 0)[order]
+
+    return Uncertainty(
+        theta_std=as_error_bars(theta_std),
+        d_std=as_error_bars(d_std.T).T,
+        noise_std=jnp.where(usable, _noise_std(problem.samples, diagnostics.variance), 0),
+        unexplained=jnp.where(usable, _relative_size(problem, diagnostics.structure), 0),
+    )
+
+
+def summarise(problem: FitProblem, fit: SourceFit, errors: Uncertainty) -> Summary:
+    """Convert a fit to the user's units and basis, sort its sources, and add their error bars.
+
+    It reads only the fit's sources and cost. If the fit is not usable, the values are zero and the
+    residual is 1.
+    """
+    samples, dims = problem.samples, problem.model.dims
+    usable, order = is_usable(problem, fit), reported_order(fit)
+    problem = problem.given(fit.sources)
+    theta, working, _, coefficients, shared = _in_user_basis(problem, fit)
+    d, h = split_amplitudes(coefficients.mT)
 
     def signal() -> Array:
         return problem.atoms.render(problem.atoms.at(theta), working)
@@ -158,17 +196,16 @@ def summarise(
         background = problem.in_user_units(matmul(orthonormal, samples.background_to_user.T))
         background = jnp.where(usable, background, 0)
 
-    energy = abs2(samples.y).sum() + tiny(theta)
     return Summary(
         theta=jnp.concatenate([wrap(theta[:, :dims]), theta[:, dims:]], 1)[order],
-        theta_std=as_error_bars(theta_std),
+        theta_std=errors.theta_std,
         d=d[:, order],
-        d_std=as_error_bars(d_std.T).T,
+        d_std=errors.d_std,
         h=h[..., order],
         X=jnp.where(usable, X, 0),
-        noise_std=jnp.where(usable, _noise_std(samples, diagnostics.variance), 0),
-        residual=jnp.where(usable, safe_sqrt(fit.cost / energy), 1),
-        unexplained=jnp.where(usable, safe_sqrt(diagnostics.structure / energy), 0),
+        noise_std=errors.noise_std,
+        residual=jnp.where(usable, _relative_size(problem, fit.cost), 1),
+        unexplained=errors.unexplained,
         background=background,
         shared=None if shared is None else jnp.where(usable, shared, 0),
     )
