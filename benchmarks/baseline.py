@@ -1,7 +1,7 @@
-"""The yardstick: ScalGD on the vectorised Hankel lift (Li, Cui and Zhang, 2024), in NumPy.
+"""The yardsticks: our own NumPy versions of two published methods on the vectorised Hankel lift.
 
-With Z = H†(L·Rᴴ) and W = A*(A(Z) − y) − Z, a step of one half is
-L ← (L − H(W)·R·(RᴴR)⁻¹)/2, and the same for R. Factors are stored a column a row.
+Both iterate on the rank-r matrix L·Rᴴ, with Z = H†(L·Rᴴ) and W = A*(A(Z) − y) − Z, by FFTs
+throughout. Factors are stored a column a row.
 """
 
 import numpy as np
@@ -40,7 +40,10 @@ def _start(X: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
 def scaled_gd(
     y: np.ndarray, B: np.ndarray, rank: int, rtol: float = 1e-6, max_steps: int = 2000
 ) -> tuple[np.ndarray, int]:
-    """The estimate of X, and the number of steps."""
+    """ScalGD (Li, Cui and Zhang, 2024). Returns the estimate of X, and the number of steps.
+
+    A step of one half is L ← (L − H(W)·R·(RᴴR)⁻¹)/2, and the same for R.
+    """
     n, s = B.shape
     n1, n2 = n // 2, n - n // 2 + 1
     basis, adjoint = np.ascontiguousarray(B.T), np.ascontiguousarray(B.T.conj())
@@ -65,3 +68,54 @@ def scaled_gd(
         except np.linalg.LinAlgError:  # It has diverged.
             return Z, steps
         L, V, steps = 0.5 * (L - inverse_V @ pull_L), 0.5 * (V - inverse_L @ pull_V), steps + 1
+
+
+def _orthonormal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """C and C⁻¹, where C⁻¹·rows is orthonormal. Cholesky is far faster than QR on long rows."""
+    gram = rows @ rows.conj().T
+    root = np.linalg.cholesky(gram + 1e-12 * np.diag(gram.diagonal()))
+    return root, np.linalg.inv(root)
+
+
+def riemannian_gd(
+    y: np.ndarray, B: np.ndarray, rank: int, rtol: float = 1e-6, max_steps: int = 2000
+) -> tuple[np.ndarray, int]:
+    """Riemannian gradient descent (Xiang and others, arXiv 2410.08607) for one user.
+
+    The iterate is Uᵀ·diag(σ)·V with orthonormal rows. A unit step projects −H(W) onto the tangent
+    space there, which has rank 2r at most, and truncates that to rank r by a 2r × 2r SVD.
+    """
+    n, s = B.shape
+    n1, n2 = n // 2, n - n // 2 + 1
+    basis, adjoint = np.ascontiguousarray(B.T), np.ascontiguousarray(B.T.conj())
+    j = np.arange(n, dtype=y.real.dtype)
+    shares = 1 / np.clip(np.minimum(j + 1, n - j), None, n1)
+    L, V = _start(adjoint * y, rank)
+    lengths = np.linalg.norm(V, axis=1, keepdims=True)
+    U, sigma, V = L / lengths, lengths**2, V / lengths
+    energy, steps = np.vdot(y, y).real, 0
+    while True:
+        of_U, of_V = scipy.fft.fft(U.reshape(rank, s, n1), n), scipy.fft.fft(V, n)
+        Z = scipy.fft.ifft((of_U * (sigma * of_V)[:, None]).sum(0), overwrite_x=True)
+        Z *= shares
+        misfit = (basis * Z).sum(0) - y
+        if steps == max_steps or not rtol**2 < np.vdot(misfit, misfit).real / energy < 1e8:
+            return Z, steps
+        of_target = scipy.fft.fft(Z - adjoint * misfit, overwrite_x=True)
+        times_V = _correlate(of_target, of_V.conj()[:, None], n1).reshape(rank, -1)
+        np.conjugate(of_U, out=of_U)
+        of_U *= of_target
+        times_U = scipy.fft.ifft(of_U.sum(1), overwrite_x=True)[:, :n2]
+        core = times_U @ V.conj().T
+        new_U, new_V = times_V - core.T @ U, times_U - core @ V
+        try:
+            root_U, inverse_U = _orthonormal_rows(new_U)
+            root_V, inverse_V = _orthonormal_rows(new_V)
+            small = np.block([[core, root_V], [root_U.T, np.zeros_like(core)]])
+            left, values, right = np.linalg.svd(small)
+        except np.linalg.LinAlgError:  # It has diverged.
+            return Z, steps
+        left, right = left[:, :rank].T, right[:rank]
+        U = left[:, :rank] @ U + (left[:, rank:] @ inverse_U) @ new_U
+        V = right[:, :rank] @ V + (right[:, rank:] @ inverse_V) @ new_V
+        sigma, steps = values[:rank, None], steps + 1

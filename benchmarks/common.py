@@ -19,7 +19,7 @@ import jax_vhl as vhl
 jax.config.update("jax_enable_x64", True)
 
 SUCCESS = 1e-3
-RELEASE = "5ce4fd6"
+VERSION_0_3, VERSION_0_4 = "5ce4fd6", "8c111e3"  # the commits of two releases
 
 
 def problems(count: int, *shape: Any, seed: int = 0, **settings: Any) -> list[vhl.Problem]:
@@ -80,19 +80,22 @@ def show(*cells: Any) -> None:
 
 
 def in_new_process(
-    function: Callable[..., Any], *arguments: Any, cores: int | None = None, released: bool = False
+    function: Callable[..., Any],
+    *arguments: Any,
+    cores: int | None = None,
+    release: str | None = None,
 ) -> Any:
     """Call a function of the running script with nothing compiled, on so many cores.
 
-    With `released` it runs on version 0.3.0, which is taken from this repository's history.
+    With `release` it runs on that commit, from this repository's history and without a kernel.
     """
     here = os.path.dirname(os.path.abspath(__file__))
     module = os.path.splitext(os.path.basename(function.__code__.co_filename))[0]
     pin = f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}]); " * bool(cores)
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     with tempfile.TemporaryDirectory() as folder:
-        if released:
-            archive = ["git", "-C", os.path.dirname(here), "archive", RELEASE, "jax_vhl"]
+        if release:
+            archive = ["git", "-C", os.path.dirname(here), "archive", release, "jax_vhl"]
             subprocess.run(["tar", "-x", "-C", folder], input=subprocess.check_output(archive))
         script = (
             f"import json, os, sys; {pin}sys.path[:0] = {[folder, here]!r}; import {module}; "

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.signal
 import scipy.special
 from common import (
+    VERSION_0_3,
     command,
     in_new_process,
     measured,
@@ -52,7 +53,7 @@ def ultrasound_seconds() -> float:
 
 def echo_speed() -> None:
     """seconds: an ultrasound trace beside 0.3.0; the command on the radio channels, from cold"""
-    now, then = (in_new_process(ultrasound_seconds, released=old) for old in (False, True))
+    now, then = (in_new_process(ultrasound_seconds, release=each) for each in (None, VERSION_0_3))
     show("ultrasound", now, "0.3.0", then)
     archive = dict(np.load(measured("uwb_channels.npz")))
     with tempfile.TemporaryDirectory() as folder:

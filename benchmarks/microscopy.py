@@ -19,7 +19,7 @@ import scipy.optimize
 import scipy.spatial
 import scipy.special
 import tifffile
-from common import in_new_process, measured, rms, run_sections, seconds, show
+from common import VERSION_0_3, in_new_process, measured, rms, run_sections, seconds, show
 
 import jax_vhl as vhl
 
@@ -202,7 +202,7 @@ def scaling() -> None:
         vhl.find_spots(each, gain=1)
         times.append(seconds(lambda each=each: vhl.find_spots(each, gain=1), repeats=5))
     print(f"Ten times the area takes {times[1] / times[0]:.1f} times as long.")
-    now, then = (in_new_process(first_frame, released=is_old) for is_old in (False, True))
+    now, then = (in_new_process(first_frame, release=each) for each in (None, VERSION_0_3))
     print(f"The first frame takes {now:.1f} s, which is {now / then:.2f} times 0.3.0's.")
     frames = np.array([frame_of(seed, 128, 0.5 + 0.5 * (seed > 4))[0] for seed in range(10)], "u2")
     with tempfile.TemporaryDirectory() as name:

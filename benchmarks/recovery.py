@@ -8,7 +8,17 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from common import SUCCESS, atoms, error, in_new_process, planted, problems, run_sections, show
+from common import (
+    SUCCESS,
+    VERSION_0_3,
+    atoms,
+    error,
+    in_new_process,
+    planted,
+    problems,
+    run_sections,
+    show,
+)
 
 import jax_vhl as vhl
 from jax_vhl._experiments import paper
@@ -79,7 +89,7 @@ def limit() -> None:
     """Gaussian B, a bin apart; 40 trials, and the first 8 on version 0.3.0"""
     show("n", "s", "r", "effort", "solved", "wrong and ok", "seconds", "0.3.0: solved", "seconds")
     for cell in [(64, 4, 13, 1), (64, 6, 9, 1), (128, 8, 14, 1), (64, 4, 14, 1)]:
-        old = in_new_process(at_the_limit, *cell, 8, released=True)[::2]
+        old = in_new_process(at_the_limit, *cell, 8, release=VERSION_0_3)[::2]
         show(*cell, *at_the_limit(*cell, 40), *old)
     show(64, 4, 14, 10, *at_the_limit(64, 4, 14, 10, 20))
 

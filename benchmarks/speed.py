@@ -14,9 +14,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from baseline import scaled_gd
+from baseline import riemannian_gd, scaled_gd
 from common import error, in_new_process, in_turns, peak_gib, problems, run_sections, seconds, show
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 import jax_vhl as vhl
 
@@ -25,54 +26,85 @@ PROBLEMS = 11
 np.seterr(all="ignore")  # The baseline overflows where it diverges.
 
 
+def _case_times(
+    name: str, method: Callable[..., Any], cases: list[Any], repeats: int
+) -> list[float]:
+    """The seconds that a method takes on each case; infinite where the case is None."""
+    time.sleep(0.3)  # Lets the last library's idle threads stop spinning.
+    threads = int(name.split()[-1]) if name.startswith("baseline") else None
+    with threadpool_limits(threads, "blas"):
+        return [seconds(method, *case, repeats=repeats) if case else np.inf for case in cases]
+
+
 def _median_times(
     methods: dict[str, Callable[..., Any]], drawn: list[vhl.Problem], accuracy: float
 ) -> dict[str, tuple[float, int]]:
-    """Each method's median time in ms over the problems that it solves, and how many those are."""
-    solved: dict[str, list[Any]] = {}
+    """Each method's median time in ms over the problems that it solves, and how many those are.
+
+    The baselines become one entry, which has for each problem the best time of any that solves it.
+    """
+    cases: dict[str, list[Any]] = {}
     for name, method in methods.items():
-        place = np.asarray if name == "baseline" else jax.device_put
-        cases = [(place(p.y), place(p.B), p.X) for p in drawn]
-        solved[name] = [(y, B) for y, B, X in cases if error(method(y, B), X) <= accuracy]
+        place = np.asarray if name.startswith("baseline") else jax.device_put
+        placed = [((place(p.y), place(p.B)), p.X) for p in drawn]
+        cases[name] = [data if error(method(*data), X) <= accuracy else None for data, X in placed]
     # The methods take turns, so that a drift in the machine's speed touches all of them.
     n = len(drawn[0].y)
-    turns, repeats = (7, 3) if n <= 1024 else (3, 3) if n <= 2**13 else (1, 1)
-    times: dict[str, list[list[float]]] = {name: [] for name in methods}
+    turns, repeats = (3, 3) if n <= 1024 else (3, 1) if n <= 2**13 else (1, 1)
+    taken: dict[str, list[list[float]]] = {name: [] for name in methods}
     for _, (name, method) in itertools.product(range(turns), methods.items()):
-        time.sleep(0.3)  # Lets the last library's idle threads stop spinning.
-        times[name].append([seconds(method, *data, repeats=repeats) for data in solved[name]])
-    return {
-        name: (1e3 * float(np.median(np.median(times[name], 0))), len(solved[name]))
-        for name in methods
-    }
+        is_quick = "fused" in name or "DirectFit" in name or name == "recover"
+        taken[name].append(_case_times(name, method, cases[name], 5 if is_quick else repeats))
+    times = {name: np.median(each, 0) for name, each in taken.items()}
+    baselines = [times.pop(name) for name in methods if name.startswith("baseline")]
+    if baselines:
+        times = {"baseline": np.min(baselines, 0), **times}
+    solved = {name: each[np.isfinite(each)] for name, each in times.items()}
+    return {name: (1e3 * float(np.median(each)), len(each)) for name, each in solved.items()}
 
 
 def _X_by(solver: Any) -> Callable[..., Any]:
     return lambda y, B: solver(y, B).X
 
 
-def _methods(rank: int) -> dict[str, Callable[..., Any]]:
+def _baselines(rank: int, **settings: Any) -> dict[str, Callable[..., Any]]:
+    """Each published method on one BLAS thread and on two. A name ends in that number."""
     return {
-        "baseline": lambda y, B: scaled_gd(y, B, rank)[0],
-        "recover": lambda y, B: vhl.recover(y, B, rank).X,
-        "ScaledCG": _X_by(vhl.ScaledCG(rank)),
-        "PGD": _X_by(vhl.PGD(rank, rtol=1e-6)),
-        "fused ScaledCG": _X_by(vhl.ScaledCG(rank, gradient="fused")),
-        "fused PGD": _X_by(vhl.PGD(rank, rtol=1e-6, gradient="fused")),
+        f"baseline {method.__name__} {threads}": lambda y, B, method=method: method(
+            y, B, rank, **settings
+        )[0]
+        for method in (scaled_gd, riemannian_gd)
+        for threads in (1, 2)
     }
+
+
+def _ours(rank: int) -> dict[str, Callable[..., Any]]:
+    return {
+        "PGD": _X_by(vhl.PGD(rank, rtol=1e-6)),
+        "ScaledCG": _X_by(vhl.ScaledCG(rank)),
+        "fused PGD": _X_by(vhl.PGD(rank, rtol=1e-6, gradient="fused")),
+        "fused ScaledCG": _X_by(vhl.ScaledCG(rank, gradient="fused")),
+        "recover": lambda y, B: vhl.recover(y, B, rank).X,
+        "DirectFit": _X_by(vhl.DirectFit(rank)),
+        "DirectFit under jit": jax.jit(_X_by(vhl.DirectFit(rank))),
+    }
+
+
+def _methods(rank: int) -> dict[str, Callable[..., Any]]:
+    return _baselines(rank) | _ours(rank)
 
 
 def _show_times(label: Any, medians: dict[str, tuple[float, int]]) -> None:
     cells = []
     for name, (ms, solved) in medians.items():
-        ratio = "" if name == "baseline" else f" ({medians['baseline'][0] / ms:.1f}×)"
+        ratio = "" if name == "baseline" else f" ({medians['baseline'][0] / ms:.3g}×)"
         cells.append(f"{ms:,.{1 + (ms < 10)}f}{ratio}" + f", {solved} solved" * (solved < PROBLEMS))
     show(label, *cells)
 
 
 def sizes() -> None:
     """ms to an X within 1e-5, and the speed-up, at s = r = 4; draws figures/speed.png"""
-    show("n", *_methods(4))
+    show("n", "baseline", *_ours(4))
     rows = []
     for n in SIZES:
         rows.append(_median_times(_methods(4), problems(PROBLEMS, n), 1e-5))
@@ -89,19 +121,19 @@ def sizes() -> None:
 
 def variants() -> None:
     """ms at n = 1024 for other problems"""
-    show("problem", *_methods(4))
+    show("problem", "baseline", *_ours(4))
     for s, rank in ((8, 8), (2, 16)):
         drawn = problems(PROBLEMS, 1024, s, rank)
         _show_times(f"s = {s}, r = {rank}", _median_times(_methods(rank), drawn, 1e-5))
     # The baseline has no rule for noisy data, so it gets the steps that exact data take.
-    steps = int(np.median([scaled_gd(p.y, p.B, 4)[1] for p in problems(PROBLEMS, 1024)]))
-    methods = _methods(4) | {"baseline": lambda y, B: scaled_gd(y, B, 4, max_steps=steps)[0]}
+    steps = int(np.median([riemannian_gd(p.y, p.B, 4)[1] for p in problems(PROBLEMS, 1024)]))
+    methods = _methods(4) | _baselines(4, max_steps=steps)
     _show_times("20 dB, to 0.1", _median_times(methods, problems(PROBLEMS, 1024, snr_db=20), 0.1))
     single = jax.tree.map(
         lambda a: a.astype("c8") if a.dtype == complex else a, problems(PROBLEMS, 1024)
     )
     methods = _methods(4) | {
-        "baseline": lambda y, B: scaled_gd(y, B, 4, rtol=1e-5)[0],
+        **_baselines(4, rtol=1e-5),
         "PGD": _X_by(vhl.PGD(4)),
         "fused PGD": _X_by(vhl.PGD(4, gradient="fused")),
     }
@@ -202,30 +234,6 @@ def prime() -> None:
     print(f"n = 4099 takes {times[0] / times[1]:.2f} times as long as n = 4096.")
 
 
-def first_call() -> float:
-    p = problems(1, 64)[0]
-    return seconds(vhl.recover, p.y, p.B, 4)
-
-
-def first_batches() -> list[float]:
-    p = jax.vmap(lambda key: vhl.simulate(key, 64))(jax.random.split(jax.random.key(0), 4))
-    batch = jax.vmap(lambda y, B: vhl.recover(y, B, 4).tau)
-    both = batch, jax.grad(lambda y, B: batch(y, B).sum(), 1)
-    times = []
-    for function in both:
-        jax.clear_caches()
-        times.append(seconds(lambda f=function: jax.jit(f).lower(p.y, p.B).compile()))
-    return times
-
-
-def compilation() -> None:
-    """seconds to compile at n = 64, in a new process"""
-    show("version", "a plain recover", "jit(vmap(recover))", "its grad")
-    for name, is_old in (("this one", False), ("0.3.0", True)):
-        first = in_new_process(first_call, released=is_old)
-        show(name, first, *in_new_process(first_batches, released=is_old))
-
-
 def command_line() -> None:
     """seconds for a second run on the microstrip file, which JAX_VHL_DATA must hold"""
     if not os.environ.get("JAX_VHL_DATA"):
@@ -312,7 +320,6 @@ if __name__ == "__main__":
             batches,
             kernel,
             prime,
-            compilation,
             command_line,
             sweeps,
             devices,

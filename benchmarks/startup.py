@@ -12,10 +12,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import measured, run_sections, show
+from common import VERSION_0_4, measured, run_sections, show
 
 REPOSITORY = Path(__file__).resolve().parents[1]
-RELEASE_0_4_0 = "8c111e3"
 ROUNDS = 5
 
 
@@ -36,7 +35,7 @@ def _compare(commands: dict[str, list[str]]) -> None:
     """Print a row for each command: both median times, and the median of their ratios."""
     show("command", "0.4.0", "now", "ratio", "same output")
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as scratch:
-        archive = ["git", "-C", str(REPOSITORY), "archive", RELEASE_0_4_0, "jax_vhl"]
+        archive = ["git", "-C", str(REPOSITORY), "archive", VERSION_0_4, "jax_vhl"]
         unpack = ["tar", "-x", "-C", folder]
         subprocess.run(unpack, input=subprocess.check_output(archive), check=True)
         for label, words in commands.items():
