@@ -15,16 +15,20 @@ from ..._core.threads import one_thread
 from ..._core.tracers import is_traced
 from ..clipping import unclipped
 from ..fitting import count
-from .counting import Counter
-from .errors import Errors
-from .model import DELAY, PHASE
-from .multiplets import Multiplet, multiplets_of
+from .counting import LineCounter
+from .errors import LineErrors
+from .fit import DELAY, PHASE, LineFit
+from .multiplets import Multiplet, find_multiplets
 from .verdict import judge
 
 if TYPE_CHECKING:
     from jaxtyping import ArrayLike, Bool, Complex, Float
 
+# The shortest record that is accepted, in samples. Chosen by judgement.
 LEAST_SAMPLES = 32
+# A fit is exact if it leaves no more than this fraction of the decay's energy. The samples are then
+# not clipped, even if their extremes repeat, as those of an undamped tone do. Chosen by judgement.
+EXACT_FIT_COST = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,49 +54,16 @@ class LineAnalysis:
     fit: Complex[np.ndarray, " n"]
     baseline: Complex[np.ndarray, " n"]
     multiplets: tuple[Multiplet, ...]
-    errors: Errors
+    errors: LineErrors
 
     @property
     def trusted(self) -> Bool[np.ndarray, " r"]:
+        """See `Lines.trusted`."""
         return np.array([each.ok for each in self.outcomes], bool)
 
     def integral(self, low: float, high: float) -> tuple[float, float]:
         """See `Lines.integral`."""
         return integral_between(low, high, self.errors, self.spacing, self.y)
-
-
-def integral_between(
-    low: float, high: float, errors: Errors, spacing: float, y: np.ndarray
-) -> tuple[float, float]:
-    """The area between two frequencies and its standard error, in the unit of the samples y."""
-    if math.isnan(low) or math.isnan(high):
-        raise ValueError("The edges of an integral must be numbers, not NaN.")
-    low, high = sorted(2 * np.pi * spacing * float(edge) for edge in (low, high))
-    value, error = errors.total(errors.within(low, high), low, high)
-    return value * _size(y), error * _size(y)
-
-
-def _size(y: np.ndarray) -> float:
-    largest = float(np.abs(y).max())
-    return largest * float(np.linalg.norm(y / largest))
-
-
-def _samples(y: ArrayLike) -> Complex[np.ndarray, " n"]:
-    if is_traced(y):
-        raise TypeError("find_lines takes its shapes from the data, so it cannot be traced.")
-    samples = np.ma.filled(np.ma.asarray(y) * 1.0, np.nan).squeeze()
-    if samples.ndim != 1 or len(samples) < LEAST_SAMPLES:
-        raise ValueError(
-            f"y must be one decay of at least {LEAST_SAMPLES} samples, not shape {samples.shape}."
-        )
-    if not np.isfinite(samples).all():
-        raise ValueError("y holds NaN or infinity. For a decay with gaps, use recover with a mask.")
-    if not samples.any():
-        raise ValueError("Every sample of y is zero.")
-    if not samples.imag.any() and (samples.real < 0).any():
-        raise ValueError("y is real, and a decay needs both of its parts to tell +f from −f.")
-    # Zeros that were filled in are no measurement.
-    return samples.astype(complex)[: max(np.flatnonzero(samples)[-1] + 1, LEAST_SAMPLES)]
 
 
 def analyse_decay(
@@ -106,53 +77,135 @@ def analyse_decay(
     progress: Callable[[int, float], None] | None = None,
 ) -> LineAnalysis:
     """Count, fit and judge the lines of a decay. `find_lines` describes the arguments."""
-    samples = _samples(y)
+    samples = _checked_samples(y)
     check_number(spacing, "spacing")
     check_number(noise_std, "noise_std", zero_allowed=True)
     check_number(dynamic_range, "dynamic_range")
     if not math.isfinite(start):
         raise ValueError(f"start must be a time, not {start}.")
-    size, hertz = _size(samples), 1 / (2 * np.pi * float(spacing))
-    noise = None if noise_std is None else (float(noise_std) / size) ** 2
 
-    def fits_signed() -> bool:
-        settings = spacing, start, noise_std, dynamic_range
-        return not signed and analyse_decay(samples, *settings, True, progress=progress).outcome.ok
+    # These convert from working units to the caller's.
+    area_unit = _norm(samples)
+    frequency_unit = 1 / (2 * np.pi * float(spacing))
+    noise_variance = None if noise_std is None else (float(noise_std) / area_unit) ** 2
+
+    def report(fit: LineFit) -> None:
+        if progress:
+            progress(fit.count, fit.cost**0.5)
+
+    def signed_fit_is_ok() -> bool:
+        if signed:
+            # Negative areas were allowed already, and did not help.
+            return False
+        analysis = analyse_decay(
+            samples, spacing, start, noise_std, dynamic_range, signed=True, progress=progress
+        )
+        return analysis.outcome.ok
 
     with one_thread():
-        decay = Counter(samples / size, start / spacing, noise, bool(signed), dynamic_range)
-        fit = count(decay, decay.blank(), progress and (lambda x: progress(x.count, x.cost**0.5)))
-        if fit.areas.sum() < 0:
-            fit = decay.evaluate(
-                -fit.areas, fit.poles, fit.shared + np.pi * np.eye(len(fit.shared))[PHASE]
-            )
-        whole, fit = fit, decay.without(fit, decay.in_baseline(fit))
-        baseline = fit.residual - whole.residual
-        decay.y -= baseline
-        fit = decay.evaluate(fit.areas, fit.poles, fit.shared)
-        errors = Errors(decay, fit)
-        is_clipped = not unclipped(samples, np.ones(len(samples), bool)).all()
-        outcome, outcomes = judge(decay, fit, errors, is_clipped and fit.cost > 1e-12, fits_signed)
-        multiplets = multiplets_of(decay, fit, errors, hertz, size)
+        model = LineCounter(
+            samples / area_unit, start / spacing, noise_variance, bool(signed), dynamic_range
+        )
+        with_baseline = _with_positive_sum(model, count(model, model.empty_fit(), report))
+        fit, baseline = _subtract_baseline(model, with_baseline)
+        errors = LineErrors(model, fit)
+        has_flat_extreme = not unclipped(samples, np.ones(len(samples), bool)).all()
+        is_clipped = has_flat_extreme and fit.cost > EXACT_FIT_COST
+        outcome, line_outcomes = judge(model, fit, errors, is_clipped, signed_fit_is_ok)
+        multiplets = find_multiplets(model, fit, errors, frequency_unit, area_unit)
+
+    # The fit's lines ascend in frequency, and an NMR spectrum is read in descending order. A rate
+    # is half of a full width.
     return LineAnalysis(
-        frequency=hertz * fit.poles.imag[::-1],
-        frequency_std=hertz * errors.frequency[::-1],
-        width=2 * hertz * fit.rates[::-1],
-        width_std=2 * hertz * errors.rate[::-1],
-        area=size * fit.areas[::-1],
-        area_std=size * errors.area[::-1],
+        frequency=frequency_unit * fit.frequencies[::-1],
+        frequency_std=frequency_unit * errors.frequency_std[::-1],
+        width=2 * frequency_unit * fit.rates[::-1],
+        width_std=2 * frequency_unit * errors.rate_std[::-1],
+        area=area_unit * fit.areas[::-1],
+        area_std=area_unit * errors.area_std[::-1],
         outcome=outcome,
-        outcomes=outcomes[::-1],
+        outcomes=line_outcomes[::-1],
         residual=fit.cost**0.5,
-        noise_std=size * errors.noise**0.5,
+        noise_std=area_unit * errors.noise_variance**0.5,
         phase=float(np.angle(fit.g[0, 0])),
         delay=float(fit.shared[DELAY] * spacing - start),
         start=float(start),
         spacing=float(spacing),
-        shape=fit.g.ravel()[: fit.n],
+        shape=fit.unfolded(fit.g),
         y=samples,
-        fit=size * (whole.g * whole.plain).ravel()[: fit.n],
-        baseline=size * baseline.ravel()[: fit.n],
+        fit=area_unit * fit.unfolded(with_baseline.g * with_baseline.lorentzians),
+        baseline=area_unit * fit.unfolded(baseline),
         multiplets=multiplets,
         errors=errors,
     )
+
+
+def integral_between(
+    low: float, high: float, errors: LineErrors, spacing: float, y: Complex[np.ndarray, " n"]
+) -> tuple[float, float]:
+    """The area between two frequencies and its standard error, in the unit of the samples.
+
+    Args:
+        low, high: the region's edges, in cycles per unit of `spacing` and in either order.
+        errors: the fit's lines and their covariance, in working units.
+        spacing, y: the time between samples, and the samples, which define those units.
+    """
+    if math.isnan(low) or math.isnan(high):
+        raise ValueError("The edges of an integral must be numbers, not NaN.")
+    low, high = sorted(2 * np.pi * spacing * float(edge) for edge in (low, high))
+    area, area_std = errors.integral(errors.lines_in_region(low, high), low, high)
+    area_unit = _norm(y)
+    return area * area_unit, area_std * area_unit
+
+
+def _checked_samples(y: ArrayLike) -> Complex[np.ndarray, " n"]:
+    """The decay as a complex vector without trailing zeros. Raises an error if it is unusable."""
+    if is_traced(y):
+        raise TypeError("find_lines takes its shapes from the data, so it cannot be traced.")
+    # Multiplying by 1.0 turns integers into floats, so that masked samples can become NaN.
+    samples = np.ma.filled(np.ma.asarray(y) * 1.0, np.nan).squeeze()
+    if samples.ndim != 1 or len(samples) < LEAST_SAMPLES:
+        raise ValueError(
+            f"y must be one decay of at least {LEAST_SAMPLES} samples, not shape {samples.shape}."
+        )
+    if not np.isfinite(samples).all():
+        raise ValueError("y holds NaN or infinity. For a decay with gaps, use recover with a mask.")
+    if not samples.any():
+        raise ValueError("Every sample of y is zero.")
+    # A real decay that never changes its sign is accepted, as a line at frequency zero.
+    if not samples.imag.any() and (samples.real < 0).any():
+        raise ValueError("y is real, and a decay needs both of its parts to tell +f from −f.")
+    # Trailing zeros come from zero-filling, and were never measured.
+    measured_length = np.flatnonzero(samples)[-1] + 1
+    return samples.astype(complex)[: max(measured_length, LEAST_SAMPLES)]
+
+
+def _norm(y: Complex[np.ndarray, " n"]) -> float:
+    """‖y‖, scaled first so that the squares can neither overflow nor underflow."""
+    largest = float(np.abs(y).max())
+    return largest * float(np.linalg.norm(y / largest))
+
+
+def _with_positive_sum(model: LineCounter, fit: LineFit) -> LineFit:
+    """The same signal, with areas whose sum is not negative.
+
+    Negating every area and adding π to the phase changes nothing, so the data leave the sign open.
+    """
+    if fit.areas.sum() < 0:
+        shared = fit.shared.copy()
+        shared[PHASE] += np.pi
+        return model.evaluate(-fit.areas, fit.poles, shared)
+    return fit
+
+
+def _subtract_baseline(
+    model: LineCounter, fit: LineFit
+) -> tuple[LineFit, Complex[np.ndarray, "rows columns"]]:
+    """Take the baseline's lines out of the fit, and their signal out of `model.y`, in place.
+
+    Returns the fit of the remaining lines, whose residual is as before, and the baseline's signal.
+    """
+    remaining = model.without(fit, model.is_baseline(fit))
+    baseline = remaining.residual - fit.residual
+    model.y -= baseline
+    return model.evaluate(remaining.areas, remaining.poles, remaining.shared), baseline

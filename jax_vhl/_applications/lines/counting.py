@@ -1,4 +1,10 @@
-"""Which peaks of the residual become lines, and which lines stay."""
+"""The tests that decide the number of lines, as `fitting.count` needs them.
+
+A line is added at each significant peak of a matched filter of the residual. It stays if its Wald
+statistic exceeds both what noise could give and what an error in its neighbours' lineshape could,
+and if it lies within the dynamic range. Both statistics are in the unit of the cost. Divided by the
+noise variance, each is a log likelihood ratio.
+"""
 
 from __future__ import annotations
 
@@ -10,136 +16,300 @@ import numpy as np
 from ..._core.chance import FALSE_ALARM
 from ..equations import Factored
 from ..fitting import FIRST_DAMPING, worst_of_neighbours, worths
-from .model import DELAY, FASTEST, Decay, Fit
-from .phase import first_phase
+from .fit import AREA, DELAY, PHASE, UNKNOWNS_PER_LINE, LineFit
+from .model import FASTEST_RATE, DecayModel
+from .phase import estimate_phasing
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Complex, Float
+    from jaxtyping import Bool, Complex, Float, Int
 
-# The trial widths of the matched filter stand this far apart, and so lose 7% of a line's energy.
-WIDTH_RATIO = 3.0
-# With no range given, lines count down to this many dB below the fifth strongest. Unlike the
-# strongest, that is seldom a solvent's.
-USUAL_RANGE, REFERENCE = 46.0, 5
-# The patches of a strong line lie within so many of its half widths.
-SKIRT = 30.0
-# The shared shape may be this far off. A line that patches no more of the others is dropped.
-SHAPE_ERROR = 0.07
-# Beside a distorted baseline, lines count as part of it from this rate on, and under this share of
-# the height of a line that matters.
-BASELINE_RATE, BASELINE_HEIGHT = FASTEST / 3, 0.1
-# One round takes peaks down to this share of the highest one's energy.
+# The matched filter.
+
+# The largest ratio of successive trial rates. A line midway between two of them loses 7% of its
+# energy in the filter, since 4·√3/(1 + √3)² = 0.93. Chosen by judgement.
+TRIAL_RATE_RATIO = 3.0
+# The fastest trial rate is `FASTEST_RATE` over this factor, so that a new line starts inside its
+# bounds. Chosen by judgement.
+TRIAL_RATE_MARGIN = 1.5
+# The floor of the exponent in the trial envelopes, in nepers. Its square must not underflow in
+# single precision. Chosen by judgement.
+LOWEST_ENVELOPE_EXPONENT = -30
+# The factor by which the record is zero-filled. Chosen by judgement.
+ZERO_FILLING = 2
+# The search over frequencies and widths counts as this number of independent tests for each
+# sample. Chosen by judgement.
+TRIALS_PER_SAMPLE = 8
+# If the noise is estimated, the threshold rises by this multiple of (log likelihood ratio)/n, as a
+# fraction, to allow for the estimate's own error. Chosen by judgement.
+ESTIMATED_NOISE_ALLOWANCE = 4
+
+# Adding lines.
+
+# A peak is the highest of this number of adjacent bins of the filter. Chosen by judgement.
+PEAK_BINS = 5
+# One round takes peaks down to this fraction of the highest one's energy. Lower ones may be
+# artefacts of lines that are not yet fitted. Chosen by judgement.
 ROUND_DEPTH = 1e-3
+# A peak is tried if it has this fraction of the least energy in the dynamic range, since a line can
+# gain energy when it is fitted. Chosen by judgement.
+RANGE_LENIENCY = 0.25
+# A new line starts with this fraction of the filter's area, since overlapping new lines each claim
+# the same signal. Chosen by judgement.
+FIRST_AREA_FRACTION = 0.6
+# There is at most one line for each run of this number of samples. Chosen by judgement.
+SAMPLES_PER_LINE = 8
+
+# Removing lines.
+
+# The relative error that g may leave in the lineshape. A line is removed if it explains no more
+# than this fraction of the other lines under it. Tuned; judged by benchmarks/lines.py (published,
+# patterns).
+LINESHAPE_ERROR = 0.07
+# A line whose energy is below the detection threshold by this factor is removed at once, whatever
+# its neighbours. Chosen by judgement.
+NEGLIGIBLE_FACTOR = 100
+# Lines can replace each other within this distance, in half widths of the narrower one. Chosen by
+# judgement.
+NEIGHBOURHOOD = 8
+# Added to an energy that may be zero, before dividing by it. Derived: it is near the least normal
+# number in double precision.
+TINY_ENERGY = 1e-300
+
+# The dynamic range.
+
+# The reference line is the one of this rank, from the strongest down. Unlike the strongest, it is
+# seldom a solvent's. Chosen by judgement.
+REFERENCE_RANK = 5
+# Unless a range is given, lines count down to this far below the reference line, in dB. Tuned;
+# judged by benchmarks/lines.py (integrals, published).
+DEFAULT_RANGE_DB = 46.0
+# A line belongs to the strongest peak if it is within this number of the strongest line's half
+# widths. Such lines mostly correct that peak's lineshape. Chosen by judgement.
+STRONGEST_PEAK_EXTENT = 30.0
+# It also belongs to that peak within this number of its own half widths. Chosen by judgement.
+OWN_EXTENT = 3
+
+# The baseline.
+
+# A line may be baseline if it decays faster than this, in nepers per sample. Tuned; judged by
+# benchmarks/lines.py (integrals).
+BASELINE_RATE = FASTEST_RATE / 3
+# It must also be lower than this fraction of the reference line's height. Tuned; judged by
+# benchmarks/lines.py (integrals).
+BASELINE_HEIGHT = 0.1
 
 
-class Scan(NamedTuple):
-    """What one more line would gain, for each trial width and frequency."""
+class MatchedFilterOutput(NamedTuple):
+    """The least-squares fit of one more line to the residual, on a grid of rates and frequencies.
 
-    areas: Complex[np.ndarray, "widths size"]  # real where the phase is the common one
-    norms: Float[np.ndarray, "widths 1"]  # the energy of a line of unit area
-    rates: Float[np.ndarray, " widths"]
-    omega: Float[np.ndarray, " size"]
+    Attributes:
+        areas: the line's complex amplitude. It is real if the line has the common phase.
+        unit_energies: the energy of a line of unit area, at each rate. Adding the line would lower
+            the cost by |area|² times this.
+        rates: the trial rates, in ascending order.
+        frequencies: the trial frequencies, in the order of the FFT.
+    """
+
+    areas: Complex[np.ndarray, "rates bins"]
+    unit_energies: Float[np.ndarray, "rates 1"]
+    rates: Float[np.ndarray, " rates"]
+    frequencies: Float[np.ndarray, " bins"]
 
 
-class Counter(Decay):
+class LineCounter(DecayModel):
+    """A decay's model that can also add and remove lines.
+
+    Args:
+        y, start, noise_variance, signed: as for `DecayModel`.
+        range_db: how far below the strongest line others still count, in dB. None takes
+            `DEFAULT_RANGE_DB` below the reference line.
+
+    Attributes:
+        critical_ratio: the log likelihood ratio that noise alone exceeds, anywhere in the
+            spectrum, with the probability `FALSE_ALARM`.
+    """
+
     def __init__(
-        self, y: np.ndarray, start: float, noise: float | None, signed: bool, range_db: float | None
+        self,
+        y: Complex[np.ndarray, " n"],
+        start: float,
+        noise_variance: float | None,
+        signed: bool,
+        range_db: float | None,
     ) -> None:
-        from scipy.special import ndtri
-
-        super().__init__(y, start, noise, signed)
+        super().__init__(y, start, noise_variance, signed)
         self.range_db = range_db
-        widths = math.ceil(math.log(FASTEST * self.n / 1.5, WIDTH_RATIO)) + 1
-        self.rates = np.geomspace(1 / self.n, FASTEST / 1.5, widths)
-        self.decays = np.exp(np.maximum(-np.outer(self.rates, np.arange(self.n)), -30)).astype("f4")
-        # An area is real, so its estimate holds half of the noise. Each bin is some eight trials.
-        self.level = float(ndtri(FALSE_ALARM / (8 * self.n * (1 + signed)))) ** 2 / 2
-        self.prior_mean[:2] = first_phase(y, self.live, start, signed)
+        self.critical_ratio = _critical_ratio(self.n, signed)
 
-    def blank(self) -> Fit:
+        # The slowest trial line decays by one neper over the record.
+        ratio_of_ends = FASTEST_RATE * self.n / TRIAL_RATE_MARGIN
+        rate_count = math.ceil(math.log(ratio_of_ends, TRIAL_RATE_RATIO)) + 1
+        self._trial_rates = np.geomspace(1 / self.n, FASTEST_RATE / TRIAL_RATE_MARGIN, rate_count)
+        exponents = -np.outer(self._trial_rates, np.arange(self.n))
+        self._envelopes = np.exp(np.maximum(exponents, LOWEST_ENVELOPE_EXPONENT)).astype(np.float32)
+
+        phasing = estimate_phasing(y, self.duration, start, signed)
+        self.prior_mean[PHASE] = phasing.phase
+        self.prior_mean[DELAY] = phasing.delay
+
+    def empty_fit(self) -> LineFit:
+        """The fit with no lines, a flat g, and the first estimate of the phase and the delay."""
         return self.evaluate(np.zeros(0), np.zeros(0, complex), self.prior_mean)
 
-    def scan(self, fit: Fit, signal: np.ndarray) -> Scan:
+    def matched_filter(self, fit: LineFit) -> MatchedFilterOutput:
+        """Correlate the residual with g·exp(pole·t), by a single-precision FFT for each rate."""
         from scipy.fft import fft, next_fast_len
 
-        size, g = next_fast_len(2 * self.n), fit.g.ravel()[: self.n]
-        omega, later = (
-            2 * np.pi * np.fft.fftfreq(size),
-            np.exp(self.rates * fit.shared[DELAY])[:, None],
-        )
-        sums = (self.decays**2 @ np.abs(g).astype("f4") ** 2)[:, None]
-        areas = fft(self.decays * (signal.ravel()[: self.n] * g.conj()).astype("c8"), size)
-        areas *= np.exp(-1j * omega * fit.shared[DELAY]).astype("c8")
-        areas *= (later / sums).astype("f4")
-        return Scan(areas, sums / later**2, self.rates, omega)
+        bins = next_fast_len(ZERO_FILLING * self.n)
+        frequencies = 2 * np.pi * np.fft.fftfreq(bins)
+        g = fit.unfolded(fit.g)
+        weighted_residual = (fit.unfolded(fit.residual) * g.conj()).astype(np.complex64)
+        envelope_energies = (self._envelopes**2 @ np.abs(g).astype(np.float32) ** 2)[:, None]
+        areas = fft(self._envelopes * weighted_residual, bins)
 
-    def apart_from_strongest(self, fit: Fit, energies: np.ndarray) -> Bool[np.ndarray, " r"]:
-        top, reach = energies.argmax(), fit.rates + 1 / self.live
-        apart = np.abs(fit.poles.imag - fit.poles.imag[top])
-        return (apart > SKIRT * reach[top]) & (apart > 3 * reach)
+        # The FFT counts time from the first sample, but areas refer to the time of the pulse.
+        delay = fit.shared[DELAY]
+        decay_before_start = np.exp(self._trial_rates * delay)[:, None]
+        areas *= np.exp(-1j * frequencies * delay).astype(np.complex64)
+        areas *= (decay_before_start / envelope_energies).astype(np.float32)
+        unit_energies = envelope_energies / decay_before_start**2
+        return MatchedFilterOutput(areas, unit_energies, self._trial_rates, frequencies)
 
-    def reference(self, fit: Fit, sizes: Float[np.ndarray, " r"]) -> float:
-        """The size of a line that matters. The strongest counts once, however many patch it."""
+    def detection_threshold(self, fit: LineFit) -> float:
+        """The fall in the cost that a line must bring, if it is not to be taken for noise."""
+        threshold = self.critical_ratio * self.noise_variance(fit)
+        if self.given_noise_variance is None:
+            threshold *= 1 + ESTIMATED_NOISE_ALLOWANCE * self.critical_ratio / self.n
+        return threshold
+
+    def apart_from_strongest(
+        self, fit: LineFit, strengths: Float[np.ndarray, " r"]
+    ) -> Bool[np.ndarray, " r"]:
+        """True for the lines that are no part of the peak of the line with the largest strength."""
+        strongest = strengths.argmax()
+        half_widths = self.half_widths(fit)
+        distances = np.abs(fit.frequencies - fit.frequencies[strongest])
+        is_outside_peak = distances > STRONGEST_PEAK_EXTENT * half_widths[strongest]
+        return is_outside_peak & (distances > OWN_EXTENT * half_widths)
+
+    def reference_strength(self, fit: LineFit, strengths: Float[np.ndarray, " r"]) -> float:
+        """The strength of the *reference line*, which stands for the compound's main lines.
+
+        That is the line of rank `REFERENCE_RANK`, or the weakest if there are fewer. The strongest
+        peak counts once, however many lines describe it. With no lines, the strength is zero.
+
+        Args:
+            fit: the fitted lines.
+            strengths: what to rank them by, such as their energies or their heights.
+        """
         if not fit.count:
             return 0.0
-        sizes = np.r_[sizes.max(), sizes[self.apart_from_strongest(fit, sizes)]]
-        return float(np.sort(sizes)[-REFERENCE:][0])
+        others = strengths[self.apart_from_strongest(fit, strengths)]
+        strongest_few = np.sort(np.r_[strengths.max(), others])[-REFERENCE_RANK:]
+        return float(strongest_few[0])
 
-    def threshold(self, fit: Fit) -> float:
-        """The energy that noise could give a line."""
-        is_estimated = self.given_noise is None
-        return self.level * self.variance(fit) * (1 + is_estimated * 4 * self.level / self.n)
-
-    def _least(self, fit: Fit, energies: np.ndarray) -> float:
-        if self.range_db is None:
-            return self.reference(fit, energies) * 10 ** (-USUAL_RANGE / 10)
-        return energies.max(initial=0) * 10 ** (-self.range_db / 10)
-
-    def grown(self, fit: Fit) -> Fit:
+    def grown(self, fit: LineFit) -> LineFit:
+        """The fit with a new line at each significant, separate peak of the matched filter."""
         from scipy.ndimage import maximum_filter1d
 
-        areas, norms, rates, omega = self.scan(fit, fit.residual)
-        gains = (areas.real if self.signed else np.maximum(areas.real, 0)) ** 2 * norms.astype("f4")
-        gain, energies = gains.max(0), self.energies(fit)
-        least = max(self.threshold(fit), self._least(fit, energies) / 4, ROUND_DEPTH * gain.max())
-        peaks = np.flatnonzero((gain == maximum_filter1d(gain, 5, mode="wrap")) & (gain > least))
-        peaks = peaks[np.argsort(-gain[peaks])]
-        kinds = gains[:, peaks].argmax(0)
-        # A peak in the skirt of a higher one waits for the next round.
-        reach = (
-            1 + (2 * rates[kinds] * len(omega) / (2 * np.pi)).astype(int) + len(omega) // self.live
+        output = self.matched_filter(fit)
+        areas = output.areas.real
+        allowed_areas = areas if self.signed else np.maximum(areas, 0)
+        # A gain is the fall in the cost that one more line would bring.
+        gains = allowed_areas**2 * output.unit_energies.astype(np.float32)
+        best_gains = gains.max(0)
+        least_gain = max(
+            self.detection_threshold(fit),
+            RANGE_LENIENCY * self._least_energy_in_range(fit),
+            ROUND_DEPTH * best_gains.max(),
         )
-        is_taken, new = np.zeros(len(omega), bool), []
-        for k, (peak, radius) in enumerate(zip(peaks, reach, strict=True)):
-            if not is_taken[peak]:
-                new.append(k)
-                np.put(is_taken, np.arange(peak - radius, peak + radius + 1), True, mode="wrap")
-        new = new[: max(self.n // 8 - fit.count, 0)]
-        kinds, peaks = kinds[new], peaks[new]
-        return self.evaluate(
-            np.r_[fit.areas, 0.6 * areas.real[kinds, peaks]],
-            np.r_[fit.poles, 1j * omega[peaks] - rates[kinds]],
-            fit.shared,
+        is_maximum = best_gains == maximum_filter1d(best_gains, PEAK_BINS, mode="wrap")
+        peaks = np.flatnonzero(is_maximum & (best_gains > least_gain))
+        peaks = peaks[np.argsort(-best_gains[peaks])]
+        rate_indices = gains[:, peaks].argmax(0)
+
+        room = max(self.n // SAMPLES_PER_LINE - fit.count, 0)
+        chosen = self._separate_peaks(peaks, output.rates[rate_indices], len(best_gains))[:room]
+        peaks = peaks[chosen]
+        rate_indices = rate_indices[chosen]
+        new_areas = FIRST_AREA_FRACTION * areas[rate_indices, peaks]
+        new_poles = 1j * output.frequencies[peaks] - output.rates[rate_indices]
+        return self.evaluate(np.r_[fit.areas, new_areas], np.r_[fit.poles, new_poles], fit.shared)
+
+    def spare(self, fit: LineFit) -> Bool[np.ndarray, " r"]:
+        """True for the lines to remove next: those that are insignificant, or out of range."""
+        inverse = Factored(self.equations(fit), FIRST_DAMPING).by_source(
+            fit.count, UNKNOWNS_PER_LINE
         )
+        unknowns = np.zeros((fit.count, UNKNOWNS_PER_LINE))
+        unknowns[:, AREA] = fit.areas
+        wald_statistics = worths(unknowns, inverse, slice(AREA, AREA + 1))
 
-    def in_baseline(self, fit: Fit) -> Bool[np.ndarray, " r"]:
-        """Ringing and the probe's background spoil the first samples, and broad lines patch them.
+        threshold = self.detection_threshold(fit)
+        # A line's own part of the projection is its norm. The rest comes from the other lines.
+        from_others = self.projections(fit) - np.sqrt(fit.energies)
+        critical_values = np.maximum(threshold, (LINESHAPE_ERROR * from_others) ** 2)
+        range_margins = fit.energies / (self._least_energy_in_range(fit) + TINY_ENERGY)
+        margins = np.minimum(wald_statistics / critical_values, range_margins)
 
-        The sign of it is a line as broad as can be.
+        # A negligible line goes in any case, and must not put off the removal of a neighbour.
+        is_negligible = fit.energies < threshold / NEGLIGIBLE_FACTOR
+        margins = np.where(is_negligible, np.inf, margins)
+        neighbourhoods = NEIGHBOURHOOD * self.half_widths(fit)
+        return is_negligible | worst_of_neighbours(margins, neighbourhoods, fit.frequencies)
+
+    def is_baseline(self, fit: LineFit) -> Bool[np.ndarray, " r"]:
+        """True for the broad, low lines that only describe a distorted baseline.
+
+        Ringing and the probe's background corrupt the first samples, and the fit describes that by
+        very broad lines. It is taken to have happened only if some line's rate is at its bound.
         """
-        heights = np.sqrt(self.energies(fit) / (fit.rates + 1 / self.live))
-        is_low = heights < BASELINE_HEIGHT * self.reference(fit, heights)
-        return is_low & (fit.rates > BASELINE_RATE) & (fit.rates >= FASTEST).any()
+        if not (fit.rates >= FASTEST_RATE).any():
+            return np.zeros(fit.count, bool)
+        # A Lorentzian's energy is proportional to its height squared times its width.
+        heights = np.sqrt(fit.energies / self.half_widths(fit))
+        is_low = heights < BASELINE_HEIGHT * self.reference_strength(fit, heights)
+        return is_low & (fit.rates > BASELINE_RATE)
 
-    def spare(self, fit: Fit) -> Bool[np.ndarray, " r"]:
-        energies = self.energies(fit)
-        inverse = Factored(self.equations(fit), FIRST_DAMPING).by_source(fit.count, 3)
-        worth = worths(np.outer(fit.areas, [1, 0, 0]), inverse, slice(1))
-        others = self.under(fit) - np.sqrt(energies)
-        needed = np.maximum(self.threshold(fit), (SHAPE_ERROR * others) ** 2)
-        margins = np.minimum(worth / needed, energies / (self._least(fit, energies) + 1e-300))
-        is_dead = energies < self.threshold(fit) / 100
-        margins = np.where(is_dead, np.inf, margins)
-        return is_dead | worst_of_neighbours(
-            margins, 8 * (fit.rates + 1 / self.live), fit.poles.imag
-        )
+    def _least_energy_in_range(self, fit: LineFit) -> float:
+        """The energy of a line at the bottom of the dynamic range."""
+        if self.range_db is None:
+            return self.reference_strength(fit, fit.energies) * 10 ** (-DEFAULT_RANGE_DB / 10)
+        return fit.energies.max(initial=0) * 10 ** (-self.range_db / 10)
+
+    def _separate_peaks(
+        self, peaks: Int[np.ndarray, " k"], rates: Float[np.ndarray, " k"], bins: int
+    ) -> list[int]:
+        """Non-maximum suppression: the places in `peaks` of those that no higher one covers.
+
+        A peak covers its full width plus the resolution 2π/duration, on each side. A covered peak
+        may be only the higher one's wing, so it waits for the next round.
+
+        Args:
+            peaks: the peaks' bins, from the highest peak down.
+            rates: each peak's decay rate.
+            bins: the number of bins in the whole spectrum.
+        """
+        full_widths = (2 * rates * bins / (2 * np.pi)).astype(int)
+        radii = 1 + full_widths + bins // self.duration
+        is_covered = np.zeros(bins, bool)
+        chosen = []
+        for place, (peak, radius) in enumerate(zip(peaks, radii, strict=True)):
+            if not is_covered[peak]:
+                chosen.append(place)
+                np.put(is_covered, np.arange(peak - radius, peak + radius + 1), True, mode="wrap")
+        return chosen
+
+
+def _critical_ratio(n: int, signed: bool) -> float:
+    """The log likelihood ratio that noise exceeds, in any trial, with probability `FALSE_ALARM`.
+
+    An area is real, so under noise alone its standardised estimate z is standard normal, and the
+    log likelihood ratio is z²/2. Bonferroni's correction divides the probability among the trials,
+    and between both tails if areas may be negative.
+    """
+    from scipy.special import ndtri
+
+    tails = 2 if signed else 1
+    z = float(ndtri(FALSE_ALARM / (TRIALS_PER_SAMPLE * n * tails)))
+    return z**2 / 2

@@ -11,27 +11,45 @@ from ..._core.outcomes import OK_NAMES
 from ..._core.results import Result, as_result, as_results, is_ok, names_of
 from ..._core.tables import with_error
 from .analysis import analyse_decay, integral_between
-from .errors import Errors
+from .errors import LineErrors
 from .multiplets import Multiplet
 
 
 class Lines(Printable):
-    """The lines of a decay, in descending frequency, as NumPy arrays.
+    """The lines of an NMR decay, in descending frequency, as NumPy arrays.
+
+    Frequencies and widths are in cycles per unit of `spacing`, which is Hz if that is in seconds.
+    Areas are in the unit of the samples.
 
     Attributes:
-        frequency, width, area: each with its `_std`. The width is the full one at half height,
-            before `shape`. The area is the line's size at time zero.
-        result: why the integrals can be used, which is `ok`, or not.
-        trusted, results: whether each line can be trusted as a line of its own; and if not, why.
-        residual: the size of what the fit leaves, over that of the decay.
-        noise_std: √E|noise|² of a sample.
-        phase, delay: common to all lines, in radians and in the unit of `spacing`. The first
-            sample was taken at `start + delay`.
-        shape: the smooth function that multiplies all lines. It begins at exp(i·phase).
-        y, fit: the samples; and the lines under `shape`, with the baseline.
-        baseline: what the fit adds to the first samples, for ringing and background.
-        multiplets: in descending frequency, each with `frequency`, `area`, `area_std`, `pattern`,
-            `couplings` and the indices of its `lines`.
+        frequency: each line's offset from the carrier.
+        frequency_std: the standard error of each frequency.
+        width: each line's Lorentzian full width at half height, before `shape` broadens it.
+        width_std: the standard error of each width.
+        area: each line's amplitude at the time of the pulse, which is proportional to its integral
+            in the spectrum.
+        area_std: the standard error of each area. Overlapping lines have correlated errors, so use
+            `integral` for the error of a sum.
+        result: a `Result` that says whether the integrals can be used, and if not, why.
+        results: a `Result` for each line, which says whether it can be trusted as a line of its
+            own, and if not, why.
+        residual: ‖y − fit‖/‖y‖.
+        noise_std: √E|noise|² of a sample, as it was given or estimated.
+        phase: the zero-order phase that all lines share, in radians.
+        delay: the fitted correction to `start`, in the unit of `spacing`. The first sample was
+            taken at `start + delay`, which sets the first-order phase.
+        start: the time of the first sample, as it was given to `find_lines`.
+        spacing: the time between samples, as it was given to `find_lines`.
+        shape: the smooth function g that multiplies all lines, at each sample. It describes the
+            lineshape that the shim gives them, and begins at exp(i·phase).
+        y: the samples that were fitted, without any zeros at their end.
+        fit: the model at each sample, which is the sum of the lines times `shape`, plus `baseline`.
+        baseline: the part of `fit` that describes ringing and background in the first samples. It
+            is not counted among the lines.
+        multiplets: the groups of lines, in descending frequency. Each is a named tuple of its
+            centre `frequency`; its `area` and that area's standard error `area_std`; its `pattern`,
+            such as "s", "dt", or "m" if none is singled out; its `couplings`, in descending order;
+            the indices of its `lines`; and its `span`, from its lowest frequency to its highest.
     """
 
     frequency: Float[np.ndarray, " r"]
@@ -53,20 +71,24 @@ class Lines(Printable):
     fit: Complex[np.ndarray, " n"]
     baseline: Complex[np.ndarray, " n"]
     multiplets: tuple[Multiplet, ...] = eqx.field(repr=False)
-    _errors: Errors = eqx.field(repr=False)
+    _errors: LineErrors = eqx.field(repr=False)
 
     @property
     def ok(self) -> bool:
+        """Whether the integrals can be used. If not, `result` says why."""
         return bool(is_ok(self.result))
 
     @property
     def trusted(self) -> Bool[np.ndarray, " r"]:
+        """Whether each line is significant and resolved. If one is not, `results` says why."""
         return np.isin(names_of(self.results), OK_NAMES)
 
     def integral(self, low: float, high: float) -> tuple[float, float]:
         """The area of the lines between two frequencies, wings included, and its standard error.
 
-        Lines that are far broader than the region's tallest, and fill much of it, are baseline.
+        Each line that is centred in the region counts with its whole area, and any significant
+        residual there is added. A line that is far broader than the region's tallest, and fills
+        much of the region, is taken for baseline and left out.
 
         Args:
             low, high: the region's edges, in the unit of `frequency` and in either order.
@@ -74,6 +96,7 @@ class Lines(Printable):
         return integral_between(low, high, self._errors, self.spacing, self.y)
 
     def _report(self) -> Report:
+        """The table of multiplets that is printed."""
         columns = {
             "frequency": [f"{each.frequency:.6g}" for each in self.multiplets],
             "area": [with_error(each.area, each.area_std) for each in self.multiplets],
@@ -96,17 +119,28 @@ def find_lines(
 ) -> Lines:
     """Find the lines of an NMR decay: y(t) = g(t)·Σ area·exp(2πi·frequency·t − π·width·t).
 
-    The count sets the shapes, so it does not jit, vmap or differentiate.
+    The lines are Lorentzian, with real areas. They share the smooth function g, which holds their
+    phase and the lineshape that the shim gives them. The number of lines, the phase, the delay of
+    the first sample and g are all estimated, so the decay needs no phasing or baseline correction.
+
+    The shapes of the arrays depend on the number of lines, so this function cannot be used under
+    `jit`, `vmap` or differentiation.
 
     Args:
-        y: complex samples. Zeros at the end are left out.
-        spacing: the time between them. Give it in seconds, since multiplets are grouped in Hz.
-        start: the time of the first sample after the pulse, as far as it is known.
-        noise_std: √E|noise|² of a sample. None takes it from the spectrum's empty parts.
-        dynamic_range: in dB. No line is counted this far below the strongest. None is 46 dB below
-            the fifth strongest, so that a solvent does not set it.
-        signed: allow negative areas, as in DEPT and APT. Their sum is then made positive.
-        progress: called after each round with the number of lines and the residual.
+        y: the complex samples of one decay, at least 32 of them. Zeros at the end are left out.
+        spacing: the time between samples. Give it in seconds, since multiplets are grouped in Hz.
+        start: the time from the pulse to the first sample, as far as it is known, in the unit of
+            `spacing`. The fit corrects it by `Lines.delay`.
+        noise_std: √E|noise|² of a sample. None estimates it from the residual's spectrum.
+        dynamic_range: in dB. No line is counted whose energy is this far below the strongest
+            line's. None takes 46 dB below the fifth strongest, so that a solvent does not set it.
+        signed: whether to allow negative areas, as in DEPT and APT spectra. The overall sign is
+            then chosen to make the sum of the areas positive.
+        progress: a function that is called after each round of the search, with the number of lines
+            and the relative residual so far.
+
+    Returns:
+        The `Lines`, with their multiplets. Check its `ok` before using the integrals.
     """
     found = analyse_decay(y, spacing, start, noise_std, dynamic_range, signed, progress=progress)
     return Lines(

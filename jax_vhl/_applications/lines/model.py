@@ -1,293 +1,376 @@
-"""Lines of one phase: y = g·Σ area·exp(pole·t), with real areas and one smooth g.
-
-Time is in samples. They are folded into a matrix, on which each line is an outer product. So
-nothing has an entry for each sample and line.
-"""
+"""The least-squares model of a decay: its shape function, priors, bounds and normal equations."""
 
 from __future__ import annotations
 
-import functools
 import math
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..equations import Block, Equations
+from .fit import (
+    AREA,
+    DELAY,
+    PHASE,
+    POLE_IMAG,
+    POLE_REAL,
+    SPLINES,
+    UNKNOWNS_PER_LINE,
+    LineFit,
+    exponential_table,
+    unknowns_of,
+)
+from .jacobian import LineJacobian
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Complex, Float
+    from jaxtyping import Bool, Complex, Float, Int
 
-# A line falls by at least this many nepers over the record, and by at most that many a sample.
-SLOWEST, FASTEST = 0.05, 0.15
-# log g is a cubic spline on so many knots, up to the time by which this share of the envelope's
-# integral has passed.
-KNOTS, LIVE_SHARE = 12, 0.98
-# The priors' standard deviations: of each bend, in nepers; and of the delay, in samples.
-SHAPE_SPREAD, DELAY_SPREAD = 0.125, 1.0
-# A bend of one neper costs this many times what the lines have yet to explain. Much less, and g
-# takes the place of lines; much more, and lines take that of a poor shim (benchmarks/lines.py).
+# Bounds on the lines.
+
+# The least decay of a line over the whole record, in nepers. Chosen by judgement.
+LEAST_TOTAL_DECAY = 0.05
+# The fastest decay rate, in nepers per sample. Such a line's full width is about 5% of the spectral
+# width. Chosen by judgement.
+FASTEST_RATE = 0.15
+# An area that a step would take through zero stops at this magnitude, and so keeps its sign. It is
+# in working units, and far below any noise. Chosen by judgement.
+VANISHED_AREA = 1e-30
+# One step moves a pole by at most this fraction of its rate, plus 1/duration. Beyond about a half
+# width, a Lorentzian is far from linear in its pole. Chosen by judgement.
+TRUST_RADIUS = 0.7
+# The least energy of the noise, as a fraction of the decay's. It stands for rounding errors when
+# the data are exact. Chosen by judgement.
+LEAST_NOISE_ENERGY = 1e-18
+
+# The duration of the signal.
+
+# The signal lasts until this fraction of its envelope's integral has passed. Chosen by judgement.
+DURATION_FRACTION = 0.98
+# The least duration, in samples, if the record is that long. Chosen by judgement.
+LEAST_DURATION = 64
+# The envelope is averaged over about this number of segments of the record. Chosen by judgement.
+ENVELOPE_SEGMENTS = 256
+# The last of this number of equal parts of the record is taken to be noise. Chosen by judgement.
+TAIL_PARTS = 8
+# A segment holds signal if its power exceeds the noise's by this number of standard deviations.
+# Chosen by judgement.
+ENVELOPE_DEVIATIONS = 3
+
+# The shape g and the priors.
+
+# The spline of log g divides the duration into this number of equal intervals. Tuned; judged by
+# benchmarks/lines.py (integrals, patterns).
+SPLINE_INTERVALS = 12
+# The prior standard deviation of a spline weight, which is the change of log g's slope at a knot,
+# in nepers or radians per interval. Tuned; judged by benchmarks/lines.py (patterns, coverage).
+SPLINE_PRIOR_STD = 0.125
+# The prior standard deviation of the delay, in samples. Chosen by judgement.
+DELAY_PRIOR_STD = 1.0
+# A spline weight of 1 is also penalised by this multiple of the misfit's energy. With much less, g
+# takes the place of missing lines. With much more, extra lines take the place of a poor shim.
+# Tuned; judged by benchmarks/lines.py (integrals, patterns).
 MISFIT_WEIGHT = 3.0
-# Lines of one phase hardly interact beyond some tens of widths. So they are solved in blocks, cut
-# at the widest gaps, and the broadest few, which touch all others, join the border.
-BLOCK, BROADEST = 48, 24
-PHASE, DELAY, SPLINES = 0, 1, slice(2, None)
+# The floor of log|g|, in nepers, against underflow. Chosen by judgement.
+LOWEST_LOG_SHAPE = -60
+# The ceiling of log|g|, in nepers, against overflow. Chosen by judgement.
+HIGHEST_LOG_SHAPE = 10
+
+# The folding of the record, and the blocks of the normal equations.
+
+# The duration should span at least this number of rows, so that g changes little along a row. That
+# is eight rows to an interval of the spline. Chosen by judgement.
+ROWS_PER_DURATION = 96
+# But rows are not shortened to the point of making many more rows than this, since the tables grow
+# with their number. Chosen by judgement.
+TARGET_MOST_ROWS = 2048
+# The most lines in one block. Tuned; judged by benchmarks/lines.py (scale).
+LINES_PER_BLOCK = 48
+# The most lines in the border. Tuned; judged by benchmarks/lines.py (scale).
+LINES_IN_BORDER = 24
+# With up to this number of lines the equations are dense. Derived: one block and the border.
+MOST_DENSE_LINES = LINES_PER_BLOCK + LINES_IN_BORDER
+# A set of lines is never split within the first or last of this number of equal parts, so that both
+# halves are of a useful size. Chosen by judgement.
+SPLIT_PARTS = 8
 
 
-def live_length(y: Complex[np.ndarray, " n"]) -> int:
-    length = max(len(y) // 256, 1)
-    power = (np.abs(y[: len(y) // length * length]) ** 2).reshape(-1, length).mean(1)
-    tail = power[-max(len(power) // 8, 1) :]
-    above = np.maximum(power - tail.mean() - 3 * tail.mean() / length**0.5, 0)
-    total = np.cumsum(np.sqrt(above))
-    if not total[-1] > 0:
-        return len(y)
-    return max(length * (int(np.searchsorted(total, LIVE_SHARE * total[-1])) + 1), min(len(y), 64))
+class DecayModel:
+    """A decay and its model, as `fitting.refine` needs them.
 
+    Args:
+        y: the samples, scaled to unit energy.
+        start: the expected time from the pulse to the first sample, in samples.
+        noise_variance: E|noise|² of a sample of y, or None to estimate it from each fit's residual.
+        signed: whether areas may be negative.
 
-def _splines(n: int, live: int) -> Float[np.ndarray, "n q"]:
-    """Each is flat, bends at one knot, and goes on straight. So a prior on its weight is one on
-    the curvature of log g, and none can pass for a width that all lines share.
+    Attributes:
+        y: the samples, folded into `rows` by `columns`.
+        duration: the number of samples before the signal has died away.
+        prior_mean: the mean of the Gaussian prior on each shared unknown.
     """
-    beyond = np.arange(n)[:, None] * (KNOTS / live) - np.arange(1, KNOTS)
-    return np.maximum(beyond, 0) + np.maximum(1 - np.abs(beyond), 0) ** 3 / 6
-
-
-def _powers(
-    poles: np.ndarray, first: float, step: int, count: int
-) -> Complex[np.ndarray, "r count"]:
-    """exp(pole·(first + step·k)), from two short tables."""
-    side = math.isqrt(count - 1) + 1
-    times = step * np.arange(side)
-    # The floor keeps products out of the subnormal range, where arithmetic crawls.
-    coarse, fine = (
-        np.exp(np.maximum(x.real, -70) + 1j * x.imag)
-        for x in (np.outer(poles, first + side * times), np.outer(poles, times))
-    )
-    return (coarse[:, :, None] * fine[:, None]).reshape(len(poles), side * side)[:, :count].copy()
-
-
-def signal_of(
-    areas: np.ndarray, poles: np.ndarray, first: float, n: int
-) -> Complex[np.ndarray, " n"]:
-    """The sum of the lines at times first, first + 1, ..."""
-    side = math.isqrt(n) + 1
-    down, along = _powers(poles, first, side, side), _powers(poles, 0, 1, side)
-    return ((down.T * areas) @ along).ravel()[:n]
-
-
-@dataclass(frozen=True)
-class Fit:
-    areas: Float[np.ndarray, " r"]
-    poles: Complex[np.ndarray, " r"]  # in ascending frequency
-    shared: Float[np.ndarray, " m"]  # the phase, the first sample's time, and log g's weights
-    down: Complex[np.ndarray, "r rows"]
-    along: Complex[np.ndarray, "r columns"]
-    g: Complex[np.ndarray, "rows columns"]  # with the phase; zero past the record's end
-    plain: Complex[np.ndarray, "rows columns"]  # the lines without g
-    residual: Complex[np.ndarray, "rows columns"]
-    cost: float
-    n: int
-
-    @property
-    def count(self) -> int:
-        return len(self.areas)
-
-    @property
-    def rates(self) -> Float[np.ndarray, " r"]:
-        return -self.poles.real
-
-    @functools.cached_property
-    def power(self) -> Float[np.ndarray, " size"]:
-        """The residual's spectrum, as a variance of the samples."""
-        from scipy.fft import fft, next_fast_len
-
-        return np.abs(fft(self.residual.ravel(), next_fast_len(self.residual.size))) ** 2 / self.n
-
-    @functools.cached_property
-    def noise(self) -> float:
-        """From the spectrum's median, which lines and their misfit hardly raise."""
-        return float(np.median(self.power)) / math.log(2) / max(1 - 1.5 * self.count / self.n, 0.3)
-
-
-class Decay:
-    """A record of unit energy, whose first sample comes about `start` samples after the pulse."""
 
     def __init__(
-        self, y: Complex[np.ndarray, " n"], start: float, noise: float | None, signed: bool
+        self, y: Complex[np.ndarray, " n"], start: float, noise_variance: float | None, signed: bool
     ) -> None:
-        self.n, self.start, self.given_noise, self.signed = len(y), start, noise, signed
-        self.live = live_length(y)
-        # g must change little along a row, and the tables be short.
-        balanced = min(math.isqrt(self.n), max(self.live // 96, self.n // 2048))
-        self.columns = 2 ** int(math.log2(max(balanced, 1)))
-        self.rows = -(-self.n // self.columns)
-        self.y = self.folded(y)
-        self.splines = _splines(self.y.size, self.live)
-        by_row = self.splines.reshape(self.rows, self.columns, -1).mean(1)
-        self.turns = np.c_[np.full(self.rows, 1j), np.zeros(self.rows), by_row, 1j * by_row]
-        self.prior_mean = np.zeros(self.turns.shape[1])
+        self.n = len(y)
+        self.given_noise_variance = noise_variance
+        self.signed = signed
+        self.duration = _signal_duration(y)
+        self.columns = _row_length(self.n, self.duration)
+        self.rows = math.ceil(self.n / self.columns)
+        self.y = self._folded(y)
+
+        self._splines = _spline_basis(self.y.size, self.duration)
+        splines_by_row = self._splines.reshape(self.rows, self.columns, -1).mean(1)
+        by_phase = np.full(self.rows, 1j)
+        by_delay = np.zeros(self.rows)
+        self._log_shape_derivatives = np.c_[by_phase, by_delay, splines_by_row, 1j * splines_by_row]
+
+        self.prior_mean = np.zeros(self._log_shape_derivatives.shape[1])
         self.prior_mean[DELAY] = start
 
-    def folded(self, samples: np.ndarray) -> np.ndarray:
-        return np.pad(samples, (0, self.rows * self.columns - self.n)).reshape(self.rows, -1)
-
-    def log_shape(self, shared: np.ndarray) -> Complex[np.ndarray, " n"]:
-        real, imag = (self.splines @ weights for weights in shared[SPLINES].reshape(2, -1))
-        return (np.clip(real, -60, 10) + 1j * imag)[: self.n]
-
-    def variance(self, fit: Fit) -> float:
-        """Of the noise. It is never below what rounding leaves."""
-        return max(fit.noise if self.given_noise is None else self.given_noise, 1e-18 / self.n)
-
-    def evaluate(self, areas: np.ndarray, poles: np.ndarray, shared: np.ndarray) -> Fit:
+    def evaluate(
+        self,
+        areas: Float[np.ndarray, " r"],
+        poles: Complex[np.ndarray, " r"],
+        shared: Float[np.ndarray, " m"],
+    ) -> LineFit:
+        """The fit at these values of the unknowns, with its lines sorted by frequency."""
         order = np.argsort(poles.imag)
-        areas, poles = areas[order], poles[order]
-        down = _powers(poles, shared[DELAY], self.columns, self.rows)
-        along = _powers(poles, 0, 1, self.columns)
-        g = self.folded(np.exp(1j * shared[PHASE] + self.log_shape(shared)))
-        plain = (down.T * areas) @ along
-        residual = self.y - g * plain
-        cost = float(np.vdot(residual, residual).real)
-        return Fit(areas, poles, shared, down, along, g, plain, residual, cost, self.n)
-
-    def _stiffness(self, fit: Fit) -> Float[np.ndarray, " m"]:
-        """While lines are missing, their energy keeps g from standing in for them."""
-        variance = self.variance(fit)
-        misfit = max(fit.cost - self.n * max(variance, fit.noise) * (1 + 6 / self.n**0.5), 0)
-        stiffness = np.full(
-            len(fit.shared), MISFIT_WEIGHT * misfit + variance / SHAPE_SPREAD**2 / 2
+        areas = areas[order]
+        poles = poles[order]
+        row_factors, column_factors = self._factors(poles, shared[DELAY])
+        g = self._folded(np.exp(1j * shared[PHASE] + self._log_shape(shared)))
+        lorentzians = (row_factors.T * areas) @ column_factors
+        residual = self.y - g * lorentzians
+        return LineFit(
+            areas=areas,
+            poles=poles,
+            shared=shared,
+            row_factors=row_factors,
+            column_factors=column_factors,
+            g=g,
+            lorentzians=lorentzians,
+            residual=residual,
+            cost=float(np.vdot(residual, residual).real),
+            n=self.n,
         )
-        stiffness[PHASE], stiffness[DELAY] = 0, variance / (2 * DELAY_SPREAD**2)
-        return stiffness
 
-    def penalty(self, fit: Fit, about: Fit) -> float:
-        return float(self._stiffness(about) @ (fit.shared - self.prior_mean) ** 2)
-
-    def moved(self, fit: Fit, step: np.ndarray) -> Fit:
-        of_lines, of_shared = step[: 3 * fit.count].reshape(-1, 3), step[3 * fit.count :]
-        move = of_lines[:, 1] + 1j * of_lines[:, 2]
-        poles = fit.poles + move / np.maximum(np.abs(move) / (1 / self.live + 0.7 * fit.rates), 1)
-        poles = np.clip(poles.real, -FASTEST, -SLOWEST / self.n) + 1j * poles.imag
-        areas = fit.areas + of_lines[:, 0]
-        # No line changes its sign, so no pair can come to cancel.
-        areas = np.where(areas * fit.areas > 0, areas, np.copysign(1e-30, fit.areas))
-        return self.evaluate(areas, poles, fit.shared + of_shared)
-
-    def without(self, fit: Fit, dropped: Bool[np.ndarray, " r"]) -> Fit:
+    def without(self, fit: LineFit, dropped: Bool[np.ndarray, " r"]) -> LineFit:
+        """The fit without the lines at which `dropped` is True. The others are not refitted."""
         return self.evaluate(fit.areas[~dropped], fit.poles[~dropped], fit.shared)
 
-    def energies(self, fit: Fit) -> Float[np.ndarray, " r"]:
-        weights = (np.abs(fit.g) ** 2).mean(1)
-        return fit.areas**2 * (np.abs(fit.down) ** 2 @ weights) * (np.abs(fit.along) ** 2).sum(1)
+    def noise_variance(self, fit: LineFit) -> float:
+        """E|noise|² of a sample: as given, or else as estimated from the fit's residual."""
+        variance = self.given_noise_variance
+        if variance is None:
+            variance = fit.estimated_noise_variance
+        return max(variance, LEAST_NOISE_ENERGY / self.n)
 
-    def under(self, fit: Fit, poles: np.ndarray | None = None) -> Float[np.ndarray, " k"]:
-        """The size of all lines together along a line at each pole, or along each of their own."""
-        down, along, weights = fit.down, fit.along, (np.abs(fit.g) ** 2).mean(1)
-        plain = (down.T * np.abs(fit.areas)) @ along if self.signed else fit.plain
-        if poles is not None:
-            down = _powers(poles, fit.shared[DELAY], self.columns, self.rows)
-            along = _powers(poles, 0, 1, self.columns)
-        overlap = (along @ plain.conj().T * down).real @ weights
-        return overlap / np.sqrt(np.abs(down) ** 2 @ weights * (np.abs(along) ** 2).sum(1))
+    def half_widths(self, fit: LineFit) -> Float[np.ndarray, " r"]:
+        """Each line's apparent half width: its rate, plus 1/duration for g and the record's end."""
+        return fit.rates + 1 / self.duration
 
-    def groups(self, fit: Fit) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The lines of the border, and those of each block."""
-        if fit.count <= BLOCK + BROADEST:
+    def projections(
+        self, fit: LineFit, poles: Complex[np.ndarray, " k"] | None = None
+    ) -> Float[np.ndarray, " k"]:
+        """The inner product of the whole fitted signal with a line of unit norm at each pole.
+
+        It measures how much signal lies under such a line, and so how much of that line an error
+        in the lineshape could imitate. Negative lines count as positive, since their errors do not
+        cancel those of their neighbours.
+
+        Args:
+            fit: the fitted lines.
+            poles: where to project. None takes the fit's own poles.
+        """
+        if self.signed:
+            signal = (fit.row_factors.T * np.abs(fit.areas)) @ fit.column_factors
+        else:
+            signal = fit.lorentzians
+        if poles is None:
+            row_factors, column_factors = fit.row_factors, fit.column_factors
+        else:
+            row_factors, column_factors = self._factors(poles, fit.shared[DELAY])
+        products = ((column_factors @ signal.conj().T) * row_factors).real @ fit.row_weights
+        over_rows = np.abs(row_factors) ** 2 @ fit.row_weights
+        over_columns = (np.abs(column_factors) ** 2).sum(1)
+        return products / np.sqrt(over_rows * over_columns)
+
+    def penalty(self, fit: LineFit, about: LineFit) -> float:
+        """Σ weight·(shared unknown − prior mean)² for `fit`, with the prior weights of `about`."""
+        return float(self._prior_weights(about) @ (fit.shared - self.prior_mean) ** 2)
+
+    def moved(self, fit: LineFit, step: Float[np.ndarray, " unknowns"]) -> LineFit:
+        """The fit after a step, with each line kept within its trust region and its bounds."""
+        line_steps = step[: UNKNOWNS_PER_LINE * fit.count].reshape(-1, UNKNOWNS_PER_LINE)
+        shared_step = step[UNKNOWNS_PER_LINE * fit.count :]
+
+        pole_steps = line_steps[:, POLE_REAL] + 1j * line_steps[:, POLE_IMAG]
+        radii = 1 / self.duration + TRUST_RADIUS * fit.rates
+        poles = fit.poles + pole_steps / np.maximum(np.abs(pole_steps) / radii, 1)
+        poles = np.clip(poles.real, -FASTEST_RATE, -LEAST_TOTAL_DECAY / self.n) + 1j * poles.imag
+
+        # No line may change its sign, or two could grow without limit while they cancel each other.
+        areas = fit.areas + line_steps[:, AREA]
+        keeps_sign = areas * fit.areas > 0
+        areas = np.where(keeps_sign, areas, np.copysign(VANISHED_AREA, fit.areas))
+        return self.evaluate(areas, poles, fit.shared + shared_step)
+
+    def equations(self, fit: LineFit) -> Equations:
+        """The normal equations at a fit, with the priors, in bordered block-diagonal form.
+
+        The border holds the broadest lines and the shared unknowns. The coupling between lines in
+        different blocks is neglected.
+        """
+        jacobian = LineJacobian(fit, self._splines, self._log_shape_derivatives)
+        prior_weights = self._prior_weights(fit)
+        line_descent, shared_descent = jacobian.residual_products()
+        shared_descent = shared_descent - prior_weights * (fit.shared - self.prior_mean)
+
+        # With blocks the matrix is approximate anyway, so single precision is enough.
+        dtype = np.complex64 if fit.count > MOST_DENSE_LINES else np.complex128
+        with_shared = jacobian.gram_of_lines_with_shared(dtype)
+
+        border_lines, lines_of_blocks = self._partition(fit)
+        blocks = []
+        for lines in lines_of_blocks:
+            unknowns = unknowns_of(lines)
+            gram = jacobian.gram_of_lines(lines, np.r_[lines, border_lines])
+            within_block, with_border_lines = np.split(gram, [len(unknowns)], axis=1)
+            with_border = np.c_[with_border_lines, with_shared[unknowns]]
+            blocks.append(Block(unknowns, within_block, with_border))
+
+        border_unknowns = unknowns_of(border_lines)
+        among_lines = jacobian.gram_of_lines(border_lines, border_lines)
+        among_shared = jacobian.gram_of_shared() + np.diag(prior_weights)
+        coupling = with_shared[border_unknowns]
+        shared_unknowns = UNKNOWNS_PER_LINE * fit.count + np.arange(len(fit.shared))
+        is_free = self._free_line_unknowns(fit, line_descent)
+        return Equations(
+            descent=np.r_[line_descent.ravel(), shared_descent],
+            is_free=np.r_[is_free.ravel(), np.ones(len(fit.shared), bool)],
+            border=np.r_[border_unknowns, shared_unknowns],
+            corner=np.block([[among_lines, coupling], [coupling.T, among_shared]]),
+            blocks=blocks,
+        )
+
+    def _folded(self, samples: Complex[np.ndarray, " n"]) -> Complex[np.ndarray, "rows columns"]:
+        """The samples as a matrix, row by row, with zeros to fill the last row."""
+        return np.pad(samples, (0, self.rows * self.columns - self.n)).reshape(self.rows, -1)
+
+    def _factors(
+        self, poles: Complex[np.ndarray, " r"], delay: float
+    ) -> tuple[Complex[np.ndarray, "r rows"], Complex[np.ndarray, "r columns"]]:
+        """The `row_factors` and the `column_factors` of lines at these poles: see `LineFit`."""
+        row_factors = exponential_table(poles, first=delay, step=self.columns, count=self.rows)
+        column_factors = exponential_table(poles, first=0, step=1, count=self.columns)
+        return row_factors, column_factors
+
+    def _log_shape(self, shared: Float[np.ndarray, " m"]) -> Complex[np.ndarray, " n"]:
+        """log g at each sample, without the zero-order phase."""
+        real_weights, imaginary_weights = shared[SPLINES].reshape(2, -1)
+        real = np.clip(self._splines @ real_weights, LOWEST_LOG_SHAPE, HIGHEST_LOG_SHAPE)
+        imaginary = self._splines @ imaginary_weights
+        return (real + 1j * imaginary)[: self.n]
+
+    def _prior_weights(self, fit: LineFit) -> Float[np.ndarray, " m"]:
+        """The weight of each shared unknown's squared distance from its prior mean, in the cost.
+
+        The negative log-likelihood is cost/σ², for a noise variance σ². So a Gaussian prior of
+        standard deviation s has the weight σ²/(2s²). The phase has no prior.
+
+        The splines' weight also grows with the misfit. That holds g nearly flat while lines are
+        still missing, so that it cannot imitate them.
+        """
+        variance = self.noise_variance(fit)
+        misfit = max(fit.misfit_energy(max(variance, fit.estimated_noise_variance)), 0)
+        weights = np.zeros(len(fit.shared))
+        weights[DELAY] = variance / (2 * DELAY_PRIOR_STD**2)
+        weights[SPLINES] = MISFIT_WEIGHT * misfit + variance / SPLINE_PRIOR_STD**2 / 2
+        return weights
+
+    def _partition(self, fit: LineFit) -> tuple[Int[np.ndarray, " k"], list[Int[np.ndarray, " b"]]]:
+        """The indices of the border's lines, and those of each block's.
+
+        Lines of one phase are nearly orthogonal once they are some tens of widths apart. So the
+        spectrum is split at its widest gap, measured in line widths, until each part fits in a
+        block. The broadest lines overlap all others, and go in the border.
+        """
+        if fit.count <= MOST_DENSE_LINES:
             return np.arange(fit.count), []
-        is_broad = fit.rates > np.partition(fit.rates, -BROADEST - 1)[-BROADEST - 1]
-        waiting, blocks = [np.flatnonzero(~is_broad)], []
-        while waiting:
-            lines = waiting.pop()
-            if len(lines) <= BLOCK:
+        fastest_rate_in_blocks = np.sort(fit.rates)[-LINES_IN_BORDER - 1]
+        is_broad = fit.rates > fastest_rate_in_blocks
+        half_widths = self.half_widths(fit)
+
+        blocks = []
+        pending = [np.flatnonzero(~is_broad)]
+        while pending:
+            lines = pending.pop()
+            if len(lines) <= LINES_PER_BLOCK:
                 blocks.append(lines)
                 continue
-            reach = fit.rates[lines] + 1 / self.live
-            gaps = np.diff(fit.poles.imag[lines]) / (reach[1:] + reach[:-1])
-            edge = len(lines) // 8
-            waiting += np.split(lines, [edge + 1 + int(gaps[edge:-edge].argmax())])
+            widths = half_widths[lines]
+            gaps = np.diff(fit.frequencies[lines]) / (widths[1:] + widths[:-1])
+            margin = len(lines) // SPLIT_PARTS
+            widest_gap = margin + int(gaps[margin:-margin].argmax())
+            pending.extend(np.split(lines, [widest_gap + 1]))
         return np.flatnonzero(is_broad), blocks
 
-    def equations(self, fit: Fit) -> Equations:
-        """The descent is exact. The curvature holds g constant along a row, so sums separate."""
-        r, weights = fit.count, (np.abs(fit.g) ** 2).mean(1)
-        offsets = np.arange(self.columns)
-        times = fit.shared[DELAY] + self.columns * np.arange(self.rows)
-        down, along = fit.down.conj(), fit.along.conj()
+    def _free_line_unknowns(
+        self, fit: LineFit, descent: Float[np.ndarray, "r 3"]
+    ) -> Bool[np.ndarray, "r 3"]:
+        """False for each unknown that is at a bound, and that the descent would push beyond it.
 
-        def against_lines(
-            signal: np.ndarray, factors: np.ndarray, kind: str
-        ) -> Float[np.ndarray, "3r k"]:
-            """The inner products of each line's three derivatives with signal·factors[:, k]."""
-            both = np.concatenate([signal, signal * offsets], dtype=kind)
-            plain, sloped = np.split(along.astype(kind, copy=False) @ both.T, 2, 1)
-            plain, sloped = plain * down, sloped * down
-            plain, sloped = plain @ factors, (sloped + plain * times) @ factors * fit.areas[:, None]
-            return np.stack([plain.real, sloped.real, sloped.imag], 1).reshape(
-                3 * r, factors.shape[1]
-            )
-
-        def between(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "3a 3b"]:
-            D, U = (
-                (left[a] * factors[:, None]).reshape(-1, len(left.T)) @ right[b].T
-                for left, right, factors in (
-                    (down, fit.down, weights * times ** np.arange(3)[:, None]),
-                    (along, fit.along, offsets ** np.arange(3.0)[:, None]),
-                )
-            )
-            D, U = D.reshape(3, len(a), len(b)), U.reshape(3, len(a), len(b))
-            first, second = fit.areas[a, None], fit.areas[b]
-            once = D[1] * U[0] + D[0] * U[1]
-            twice = (D[2] * U[0] + 2 * D[1] * U[1] + D[0] * U[2]) * (first * second)
-            rows = [
-                [(D[0] * U[0]).real, once.real * second, -once.imag * second],
-                [once.real * first, twice.real, -twice.imag],
-                [once.imag * first, twice.imag, twice.real],
-            ]
-            return np.array(rows).transpose(2, 0, 3, 1).reshape(3 * len(a), 3 * len(b))
-
-        # A later start multiplies each line by its own pole; all else that is shared multiplies g.
-        sloped = (fit.down.T * (fit.areas * fit.poles)) @ fit.along
-        left = fit.residual * fit.g.conj()
-        # With many lines the curvature is approximate anyway, and single precision will do.
-        coarse = "c8" if r > BLOCK + BROADEST else "c16"
-        cross = against_lines(fit.plain, weights[:, None] * self.turns, coarse)
-        cross[:, DELAY] = against_lines(sloped, weights[:, None], coarse)[:, 0]
-        turns = self.turns.conj().T * weights
-        shared = (turns * (np.abs(fit.plain) ** 2).sum(1) @ self.turns).real
-        shared[DELAY] = shared[:, DELAY] = (turns @ (fit.plain.conj() * sloped).sum(1)).real
-        shared[DELAY, DELAY] = weights @ (np.abs(sloped) ** 2).sum(1)
-        overlap, stiffness = (fit.plain.conj() * left).ravel(), self._stiffness(fit)
-        of_shared = np.r_[
-            overlap.imag.sum(),
-            np.vdot(sloped, left).real,
-            (np.stack([overlap.real, overlap.imag]) @ self.splines).ravel(),
-        ]
-        of_lines = against_lines(left, np.ones((self.rows, 1)), "c16").reshape(r, 3)
-
-        broad, groups = self.groups(fit)
-        border, blocks = _unknowns(broad), []
-        for lines in groups:
-            both, own = between(lines, np.r_[lines, broad]), _unknowns(lines)
-            blocks.append(Block(own, both[:, : len(own)], np.c_[both[:, len(own) :], cross[own]]))
-        corner = np.block(
-            [[between(broad, broad), cross[border]], [cross[border].T, shared + np.diag(stiffness)]]
-        )
-        return Equations(
-            np.r_[of_lines.ravel(), of_shared - stiffness * (fit.shared - self.prior_mean)],
-            np.r_[self._is_free(fit, of_lines).ravel(), np.ones(len(shared), bool)],
-            np.r_[border, 3 * r + np.arange(len(shared))],
-            corner,
-            blocks,
-        )
-
-    def _is_free(self, fit: Fit, descent: Float[np.ndarray, "r 3"]) -> Bool[np.ndarray, "r 3"]:
-        is_live = np.abs(fit.areas) > 1e-30
-        is_pressed = np.where(
-            descent[:, 1] > 0, fit.rates <= SLOWEST / self.n, fit.rates >= FASTEST
-        )
-        return np.c_[is_live | (descent[:, 0] * fit.areas > 0), is_live & ~is_pressed, is_live]
+        The pole of a line whose area has vanished is held too, since the data say nothing of it.
+        """
+        has_area = np.abs(fit.areas) > VANISHED_AREA
+        area_would_grow = descent[:, AREA] * fit.areas > 0
+        rate_would_fall = descent[:, POLE_REAL] > 0
+        is_slowest = fit.rates <= LEAST_TOTAL_DECAY / self.n
+        is_fastest = fit.rates >= FASTEST_RATE
+        rate_is_blocked = np.where(rate_would_fall, is_slowest, is_fastest)
+        return np.c_[has_area | area_would_grow, has_area & ~rate_is_blocked, has_area]
 
 
-def _unknowns(lines: np.ndarray) -> np.ndarray:
-    return (3 * lines[:, None] + np.arange(3)).ravel()
+def _signal_duration(y: Complex[np.ndarray, " n"]) -> int:
+    """The number of samples that hold `DURATION_FRACTION` of the envelope's integral.
+
+    The envelope is the root of each segment's mean power, less the power of the noise, which is
+    measured at the end of the record. If nothing stands above the noise, it is the whole record.
+    """
+    segment_length = max(len(y) // ENVELOPE_SEGMENTS, 1)
+    segments = len(y) // segment_length
+    power = (np.abs(y[: segments * segment_length]) ** 2).reshape(segments, -1).mean(1)
+    noise_power = power[-max(segments // TAIL_PARTS, 1) :].mean()
+    fluctuation = ENVELOPE_DEVIATIONS * noise_power / segment_length**0.5
+    envelope = np.sqrt(np.maximum(power - noise_power - fluctuation, 0))
+    integral = np.cumsum(envelope)
+    if not integral[-1] > 0:
+        return len(y)
+    last_segment = int(np.searchsorted(integral, DURATION_FRACTION * integral[-1]))
+    return max(segment_length * (last_segment + 1), min(len(y), LEAST_DURATION))
+
+
+def _row_length(n: int, duration: int) -> int:
+    """The number of columns into which to fold the record, which is a power of two.
+
+    A square matrix makes the tables smallest, but rows are shorter if g would vary along them.
+    """
+    longest = max(duration // ROWS_PER_DURATION, n // TARGET_MOST_ROWS, 1)
+    return 2 ** int(math.log2(min(math.isqrt(n), longest)))
+
+
+def _spline_basis(n: int, duration: int) -> Float[np.ndarray, "n q"]:
+    """The cubic splines of which log g is a weighted sum: one for each interior knot.
+
+    Each is a ramp with a rounded corner. It is zero until the knot before its own, and rises with
+    unit slope from the knot after. So its weight is the curvature of log g at its knot, and the
+    prior on the weights is a penalty on roughness. All of them start at zero with zero slope, so g
+    can imitate neither a common scale of the areas nor a common width of the lines.
+    """
+    time_in_intervals = np.arange(n)[:, None] * (SPLINE_INTERVALS / duration)
+    after_knot = time_in_intervals - np.arange(1, SPLINE_INTERVALS)
+    ramp = np.maximum(after_knot, 0)
+    rounding = np.maximum(1 - np.abs(after_knot), 0) ** 3 / 6
+    return ramp + rounding

@@ -1,4 +1,7 @@
-"""Whether the integrals can be used, and whether each line can."""
+"""The checks of a finished fit: whether its integrals can be used, and whether each line can.
+
+Several checks compare with the reference line: see `LineCounter.reference_strength`.
+"""
 
 from __future__ import annotations
 
@@ -9,102 +12,181 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._core.outcomes import Outcome
-from .counting import Counter
-from .errors import Errors
-from .model import Fit
+from .counting import LineCounter
+from .errors import LineErrors
+from .fit import LineFit
+from .model import TAIL_PARTS
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool
+    from jaxtyping import Bool, Complex
 
-# What is left spoils the integrals once it has this share of the size of a line that matters.
-MATTERS = 0.1
-# Misfit must not hide lines that have this share of the energy of one that matters.
-BURIED = 1e-4
-# The shape may be this far off about any one line, and the phase not be at fault.
-OWN_ERROR = 0.15
-# A line is told from its neighbours if its area and its place are known to this share of its own
-# area and of its full width.
-RESOLVED = 0.5
+# A defect spoils the integrals once its norm is this fraction of the signal's that it is compared
+# with. Chosen by judgement.
+TOLERATED_DEFECT = 0.1
+# The relative error that any one line's lineshape may have, before its phase is blamed. Chosen by
+# judgement.
+TOLERATED_LINESHAPE_ERROR = 0.15
 
+# A peak of the residual is ignored if it is broader than this multiple of the lines' mean half
+# width. It is then the baseline that ringing in the first samples causes. Chosen by judgement.
+BROADEST_RESIDUAL_PEAK = 30
+# A peak of free phase has two degrees of freedom where a line has one, so the detection threshold
+# is raised by this factor. Chosen by judgement.
+FREE_PHASE_FACTOR = 2
+# A peak of the residual is the highest of this number of adjacent bins. Chosen by judgement.
+RESIDUAL_PEAK_BINS = 9
+# The most peaks of the residual to keep. It bounds the time. Chosen by judgement.
+MOST_RESIDUAL_PEAKS = 100
+# Such a peak casts doubt on the lines within this multiple of the sum of its half width and theirs.
+# Chosen by judgement.
+RESIDUAL_PEAK_EXTENT = 3
+# Two lines of opposite signs are a dispersive pair only if the smaller has this fraction of the
+# larger's norm. Chosen by judgement, as twice the tolerated error of the lineshape.
+LEAST_PAIR_BALANCE = 2 * TOLERATED_LINESHAPE_ERROR
 
-def _strays(decay: Counter, fit: Fit, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residual's peaks, of any phase, that neither noise nor a neighbour's shape explains."""
-    from scipy.ndimage import maximum_filter1d
+# One peak dominates if all other lines together have under this fraction of its energy. Chosen by
+# judgement.
+DOMINATED_ENERGY = 0.1
+# Its misfit rivals the other lines once it has this fraction of their norm. Chosen by judgement.
+RIVAL_MISFIT = 2 * TOLERATED_DEFECT
+# Its misfit has raised the noise floor if the estimated noise variance is above this multiple of
+# the residual's power at the end of the record. Chosen by judgement.
+RAISED_FLOOR = 4
+# A raised floor must not hide lines with this fraction of the reference line's energy. Chosen by
+# judgement.
+WEAKEST_WANTED_ENERGY = 1e-4
 
-    areas, norms, rates, omega = decay.scan(fit, fit.residual)
-    # Very broad lines of any phase are the baseline that the first samples' ringing makes.
-    narrow = (
-        rates <= 30 * (np.average(fit.rates, weights=energies) + 1 / decay.live)
-        if fit.count
-        else rates > 0
-    )
-    gains = np.abs(areas[narrow]) ** 2 * norms[narrow]
-    gain = gains.max(0)
-    least = max(2 * decay.threshold(fit), MATTERS**2 * decay.reference(fit, energies))
-    peaks = np.flatnonzero((gain == maximum_filter1d(gain, 9, mode="wrap")) & (gain > least))
-    kinds = gains[:, peaks].argmax(0)
-    poles = 1j * omega[peaks] - rates[kinds]
-    is_stray = gain[peaks] > (OWN_ERROR * decay.under(fit, poles)) ** 2
-    return poles[is_stray], gain[peaks][is_stray]
-
-
-def _cancel(
-    fit: Fit, errors: Errors, energies: np.ndarray, reference: float
-) -> Bool[np.ndarray, " r"]:
-    """Overlapping lines of opposite signs, which together stand for one of another phase."""
-    kept = np.flatnonzero(energies > MATTERS**2 * reference)
-    reach, is_cancelling = errors.reach[kept], np.zeros(fit.count, bool)
-    is_pair = np.diff(errors.omega[kept]) < reach[1:] + reach[:-1]
-    is_pair &= np.diff(np.sign(fit.areas[kept])) != 0
-    is_pair &= np.abs(np.diff(np.log(energies[kept]))) < -2 * math.log(2 * OWN_ERROR)
-    is_cancelling[kept[1:][is_pair]] = is_cancelling[kept[:-1][is_pair]] = True
-    return is_cancelling
-
-
-def _is_swamped(decay: Counter, fit: Fit, energies: np.ndarray) -> bool:
-    """Whether one peak dwarfs the others, and its misfit rivals them or buries the weak ones."""
-    is_rest = decay.apart_from_strongest(fit, energies)
-    rest = energies[is_rest].sum()
-    if not 0 < rest < MATTERS * energies[~is_rest].sum():
-        return False
-    # Misfit dies with the signal, so the record's end shows the noise under it.
-    late = np.mean(np.abs(fit.residual.ravel()[fit.n * 7 // 8 : fit.n]) ** 2)
-    buries = fit.noise > 4 * late and decay.threshold(fit) > BURIED * decay.reference(fit, energies)
-    misfit = fit.cost - fit.n * fit.noise * (1 + 6 / fit.n**0.5)
-    return bool(buries or misfit > (2 * MATTERS) ** 2 * rest)
+# A line is resolved if the standard errors of its area and of its frequency are within this
+# fraction of its area and of its full width. Chosen by judgement.
+RESOLVED_ERROR = 0.5
 
 
 def judge(
-    decay: Counter, fit: Fit, errors: Errors, is_clipped: bool, fits_signed: Callable[[], bool]
+    model: LineCounter,
+    fit: LineFit,
+    errors: LineErrors,
+    is_clipped: bool,
+    signed_fit_is_ok: Callable[[], bool],
 ) -> tuple[Outcome, list[Outcome]]:
-    """The result of the whole, and that of each line."""
-    energies = decay.energies(fit)
-    poles, gains = _strays(decay, fit, energies)
-    is_spoilt = _cancel(fit, errors, energies, decay.reference(fit, energies))
-    is_cancelling = is_spoilt.any()
-    for pole in poles[np.argsort(-gains)[:100]]:
-        is_spoilt |= np.abs(errors.omega - pole.imag) < 3 * (errors.reach - pole.real)
-    misfit = fit.cost - fit.n * max(fit.noise, errors.noise) * (1 + 6 / fit.n**0.5)
+    """The outcome of the whole decay, and that of each line in the fit's order.
+
+    Args:
+        model: the decay and its model.
+        fit: the converged fit.
+        errors: the fit's standard errors.
+        is_clipped: whether the receiver clipped any sample.
+        signed_fit_is_ok: tells whether allowing negative areas would mend the fit. It repeats the
+            whole analysis, so it is called only if some line is out of phase.
+    """
+    residual_poles = _out_of_phase_peaks(model, fit)
+    is_dispersive = _in_dispersive_pair(model, fit)
+    misfit = fit.misfit_energy(max(fit.estimated_noise_variance, errors.noise_variance))
+    # The decay has unit energy.
+    explained_energy = 1 - fit.cost
+
     if is_clipped:
-        result = Outcome.clipped
-    elif fit.count and _is_swamped(decay, fit, energies):
-        result = Outcome.swamped
-    elif len(poles) or is_cancelling:
-        result = Outcome.negative_line if fits_signed() else Outcome.scattered_phase
-    elif misfit > MATTERS**2 * (1 - fit.cost) and misfit > 0:
-        result = Outcome.unexplained
+        outcome = Outcome.clipped
+    elif fit.count and _is_swamped(model, fit):
+        outcome = Outcome.swamped
+    elif len(residual_poles) or is_dispersive.any():
+        outcome = Outcome.negative_line if signed_fit_is_ok() else Outcome.scattered_phase
+    elif misfit > 0 and misfit > TOLERATED_DEFECT**2 * explained_energy:
+        outcome = Outcome.unexplained
     else:
-        result = Outcome.converged
-    is_weak = energies < decay.level * errors.variances
-    is_merged = (errors.area > RESOLVED * np.abs(fit.areas)) | (
-        errors.frequency > RESOLVED * 2 * errors.reach
+        outcome = Outcome.converged
+
+    is_out_of_phase = is_dispersive | _is_near_any(errors, residual_poles)
+    is_weak = fit.energies < model.critical_ratio * errors.local_variances
+    has_vague_area = errors.area_std > RESOLVED_ERROR * np.abs(fit.areas)
+    has_vague_frequency = errors.frequency_std > RESOLVED_ERROR * 2 * errors.half_widths
+
+    line_outcomes = []
+    for line in range(fit.count):
+        if is_clipped or is_out_of_phase[line]:
+            line_outcomes.append(outcome)
+        elif is_weak[line]:
+            line_outcomes.append(Outcome.weak_source)
+        elif has_vague_area[line] or has_vague_frequency[line]:
+            line_outcomes.append(Outcome.merged_sources)
+        else:
+            line_outcomes.append(Outcome.converged)
+    return outcome, line_outcomes
+
+
+def _out_of_phase_peaks(model: LineCounter, fit: LineFit) -> Complex[np.ndarray, " k"]:
+    """The poles of the residual's large peaks that neither noise nor a lineshape error explains.
+
+    The matched filter is allowed any phase here. A peak of the common phase would have become a
+    line, so one that remains shows a line of another phase. The largest comes first.
+    """
+    from scipy.ndimage import maximum_filter1d
+
+    output = model.matched_filter(fit)
+    if fit.count:
+        mean_half_width = np.average(fit.rates, weights=fit.energies) + 1 / model.duration
+        is_narrow = output.rates <= BROADEST_RESIDUAL_PEAK * mean_half_width
+    else:
+        is_narrow = np.ones(len(output.rates), bool)
+    gains = np.abs(output.areas[is_narrow]) ** 2 * output.unit_energies[is_narrow]
+    best_gains = gains.max(0)
+    least_gain = max(
+        FREE_PHASE_FACTOR * model.detection_threshold(fit),
+        TOLERATED_DEFECT**2 * model.reference_strength(fit, fit.energies),
     )
-    doubts = (
-        (is_spoilt | is_clipped, result),
-        (is_weak, Outcome.weak_source),
-        (is_merged, Outcome.merged_sources),
-    )
-    return result, [
-        next((why for holds, why in doubts if holds[k]), Outcome.converged)
-        for k in range(fit.count)
-    ]
+    is_maximum = best_gains == maximum_filter1d(best_gains, RESIDUAL_PEAK_BINS, mode="wrap")
+    peaks = np.flatnonzero(is_maximum & (best_gains > least_gain))
+    rates = output.rates[is_narrow][gains[:, peaks].argmax(0)]
+    poles = 1j * output.frequencies[peaks] - rates
+
+    peak_gains = best_gains[peaks]
+    is_unexplained = peak_gains > (TOLERATED_LINESHAPE_ERROR * model.projections(fit, poles)) ** 2
+    largest_first = np.argsort(-peak_gains[is_unexplained])
+    return poles[is_unexplained][largest_first[:MOST_RESIDUAL_PEAKS]]
+
+
+def _is_near_any(errors: LineErrors, poles: Complex[np.ndarray, " k"]) -> Bool[np.ndarray, " r"]:
+    """True for the lines that overlap a peak at any of these poles."""
+    is_near = np.zeros(len(errors.frequencies), bool)
+    for pole in poles:
+        peak_half_width = -pole.real
+        distances = np.abs(errors.frequencies - pole.imag)
+        is_near |= distances < RESIDUAL_PEAK_EXTENT * (errors.half_widths + peak_half_width)
+    return is_near
+
+
+def _in_dispersive_pair(model: LineCounter, fit: LineFit) -> Bool[np.ndarray, " r"]:
+    """True for large, adjacent lines that overlap, and have opposite signs and similar norms.
+
+    Such a pair imitates the dispersion shape of a single line that is out of phase.
+    """
+    least_energy = TOLERATED_DEFECT**2 * model.reference_strength(fit, fit.energies)
+    large = np.flatnonzero(fit.energies > least_energy)
+    half_widths = model.half_widths(fit)[large]
+    overlap = np.diff(fit.frequencies[large]) < half_widths[1:] + half_widths[:-1]
+    have_opposite_signs = np.diff(np.sign(fit.areas[large])) != 0
+    log_energy_ratios = np.abs(np.diff(np.log(fit.energies[large])))
+    are_balanced = log_energy_ratios < -2 * math.log(LEAST_PAIR_BALANCE)
+    is_pair = overlap & have_opposite_signs & are_balanced
+
+    in_pair = np.zeros(fit.count, bool)
+    in_pair[large[:-1][is_pair]] = True
+    in_pair[large[1:][is_pair]] = True
+    return in_pair
+
+
+def _is_swamped(model: LineCounter, fit: LineFit) -> bool:
+    """Whether one peak dominates, and its misfit rivals the other lines or hides the weak ones."""
+    is_other = model.apart_from_strongest(fit, fit.energies)
+    energy_of_others = fit.energies[is_other].sum()
+    energy_of_peak = fit.energies[~is_other].sum()
+    if not 0 < energy_of_others < DOMINATED_ENERGY * energy_of_peak:
+        return False
+
+    if fit.misfit_energy(fit.estimated_noise_variance) > RIVAL_MISFIT**2 * energy_of_others:
+        return True
+
+    # Misfit dies away with the signal, so the end of the record shows the true noise.
+    tail = fit.unfolded(fit.residual)[fit.n * (TAIL_PARTS - 1) // TAIL_PARTS :]
+    floor_is_raised = fit.estimated_noise_variance > RAISED_FLOOR * np.mean(np.abs(tail) ** 2)
+    weakest_wanted = WEAKEST_WANTED_ENERGY * model.reference_strength(fit, fit.energies)
+    return bool(floor_is_raised and model.detection_threshold(fit) > weakest_wanted)
