@@ -39,12 +39,21 @@ def _from_axes(along_axes: list[np.ndarray], s: int) -> np.ndarray:
 
 
 def constant(n: int | Shape) -> Float[np.ndarray, "*grid 1"]:
-    """s = 1 and a flat response: ordinary line-spectrum estimation."""
+    """s = 1 and a flat response: ordinary line-spectrum estimation.
+
+    Args:
+        n: the number of samples, or a pair of numbers for a 2-D grid.
+    """
     return np.ones((*check_shape(n), 1))
 
 
 def legendre(n: int | Shape, s: int) -> Float[np.ndarray, "*grid s"]:
-    """The s polynomials of lowest degree, orthogonal on the samples: a slowly varying response."""
+    """The s polynomials of lowest degree, orthogonal on the samples: a slowly varying response.
+
+    Args:
+        n: the number of samples, or a pair of numbers for a 2-D grid.
+        s: the number of polynomials. In 2-D they are taken in order of their total degree.
+    """
     shape = check_shape(n)
     _check_size(s, math.prod(shape), "samples")
     vander = np.polynomial.legendre.legvander
@@ -54,7 +63,11 @@ def legendre(n: int | Shape, s: int) -> Float[np.ndarray, "*grid s"]:
 def dpss(n: int | Shape, s: int, half_width: float | None = None) -> Float[np.ndarray, "*grid s"]:
     """Slepian's sequences: point spread functions confined to ±half_width bins of their source.
 
-    The default, s/2, is the width that s sequences can hold.
+    Args:
+        n: the number of samples, or a pair of numbers for a 2-D grid.
+        s: the number of sequences. In 2-D they are products of one sequence along each axis.
+        half_width: in bins (1/n), and under n/2. None takes the width that s sequences can hold,
+            which is s/2, or √s/2 in 2-D.
     """
     from scipy.signal import windows
 
@@ -70,8 +83,10 @@ def dpss(n: int | Shape, s: int, half_width: float | None = None) -> Float[np.nd
 def learn(examples: ArrayLike, s: int) -> Inexact[np.ndarray, "*grid s"]:
     """The s-dimensional subspace nearest to example point spread functions.
 
-    `examples` has shape (n, count), or (n_a, n_b, count), like `Estimate.psf`. Each counts
-    equally, whatever its size.
+    Args:
+        examples: of shape (n, count), or (n_a, n_b, count), like `Estimate.psf`. Each counts
+            equally, whatever its size.
+        s: the dimension of the subspace. It cannot exceed the number of independent examples.
     """
     examples = np.asarray(examples)
     if examples.ndim not in (2, 3):
@@ -97,9 +112,12 @@ def _parameters(values: ArrayLike, name: str) -> np.ndarray:
 def gaussian_family(
     n: int | Shape, widths: ArrayLike, centred: bool = True
 ) -> Float[np.ndarray, "*grid count"]:
-    """Examples for `learn`: Gaussian blurs whose standard deviations are `widths`, in bins (1/n).
+    """Examples for `learn`: the Fourier transforms of Gaussian blurs.
 
-    With `centred`, zero frequency is sample n // 2, as after `fftshift`; else it is sample 0.
+    Args:
+        n: the number of samples, or a pair of numbers for a 2-D grid.
+        widths: the standard deviation of each blur, in bins (1/n).
+        centred: whether zero frequency is sample n // 2, as after `fftshift`, and not sample 0.
     """
     frequencies = ((np.arange(m) - centred * (m // 2)) / m for m in check_shape(n))
     squared = np.asarray(sum(f**2 for f in np.ix_(*frequencies)))
@@ -107,5 +125,10 @@ def gaussian_family(
 
 
 def decay_family(n: int, rates: ArrayLike) -> Float[np.ndarray, "n count"]:
-    """Examples for `learn`: exp(−rate·j), for rates per sample."""
+    """Examples for `learn`: exp(−rate·j), for rates per sample.
+
+    Args:
+        n: the number of samples.
+        rates: the decay rate of each example, in nepers per sample.
+    """
     return np.exp(-np.outer(np.arange(check_count(n, "n")), _parameters(rates, "rates")))

@@ -67,6 +67,7 @@ class Measurement:
 
     @property
     def axis_values(self) -> Float[np.ndarray, " n"]:
+        """Each sample's frequency, time or index, in the unit of `start` and `spacing`."""
         return self.start + self.spacing * self.steps
 
     @property
@@ -78,6 +79,7 @@ class Measurement:
 
     @property
     def location_unit(self) -> str:
+        """The unit of `location`: "s", "Hz", or "" if it gives τ itself."""
         return {"frequency": "s", "time": "Hz"}.get(self.axis, "")
 
     def location(self, tau: ArrayLike) -> np.ndarray:
@@ -85,6 +87,9 @@ class Measurement:
 
         A line at f Hz is exp(+2πi·f·t), and is reported within ±1/(2·spacing). A delay is
         reported within 1/spacing after `earliest`.
+
+        Args:
+            tau: locations as `recover` reports them, such as `Estimate.tau`.
         """
         tau = np.asarray(tau)
         if self.positions is not None:
@@ -95,13 +100,21 @@ class Measurement:
         return self.location_std((tau - least) % 1 + least if least else tau)
 
     def ppm(self, hertz: ArrayLike) -> np.ndarray:
-        """The chemical shift of a frequency from `location`."""
+        """The chemical shift of a frequency from `location`, in ppm. It needs `carrier`.
+
+        Args:
+            hertz: frequencies, as offsets from the carrier in Hz.
+        """
         if self.carrier is None:
             raise ValueError("Shifts in ppm need the carrier. Give it to load.")
         return self.centre_ppm + 1e6 * np.asarray(hertz) / self.carrier
 
     def location_std(self, tau_std: ArrayLike) -> np.ndarray:
-        """A width in τ, such as `tau_std`, in the units of `location`."""
+        """A width in τ, such as `tau_std`, in the units of `location`.
+
+        Args:
+            tau_std: standard errors, or any other differences of τ.
+        """
         return np.asarray(tau_std) / (1 if self.axis == "index" else self.spacing)
 
 

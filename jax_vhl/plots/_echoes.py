@@ -15,7 +15,13 @@ if TYPE_CHECKING:
 
 
 def echoes(found: "Echoes | EchoAnalysis", ax: "Axes | None" = None, *, unit: str = "") -> "Axes":
-    """The trace, the fit, the echoes, and under them the residual. `unit` is that of the times."""
+    """The trace, the fit, the echoes, and under them the residual.
+
+    Args:
+        found: what `find_echoes` returned.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+        unit: the unit of the times, for the axis's label. With "s", an SI prefix is chosen too.
+    """
     ax = axes_or_new(ax)
     (factor, prefix) = si_prefix(found.sample_times) if unit == "s" else (1, "")
     x, trace, fit = found.sample_times / factor, found.trace.real, found.fit.real

@@ -58,7 +58,13 @@ def _psfs(estimate: Estimate, measurement: Measurement | None) -> np.ndarray:
 
 
 def fit(measurement: Measurement, estimate: Estimate, ax: "Axes | None" = None) -> "Axes":
-    """The data with the fit and the residual. For arrays, pass `Measurement(y, B)`."""
+    """The data with the fit and the residual.
+
+    Args:
+        measurement: the data, as `load` returned them. For arrays, pass `Measurement(y, B)`.
+        estimate: what `recover` returned, for one problem and not a batch.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+    """
     ax, channel = axes_or_new(ax), _channel(estimate)
     model, left = (f(measurement, estimate)[channel] for f in (fitted_of, residual_of))
     y, (x, label) = model + left, _sample_axis(model.size, measurement)
@@ -120,8 +126,14 @@ def spectrum(
     """A decay's spectrum in Hz or ppm, or a sweep's delay profile, about the sources.
 
     It shows the size of the data, the fit, each source and the residual. A delay profile is taken
-    under a Hann window, and drawn in dB. `sources` lists the indices of some sources to show
-    close up, such as a multiplet's.
+    under a Hann window, and drawn in dB.
+
+    Args:
+        measurement: the data, as `load` returned them. For arrays, pass `Measurement(y, B)`.
+        estimate: what `recover` returned, for one problem with 1-D data.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+        sources: the indices of some sources to show close up, such as a multiplet's. None shows
+            all of them.
     """
     if np.ndim(estimate.tau) != 1:
         raise ValueError("spectrum is for one estimate of 1-D data. In 2-D, use sources.")
@@ -180,7 +192,14 @@ def sources(
     truth: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Locations with two standard errors. `truth` is a `Problem`, or anything with tau and d."""
+    """The sources' locations, with bars of two standard errors.
+
+    Args:
+        estimate: what `recover` returned, for one problem and not a batch.
+        measurement: what `load` returned, for locations in physical units. None shows τ.
+        truth: the true sources, to be drawn as rings: a `Problem`, or anything with `tau` and `d`.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+    """
     ax, units = axes_or_new(ax), measurement or NO_UNITS
     estimate = trimmed(estimate)
     location = units.location(estimate.tau)
@@ -219,7 +238,13 @@ def sources(
 def psfs(
     estimate: Estimate, measurement: Measurement | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The size of each point spread function over the samples, with any decay; tiled in 2-D."""
+    """The size of each point spread function over the samples, with any decay; tiled in 2-D.
+
+    Args:
+        estimate: what `recover` returned, for one problem and not a batch.
+        measurement: what `load` returned, for an axis in physical units. None numbers the samples.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+    """
     ax, psf = axes_or_new(ax), np.abs(_psfs(trimmed(estimate), measurement))
     r = psf.shape[-1]
     ax.set_title("Point spread functions, |B h|" + " with decay" * bool(np.any(estimate.decay)))

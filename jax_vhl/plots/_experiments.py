@@ -29,8 +29,16 @@ def phase_transition(
 ) -> "Axes":
     """The success rate over two columns of a sweep's table: white is all, black is none.
 
-    The table may instead have a row a cell, with the columns `successes` and `trials`. Cells that
-    were not run are hatched. `x_values` and `y_values` fix the grid.
+    Cells that were not run are hatched.
+
+    Args:
+        table: what `sweep` or `load_sweep` returned, with a row for each trial. It may instead have
+            a row for each cell, with the columns `successes` and `trials`.
+        x: the name of the column along the horizontal axis.
+        y: the name of the column along the vertical axis.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+        x_values: the values of `x` that form the grid. None takes those in the table.
+        y_values: the values of `y` that form the grid. None takes those in the table.
     """
     ax = axes_or_new(ax)
     if "successes" in table.dtype.names:
@@ -52,7 +60,14 @@ def phase_transition(
 def convergence(
     errors: ArrayLike, steps: ArrayLike | None = None, ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
-    """Relative error against step, such as `solution.history.error`. `style` goes to `plot`."""
+    """A solver's relative error against its step, on a logarithmic scale.
+
+    Args:
+        errors: the error at each step, such as `solution.history.error`.
+        steps: the step that each error belongs to. None counts from 0.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+        **style: passed on to Matplotlib's `plot`, such as `label` or `color`.
+    """
     ax, errors = axes_or_new(ax), np.asarray(errors)
     ax.semilogy(np.arange(len(errors)) if steps is None else steps, errors, **style)
     ax.set(xlabel="step", ylabel="relative error of X")
@@ -62,7 +77,14 @@ def convergence(
 def noise(
     snr_db: ArrayLike, error: ArrayLike, bound: ArrayLike, ax: "Axes | None" = None
 ) -> "Axes":
-    """The RMS error of τ against the noise level, beside the Cramér–Rao bound."""
+    """The RMS error of τ against the noise level, beside the Cramér–Rao bound.
+
+    Args:
+        snr_db: the signal-to-noise ratios, in dB.
+        error: the measured RMS error of τ at each ratio.
+        bound: the Cramér–Rao bound on the standard deviation of τ at each ratio.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+    """
     ax = axes_or_new(ax)
     ax.semilogy(np.asarray(snr_db), np.asarray(bound), "k-", label="Cramér–Rao bound")
     ax.semilogy(np.asarray(snr_db), np.asarray(error), "o", label="measured")

@@ -44,8 +44,14 @@ def lines(
 ) -> "Axes":
     """The absorption spectrum with the fit, the residual, and the integral of each region.
 
-    Regions are in Hz, and areas are shown over `unit`. Shifts are in ppm if the measurement has
-    them, and fall to the right.
+    As is the custom in NMR, the axis falls to the right.
+
+    Args:
+        found: what `find_lines` returned.
+        measurement: what `load` returned. If it has a carrier the axis is in ppm, and else in Hz.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+        regions: the two edges of each region to integrate, in Hz even if the axis is in ppm.
+        unit: the area that is labelled 1, such as that of one proton.
     """
     ax, (hertz, data, fit) = axes_or_new(ax), absorption(found)
     in_ppm = measurement.ppm if measurement is not None and measurement.carrier else None

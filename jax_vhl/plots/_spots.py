@@ -13,7 +13,13 @@ if TYPE_CHECKING:
 
 
 def spots(frame: ArrayLike, found: Spots, ax: "Axes | None" = None) -> "Axes":
-    """The frame, on a square-root scale, with rings on trusted spots and crosses on others."""
+    """The frame, on a square-root scale, with rings on trusted spots and crosses on others.
+
+    Args:
+        frame: the camera's image, as it was given to `find_spots`.
+        found: what `find_spots` returned for that frame.
+        ax: the Matplotlib axes to draw on. None makes new ones.
+    """
     from matplotlib.colors import PowerNorm
 
     ax, frame = axes_or_new(ax), np.asarray(frame, float)

@@ -70,9 +70,10 @@ def load(
         stride: keep every `stride`-th sample.
         axis, spacing: "frequency", "time" or "index", and the step, overriding the file's.
         parameter: which of a file's signals, such as "S21" or "CH2". None is S11.
-        y_var, basis_var, axis_var: variable names.
+        y_var, basis_var, axis_var: the names of the variables that hold the samples, the basis and
+            the axis, in a file that has several.
         columns: a name for each column, overriding the header: "frequency_ghz,real,imag,skip".
-        decimal: "." or ",".
+        decimal: a text file's decimal mark, "." or ",".
         skip_rows: lines to ignore at the top of a text file.
         empty_rows: "missing" or "skip", for a text file with no axis.
         channels: "auto" takes all of a file's signals as channels. For a matrix, "rows" and
