@@ -31,8 +31,8 @@ TRIAL_RATE_RATIO = 3.0
 # The fastest trial rate is `FASTEST_RATE` over this factor, so that a new line starts inside its
 # bounds. Chosen by judgement.
 TRIAL_RATE_MARGIN = 1.5
-# The floor of the exponent in the trial envelopes, in nepers. Its square must not underflow in
-# single precision. Chosen by judgement.
+# The floor of the exponent in the trial envelopes, in nepers. It keeps their squares from
+# underflowing in single precision. Chosen by judgement.
 LOWEST_ENVELOPE_EXPONENT = -30
 # The factor by which the record is zero-filled. Chosen by judgement.
 ZERO_FILLING = 2
@@ -238,9 +238,9 @@ class LineCounter(DecayModel):
 
     def spare(self, fit: LineFit) -> Bool[np.ndarray, " r"]:
         """True for the lines to remove next: those that are insignificant, or out of range."""
-        inverse = Factored(self.equations(fit), FIRST_DAMPING).by_source(
-            fit.count, UNKNOWNS_PER_LINE
-        )
+        # The damping bounds the variances of lines that are nearly linearly dependent.
+        normal_matrix = Factored(self.equations(fit), FIRST_DAMPING)
+        inverse = normal_matrix.by_source(fit.count, UNKNOWNS_PER_LINE)
         unknowns = np.zeros((fit.count, UNKNOWNS_PER_LINE))
         unknowns[:, AREA] = fit.areas
         wald_statistics = worths(unknowns, inverse, slice(AREA, AREA + 1))

@@ -146,7 +146,8 @@ class LineJacobian:
             dtype: the complex type in which to sum over the columns.
         """
         # One matrix product sums over the columns, both without and with the column's time.
-        stacked = np.concatenate([signal, signal * self._column_times], dtype=dtype)
+        timed_signal = signal * self._column_times
+        stacked: np.ndarray = np.concatenate([signal, timed_signal], dtype=dtype)
         sums = self._conjugate_columns.astype(dtype, copy=False) @ stacked.T
         plain_sums, timed_sums = np.split(sums, 2, axis=1)
 

@@ -119,11 +119,10 @@ def _group_lines(errors: LineErrors, largest_gap: float) -> list[_LineGroup]:
         is_unassigned &= ~is_member
         lines = np.flatnonzero(is_member)
 
+        seed_frequency = errors.frequencies[seed]
+        half_gap = largest_gap / 2
         for earlier in groups:
-            seed_frequency = errors.frequencies[seed]
-            is_beside = (
-                earlier.low - largest_gap / 2 < seed_frequency < earlier.high + largest_gap / 2
-            )
+            is_beside = earlier.low - half_gap < seed_frequency < earlier.high + half_gap
             relative_area = errors.areas[lines].sum() / errors.areas[earlier.lines].sum()
             if is_beside and 0 < relative_area < FOOT_FRACTION:
                 earlier.foot.extend(lines)

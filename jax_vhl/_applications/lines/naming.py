@@ -161,8 +161,8 @@ def _shim_splitting(splittings: list[Splitting], largest: float) -> float | None
         for coupling in splitting.couplings[splitting.couplings < largest]:
             shows_it = np.array([each.matches(coupling).any() for each in splittings])
             is_sharp = least_reportable < SHARPNESS_MARGIN * coupling
-            witnesses = np.count_nonzero(shows_it)
-            exceptions = np.count_nonzero(is_sharp & ~shows_it)
+            witnesses = int(np.count_nonzero(shows_it))
+            exceptions = int(np.count_nonzero(is_sharp & ~shows_it))
             if witnesses >= max(LEAST_SHIM_WITNESSES, WITNESSES_PER_EXCEPTION * exceptions):
                 return coupling
     return None

@@ -205,8 +205,8 @@ class PatternModel:
     def moved(self, fit: PatternFit, step: Float[np.ndarray, " u"]) -> PatternFit:
         """The pattern after a step, with its roofs and its rate kept within their bounds."""
         unknowns = fit.unknowns + step
-        # The weights may hold more than all of the decay, so the pattern may grow: by one neper at
-        # most, over the whole signal.
+        # A sharp multiplet may decay more slowly than the weights alone do. So its rate may be
+        # negative, by up to one neper over the whole signal.
         unknowns[POLE_REAL] = min(unknowns[POLE_REAL], 1 / self.times[-1])
         unknowns[fit.roof_places] = np.clip(unknowns[fit.roof_places], -LARGEST_ROOF, LARGEST_ROOF)
         return self.evaluate(fit.spins, unknowns)
