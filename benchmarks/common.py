@@ -107,8 +107,11 @@ def in_new_process(
 
 def peak_gib() -> float:
     """The most memory that this process has held."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak * (1 if sys.platform == "darwin" else 1024) / 2**30
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+    # On Linux that figure starts from the parent's peak, while this one starts afresh.
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
 
 
 def complex_noise(rng: np.random.Generator, *shape: int, colour: float = 0.0) -> np.ndarray:

@@ -109,6 +109,31 @@ def compilation() -> None:
         show(method, *(f"{clock:.3f}; {cpu:.3f}" for clock, cpu in ratios))
 
 
+def first_lifted_gradient(last_step: str) -> float:
+    """The CPU seconds of a first gradient through a batch of fused PGD, and then a locator."""
+    rng = np.random.default_rng(0)
+    B = complex_noise(rng, 64, 4)
+    y = planted(np.array([0.1, 0.3, 0.55, 0.8]), complex_noise(rng, 4, 4), B)[0]
+
+    def loss(y: Any, B: Any) -> Any:
+        X = vhl.PGD(4, gradient="fused")(y, B).X
+        return jnp.abs(X).sum() if last_step == "none" else vhl.locate(X, 4, last_step).sum()
+
+    gradient = jax.jit(jax.grad(lambda y, B: jax.vmap(loss)(y, B).sum(), 1))
+    data = jax.device_put((np.stack([y] * 4), np.stack([B] * 4)))
+    start = time.process_time()
+    jax.block_until_ready(gradient(*data))
+    return time.process_time() - start
+
+
+def locating() -> None:
+    """the first gradient of locate after a fused PGD, over that of PGD alone, in CPU seconds"""
+    alone = functools.partial(in_new_process, first_lifted_gradient, "none")
+    for method in ("music", "esprit"):
+        located = functools.partial(in_new_process, first_lifted_gradient, method)
+        show(method, float(np.median([located() / alone() for _ in range(3)])))
+
+
 def million() -> tuple[float, float, float, float]:
     n, rng = 2**20, np.random.default_rng(0)
     vhl.DirectFit(1)(np.ones(64, complex), np.ones(64, complex)).tau.block_until_ready()
@@ -210,4 +235,4 @@ def agreement() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([reach, noise, gradients, compilation, memory, agreement])
+    run_sections([reach, noise, gradients, compilation, locating, memory, agreement])

@@ -15,7 +15,7 @@ from pathlib import Path
 from common import VERSION_0_4, measured, run_sections, show
 
 REPOSITORY = Path(__file__).resolve().parents[1]
-ROUNDS = 5
+ROUNDS = 3
 
 
 def _run(tree: Path, words: list[str], scratch: str) -> tuple[float, bytes]:
@@ -24,7 +24,9 @@ def _run(tree: Path, words: list[str], scratch: str) -> tuple[float, bytes]:
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     line = [sys.executable, "-m", "jax_vhl", *words]
     start = time.perf_counter()
-    done = subprocess.run(line, cwd=tree, env=environment, capture_output=True)
+    with tempfile.TemporaryDirectory() as empty_cache:
+        environment["XDG_CACHE_HOME"] = empty_cache
+        done = subprocess.run(line, cwd=tree, env=environment, capture_output=True)
     seconds = time.perf_counter() - start
     if done.returncode > 1 or not done.stdout:
         sys.exit(done.stderr.decode())
@@ -62,5 +64,11 @@ def commands() -> None:
     _compare({"lines, aspirin": ["lines", aspirin], "echoes, an A-scan": ["echoes", scan]})
 
 
+def demo() -> None:
+    """seconds for the demo, with nothing compiled"""
+    with tempfile.TemporaryDirectory() as folder:
+        _compare({"demo": ["demo", "--plot", os.path.join(folder, "demo.png")]})
+
+
 if __name__ == "__main__":
-    run_sections([parser, commands])
+    run_sections([parser, commands, demo])

@@ -106,7 +106,8 @@ def test_the_non_uniform_transforms(shape):
 def test_ranks_lengths_masks_and_noise_levels_share_one_search(caplog):
     def solve(n, rank, **settings):
         p = ref.planted(0, spaced(rank), B[:n], noise=0.01)
-        assert ref.location_error(vhl.recover(p.y, p.B, rank, **settings).tau, p.tau) < 1e-4
+        found = vhl.recover(p.y, p.B, rank, dynamic_range=60, **settings)  # past the direct fit
+        assert ref.location_error(found.tau, p.tau) < 1e-4
 
     solve(96, 3)
     with jax.log_compiles():

@@ -48,7 +48,7 @@ def fitted_directly(y, fused):
 
 
 def located(y):
-    X = y * like(y, B.T.conj())
+    X = y[None] * like(y, B.T.conj())
     tau = jnp.concatenate([vhl.locate(X, 1), vhl.locate(X, 1, "esprit") + 0.5])
     truth = jnp.asarray([0.8, 0.1], tau.dtype)
     return vhl.match(tau, truth)[0], vhl.match(jnp.stack([tau, truth], 1), truth[None])[0]
@@ -227,7 +227,7 @@ def test_the_target_decides_whether_trials_take_turns():
 )
 def test_no_device_solves_anothers_trials(name, takes_turns, monkeypatch):
     if not takes_turns:  # The program for other devices runs here.
-        monkeypatch.setattr(batching, "by_platform", lambda _, other, *args: other(*args))
+        monkeypatch.setattr(batching, "by_platform", lambda _, other, *args, **__: other(*args))
         jax.clear_caches()
     mesh = mesh_of(AxisType.Auto)
     ys = jax.device_put(YS, NamedSharding(mesh, TRIALS))

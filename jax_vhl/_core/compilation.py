@@ -11,8 +11,8 @@ from .tracers import is_traced as is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# XLA's options on a CPU. All are tuned: benchmarks/speed.py (compilation, sizes) measures the time
-# to compile and to run with them.
+# XLA's options on a CPU. All are tuned: benchmarks/direct.py (compilation) measures the time to
+# compile with them, and benchmarks/speed.py (sizes) the time to run.
 #
 # Our programs are hundreds of small loops. XLA's older emitters compile them in half the time,
 # into code that is as fast.

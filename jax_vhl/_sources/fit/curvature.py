@@ -10,6 +10,7 @@ parameters, parameter by parameter.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
@@ -125,6 +126,7 @@ def factorise(
     return products, Gram(whitener, own)
 
 
+@jax.jit  # so that it is traced only once, however often a program evaluates a fit
 def curvature(
     products: Complex[Array, "1+p r s 1+p r s"],
     gram: Gram,

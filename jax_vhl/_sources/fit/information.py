@@ -4,6 +4,7 @@ For complex normal noise, the Fisher information of real unknowns is 2·Re(JᴴJ
 Gauss–Newton `Curvature`. Multiply the variances here by the noise variance.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -116,6 +117,8 @@ def _wald_statistic(
     return (x * cho_solve(cholesky(from_all - from_own + from_noise), x)).sum() / 2
 
 
+# A search asks for this in several places. Under `jit` it is traced only once.
+@functools.partial(jax.jit, static_argnames="p")
 def information_from(
     hessian: Curvature, coefficients: Complex[Array, "c r s"], active: Array, nearest: Array, p: int
 ) -> Information:

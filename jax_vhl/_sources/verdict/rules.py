@@ -39,6 +39,9 @@ SIGNIFICANT = 2.0
 MERGING = 0.5
 # Sources within this number of widths of each other coincide. Chosen by judgement.
 TOUCHING = 0.02
+# An exact fit has split one source in two if joining them would raise its cost by under this factor.
+# Chosen by judgement.
+SPLIT_MARGIN = 10
 # With under this share of the samples to spare, wrong sources can leave a residual that looks like
 # noise. Tuned; judged by benchmarks/recovery.py (crowded, limit).
 CROWDED_SHARE = 1 / 3
@@ -218,7 +221,12 @@ def verdict(
     is_resolved = (apart**2 > SIGNIFICANT**2 * local_variance * fisher.gap_variance).any(1)
     is_touching = distance < TOUCHING
     # On exact data a spare source creeps up on a real one, and the cost falls ever more slowly.
-    is_creeping = is_touching & ((fisher.likelihood_ratio < samples.exact_cost) | ~found.converged)
+    # If the real one could move as well, removing the spare would cost less again, by the square of
+    # their distance. The fit stops once that is as little as it leaves anyway.
+    least_cost = SPLIT_MARGIN * jnp.maximum(fit.cost, samples.rounding**2)
+    is_split = (fit.cost <= samples.exact_cost) & (fisher.likelihood_ratio * distance**2 < least_cost)
+    is_spare = is_split | (fisher.likelihood_ratio < samples.exact_cost)
+    is_creeping = is_touching & (is_spare | ~found.converged)
 
     # A count claims to have found everything, so it has further cases to answer.
     count_cases: list[Case] = [(is_full, Result.too_many_sources)]
