@@ -148,12 +148,13 @@ def test_the_first_path_is_right_or_doubted_and_its_bar_covers():
 
 
 def test_the_descent_is_the_slope_of_the_cost():
-    from jax_vhl._applications.echoes.model import Trace
+    from jax_vhl._applications.echoes.model import EchoModel
     from jax_vhl._applications.echoes.pulse import given_pulse
 
-    model = Trace(trace_of([100, 110, 400], [1, 0.5, 1]), t % 50 > 0, given_pulse(burst(40).real))
+    trace = trace_of([100, 110, 400], [1, 0.5, 1])
+    model = EchoModel(trace, t % 50 > 0, given_pulse(burst(40).real))
     rows = np.array([[at, 0.3, 0.2, 1.5, -0.4] for at in (100.2, 109.7, 400.3)])
-    fit = model.with_free_pulse(model.evaluate(rows, model.blank.shared))
+    fit = model.with_free_pulse(model.evaluate(rows, model.empty_fit.shared))
     descent = model.equations(fit).descent
     for step in 1e-6 * np.eye(len(descent)):
         ahead, behind = (model.moved(fit, each) for each in (step, -step))

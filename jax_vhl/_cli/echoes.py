@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from .. import plots
-from .._applications.echoes.finder import EchoAnalysis, EchoFinder
-from .._applications.echoes.pulse import are_magnitudes
+from .._applications.echoes.analysis import EchoAnalysis
+from .._applications.echoes.finder import EchoFinder
+from .._applications.echoes.preprocessing import are_magnitudes
 from .._core.outcomes import OK_NAMES, Outcome, trusted_column, verdict_line
 from .._core.tables import aligned, with_error
 from .._core.text import csv_bytes, printable

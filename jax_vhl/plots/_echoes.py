@@ -10,8 +10,8 @@ from ._axes import axes_or_new, legend_above
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .._applications.echoes.analysis import EchoAnalysis
     from .._applications.echoes.find import Echoes
-    from .._applications.echoes.finder import EchoAnalysis
 
 
 def echoes(found: "Echoes | EchoAnalysis", ax: "Axes | None" = None, *, unit: str = "") -> "Axes":

@@ -19,18 +19,28 @@ class Echoes(Printable):
     """The echoes in a trace, in ascending time, as NumPy arrays.
 
     Attributes:
-        time, time_std: in the unit of `spacing`. With a pulse, the delay after it; without, the
-            place where the echo's envelope peaks.
+        time: each echo's time, in the unit of `spacing`. With a pulse it is the delay after that
+            pulse, and without one it is where the echo's envelope peaks.
+        time_std: the standard error of each time.
         amplitude: the height of each echo's envelope, in the trace's unit.
-        phase: its turn from the pulse's, in radians; π for an inverted echo.
-        result: why the answer is `ok` or not.
-        trusted, results: whether each echo can be trusted; and if not, why.
-        first, first_std, first_result: the time of the first path, or NaN if there is none, and its
-            own verdict. With `rank` it need not be among the echoes that are returned.
-        residual, unexplained: as for `Estimate`, over the samples that were used.
-        band: the pulse's, in cycles per unit of `spacing`.
-        sample_times, trace, fit, used: for each sample its time, its value after any filter, the
-            echoes with the drift, and whether it was inside the gate and not clipped.
+        phase: each echo's phase relative to the pulse, in radians. It is ±π for an inverted echo.
+        result: why the answer as a whole is `ok` or not.
+        residual: ‖trace − fit‖/‖trace‖ over the used samples, with the trace's drift left out.
+        unexplained: the norm of the residual's peaks that are too high to be noise, on the same
+            scale. It is 0 if only noise is left.
+        band: the lowest and the highest frequency of the pulse, in cycles per unit of `spacing`.
+        sample_times: the time of each sample.
+        trace: each sample's value, after the filter if a `band` was given.
+        fit: the sum of all fitted echoes and the drift at each sample. It is NaN outside the gate.
+        used: whether each sample was fitted. Those outside the gate are not, nor are those that are
+            missing, clipped, out of range or a glitch.
+        peak_time: where each echo's envelope peaks, on the axis of `sample_times`.
+        trusted: whether each echo can be trusted.
+        results: each echo's own verdict, which says why if it cannot.
+        first: the time of the first path, which is the earliest echo, or NaN if there is none.
+            With `rank` it need not be among the echoes that are returned.
+        first_std: the standard error of `first`.
+        first_result: the first path's own verdict. It also asks that only noise lies before it.
     """
 
     time: Float[np.ndarray, " r"]
@@ -54,6 +64,7 @@ class Echoes(Printable):
 
     @property
     def ok(self) -> bool:
+        """Whether the answer as a whole can be trusted. If not, `result` says why."""
         return result_name(self.result) in OK_NAMES
 
     def _report(self) -> Report:
@@ -88,24 +99,29 @@ def find_echoes(
 ) -> Echoes:
     """Find the echoes in a real or complex trace. Check `.ok` before use.
 
-    The pulse's length and the count set the shapes, so it does not jit, vmap or differentiate.
+    Each echo is the pulse with a delay, an amplitude, a phase and an attenuation of its own. Echoes
+    are detected by a matched filter, and fitted together by least squares. The pulse's length and
+    the number of echoes set the shapes, so this function does not jit, vmap or differentiate.
 
     Args:
         trace: evenly spaced samples. NaN marks a gap.
         spacing: the time between samples, in any unit.
-        pulse: a reference on the same spacing, whose first sample is at time 0. None learns the
-            pulse from the trace: it starts as a strong echo that has a twin, and is fitted to all.
-        gate: the earliest and the latest time to use; None is open.
+        pulse: a reference on the same spacing, whose first sample is at time 0. With None the pulse
+            is learnt from the trace. It starts as a strong echo that has the same shape as another,
+            and is then fitted together with all the echoes.
+        gate: the earliest and the latest time to use. None leaves an end open, or both.
         band: the lowest and the highest frequency to keep, in cycles per unit of `spacing`.
             None keeps all, and lets the pulse's spectrum weigh them.
-        basis: how an echo's spectrum may differ from the pulse's. None is a phase, and a loss that
-            grows with frequency. Else a number of polynomials, a name such as "dpss:3", or an
-            array with a column a function, stretched over the band.
-        rank: return this many echoes, the strongest. None returns all that count.
+        basis: how an echo's spectrum may differ from the pulse's. None allows a phase, and an
+            attenuation that grows with frequency. Otherwise give a number of Legendre polynomials,
+            a name such as "dpss:3", or an array with a function in each column. The functions are
+            stretched over the pulse's band, and their combination multiplies its spectrum.
+        rank: the number of echoes to return, which are the strongest. None returns all that are
+            detected.
         start: the time of the trace's first sample.
-        noise_std: √E|noise|² of a sample, which is then the noise floor. None measures it in the
-            trace's quietest stretches.
-        dynamic_range: in dB. No echo is counted this far below the strongest. None is 60.
+        noise_std: √E|noise|² of a sample, which then sets the noise floor. None measures it in the
+            trace's quietest parts.
+        dynamic_range: no echo is counted this far below the strongest, in dB. None is 60.
     """
     finder = EchoFinder(spacing, pulse, gate, band, basis, rank, start, noise_std, dynamic_range)
     found = finder(trace)

@@ -2,104 +2,60 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..._core.chance import DEFAULT_RANGE_DB
-from ..._core.outcomes import Outcome, first_fault
 from ..._core.scalars import check_count, check_number
 from ..._core.threads import one_thread
-from ..._core.tracers import is_traced
-from ..._files.loading.basis import is_named, named_basis
 from ..clipping import unclipped
-from . import pulse as pulses
-from .counting import GIVEN_ERROR, Counter
-from .model import Fit
-from .search import at_least, search, shown_error
-from .verdict import first_path, judge
+from .analysis import EchoAnalysis, FittedTrace, PreparedTrace, analyse
+from .arguments import check_basis, check_interval, check_signal
+from .detector import GIVEN_MISMATCH, LEARNT_MISMATCH, EchoDetector
+from .first_guess import first_guess
+from .preprocessing import band_passed, glitches, is_spike, passband_gain, without_drift
+from .pulse import Pulse, basis_functions, given_pulse
+from .search import (
+    measured_mismatch,
+    search_with_known_pulse,
+    search_with_learnt_pulse,
+    with_at_least,
+)
 
 if TYPE_CHECKING:
-    from jaxtyping import ArrayLike, Bool, Float, Inexact
+    from jaxtyping import ArrayLike, Bool, Inexact
 
+# The fewest samples in a trace, and in its gate. Chosen by judgement.
 LEAST_SAMPLES = 16
-# The samples between traces that are laid end to end.
-GAP = 64
-# Instruments that follow SCPI write 9.9e37 for a value that is out of range.
+# The fewest samples in a reference. Chosen by judgement.
+LEAST_PULSE_SAMPLES = 2
+# A sample this close to the gate is inside it, in samples. It absorbs the rounding of the times.
+# Chosen by judgement.
+GATE_TOLERANCE = 1e-6
+# The missing samples that are put between traces when they are joined to learn one pulse.
+# Chosen by judgement.
+JOINING_GAP = 64
+# A sample of this size or more is a mark and not a value. Instruments that follow SCPI write 9.9e37
+# for a value that is out of range.
 OVERRANGE = 9e37
+# The highest frequency of a sampled signal, in cycles per sample.
+NYQUIST = 0.5
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class EchoAnalysis:
-    """The fields of `Echoes`, which describes them, with an `Outcome` in place of each `Result`."""
+class _KnownPulse(NamedTuple):
+    """A pulse that was given or has been learnt, and the mismatch to allow for in it."""
 
-    time: Float[np.ndarray, " r"]
-    time_std: Float[np.ndarray, " r"]
-    amplitude: Float[np.ndarray, " r"]
-    phase: Float[np.ndarray, " r"]
-    outcome: Outcome
-    residual: float
-    unexplained: float
-    band: tuple[float, float]
-    sample_times: Float[np.ndarray, " n"]
-    trace: Inexact[np.ndarray, " n"]
-    fit: Inexact[np.ndarray, " n"]
-    used: Bool[np.ndarray, " n"]
-    peak_time: Float[np.ndarray, " r"]
-    outcomes: list[Outcome]
-    first: float
-    first_std: float
-    first_outcome: Outcome
-
-
-def _signal(values: ArrayLike, name: str, least: int) -> np.ndarray:
-    if is_traced(values):
-        raise TypeError("find_echoes takes its shapes from the data, so it cannot be traced.")
-    signal = np.ma.filled(np.ma.asarray(values) * 1.0, np.nan).squeeze()
-    if signal.dtype.kind not in "fc" or signal.ndim != 1 or len(signal) < least:
-        raise ValueError(
-            f"{name} must be one series of at least {least} numbers, not shape {signal.shape}. "
-            "Call find_echoes once for each trace."
-        )
-    if np.isinf(signal).any() or name == "pulse" and np.isnan(signal).any():
-        raise ValueError(f"{name} holds a value that is not finite. In a trace, NaN is a gap.")
-    return signal.astype(complex) if np.nan_to_num(signal).imag.any() else signal.real.astype(float)
-
-
-def _edges(pair: Any, name: str) -> tuple[float, float]:
-    if pair is not None and (not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2):
-        raise ValueError(f"{name} must be a pair (low, high), with None for an open end.")
-    low, high = (None, None) if pair is None else pair
-    low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
-    if not low < high:
-        raise ValueError(f"{name} must run from low to high, not from {low} to {high}.")
-    return low, high
-
-
-def _basis(basis: Any) -> Any:
-    if isinstance(basis, str) and (not is_named(basis) or basis.startswith("voigt")):
-        raise ValueError(
-            f"basis must be a number, an array, or a name such as 'legendre:3', not {basis!r}."
-        )
-    if basis is None or not isinstance(basis, str) and np.ndim(basis):
-        return basis
-    name = basis if isinstance(basis, str) else f"legendre:{check_count(basis, 'basis')}"
-    return named_basis(name, (64,))
-
-
-class _Samples(NamedTuple):
-    times: np.ndarray
-    trace: np.ndarray  # after any filter
-    used: np.ndarray
-    gated: slice
+    pulse: Pulse
+    mismatch: float
 
 
 class EchoFinder:
-    """The settings of `find_echoes`, and a pulse, for one trace or for many."""
+    """The checked settings of `find_echoes`, which describes them. Call it with each trace.
+
+    Without a reference, each trace learns its own pulse, unless `learn` has been called.
+    """
 
     def __init__(
         self,
@@ -116,137 +72,122 @@ class EchoFinder:
         check_number(spacing, "spacing")
         check_number(noise_std, "noise_std", zero_allowed=True)
         check_number(dynamic_range, "dynamic_range")
-        self.spacing, self.start, self.gate = float(spacing), float(start), _edges(gate, "gate")
-        self.band = None if band is None else np.array(_edges(band, "band")) * spacing
-        self.basis, self.rank = _basis(basis), None if rank is None else check_count(rank, "rank")
-        self.noise_std, self.range_db = noise_std, float(dynamic_range or DEFAULT_RANGE_DB)
-        self.reference = None if pulse is None else _signal(pulse, "pulse", 2)
-        if self.reference is not None and not self.reference.any():
-            raise ValueError("pulse is all zero.")
-        # By whether the trace is real: the pulse, and the error to allow in it.
-        self.pulses: dict[bool, tuple[pulses.Pulse, float]] = {}
+        self.spacing = float(spacing)
+        self.start = float(start)
+        self.gate = check_interval(gate, "gate")
+        # The band is kept in cycles per sample.
+        self.band = None if band is None else np.array(check_interval(band, "band")) * spacing
+        self.basis = check_basis(basis)
+        self.rank = None if rank is None else check_count(rank, "rank")
+        self.noise_std = noise_std
+        self.dynamic_range_db = float(dynamic_range or DEFAULT_RANGE_DB)
+        self.reference = None
+        if pulse is not None:
+            self.reference = check_signal(pulse, "pulse", LEAST_PULSE_SAMPLES, gaps_allowed=False)
+            if not self.reference.any():
+                raise ValueError("pulse is all zero.")
+        # Real and complex traces need different spectra, so the key is whether the trace is real.
+        self._known_pulses: dict[bool, _KnownPulse] = {}
 
-    def _cycles(self, is_real: bool) -> tuple[float, float]:
-        assert self.band is not None
-        low, high = np.clip(self.band, -0.5 * (not is_real), 0.5)
-        if low == high:
-            raise ValueError(
-                f"band lies outside the trace's, which ends at {0.5 / self.spacing:.6g}."
-            )
-        return low, high
+    def __call__(self, values: ArrayLike) -> EchoAnalysis:
+        """Find the echoes in one trace."""
+        trace = self._prepare(values)
+        with one_thread():
+            fitted = self._search(trace.values[trace.gate], trace.used[trace.gate])
+            if self.rank is not None:
+                fitted = fitted._replace(fit=with_at_least(fitted.detector, fitted.fit, self.rank))
+            return analyse(trace, fitted, self.rank, has_reference=self.reference is not None)
 
-    def _samples(self, values: ArrayLike) -> _Samples:
-        trace, slack = _signal(values, "trace", LEAST_SAMPLES), 1e-6 * self.spacing
-        times, (opens, closes) = self.start + self.spacing * np.arange(len(trace)), self.gate
-        in_gate = (times >= opens - slack) & (times <= closes + slack) & ~np.isnan(trace)
+    def learn(self, traces: Sequence[ArrayLike]) -> None:
+        """Learn one pulse from these traces, joined end to end, and use it for all later ones.
+
+        It does nothing if there is a reference.
+        """
+        if self.reference is not None:
+            return
+        pieces = []
+        for values in traces:
+            try:
+                trace = self._prepare(values)
+                levelled = without_drift(trace.values, trace.used)
+            except ValueError:
+                continue  # The error is raised again when this trace itself is solved.
+            pieces.append(np.where(trace.used, levelled, np.nan)[trace.gate])
+            pieces.append(np.full(JOINING_GAP, np.nan))
+        if not pieces:
+            return
+        joined = np.concatenate(pieces)
+        with one_thread():
+            detector, fit, _ = self._search(joined, ~np.isnan(joined))
+        pulse = detector.pulse._replace(spectrum=detector.pulse_spectrum(fit.shared))
+        self._known_pulses[detector.is_real] = _KnownPulse(pulse, measured_mismatch(detector, fit))
+
+    def _prepare(self, values: ArrayLike) -> PreparedTrace:
+        """Check a trace, choose the samples to fit, and apply any band-pass filter."""
+        trace = check_signal(values, "trace", LEAST_SAMPLES, gaps_allowed=True)
+        times = self.start + self.spacing * np.arange(len(trace))
+        opens, closes = self.gate
+        tolerance = GATE_TOLERANCE * self.spacing
+        in_gate = (times >= opens - tolerance) & (times <= closes + tolerance) & ~np.isnan(trace)
         if in_gate.sum() < LEAST_SAMPLES:
             raise ValueError(
                 f"The gate leaves {in_gate.sum()} samples, and {LEAST_SAMPLES} are needed. "
                 f"The trace runs from {times[0]:.6g} to {times[-1]:.6g}."
             )
-        sound = in_gate & (np.abs(trace) < OVERRANGE)
-        # Under a pulse of one or two samples, an echo looks just like a glitch.
-        if sound.any() and (self.reference is None or not pulses.is_spike(self.reference)):
-            sound &= ~pulses.glitches(trace, sound)
-        used = sound & unclipped(trace, sound) if sound.any() else sound
-        used = used if used.sum() >= LEAST_SAMPLES else in_gate
-        if self.band is not None:
-            cycles = self._cycles(not np.iscomplexobj(trace))
-            trace = pulses.filtered(pulses.without_drift(trace, sound | used), cycles)
-        return _Samples(times, trace, used, slice(*np.flatnonzero(in_gate)[[0, -1]] + [0, 1]))
 
-    def _known_pulse(self, is_real: bool) -> tuple[pulses.Pulse, float] | None:
-        if self.reference is not None and is_real not in self.pulses:
+        valid = in_gate & (np.abs(trace) < OVERRANGE)
+        echoes_look_like_glitches = self.reference is not None and is_spike(self.reference)
+        if valid.any() and not echoes_look_like_glitches:
+            valid &= ~glitches(trace, valid)
+        used = valid & unclipped(trace, valid) if valid.any() else valid
+        if used.sum() < LEAST_SAMPLES:
+            used = in_gate  # Too few would be left to fit, so none is rejected.
+
+        if self.band is not None:
+            band = self._band_within_nyquist(is_real=not np.iscomplexobj(trace))
+            # Clipped samples go through the filter, since they are nearer the truth than zeros.
+            trace = band_passed(without_drift(trace, valid | used), band)
+        first, last = np.flatnonzero(in_gate)[[0, -1]]
+        return PreparedTrace(times, self.spacing, trace, used, slice(first, last + 1))
+
+    def _band_within_nyquist(self, is_real: bool) -> tuple[float, float]:
+        """The caller's band, cut to the frequencies that a real or a complex trace has."""
+        assert self.band is not None
+        lowest = 0.0 if is_real else -NYQUIST
+        low, high = np.clip(self.band, lowest, NYQUIST)
+        if low == high:
+            raise ValueError(
+                f"band lies outside the trace's, which ends at {NYQUIST / self.spacing:.6g}."
+            )
+        return low, high
+
+    def _known_pulse(self, is_real: bool) -> _KnownPulse | None:
+        """The given or learnt pulse for this kind of trace, or None if there is neither."""
+        if self.reference is not None and is_real not in self._known_pulses:
             if is_real and np.iscomplexobj(self.reference):
                 raise ValueError("The trace is real, so the pulse must be real too.")
-            shape = pulses.given_pulse(
-                self.reference if is_real else self.reference.astype(complex)
-            )
+            pulse = given_pulse(self.reference if is_real else self.reference.astype(complex))
             if self.band is not None:
-                gain = pulses.passband(shape.frequency, self._cycles(is_real))
-                shape = shape._replace(spectrum=shape.spectrum * gain)
-            self.pulses[is_real] = shape, GIVEN_ERROR
-        return self.pulses.get(is_real)
+                # The pulse passes through the same filter as the trace.
+                gain = passband_gain(pulse.frequency, self._band_within_nyquist(is_real))
+                pulse = pulse._replace(spectrum=pulse.spectrum * gain)
+            self._known_pulses[is_real] = _KnownPulse(pulse, GIVEN_MISMATCH)
+        return self._known_pulses.get(is_real)
 
-    def _searched(self, y: np.ndarray, used: np.ndarray) -> tuple[Counter, Fit, float]:
-        """The last is the unit of the samples."""
-        size = float(np.abs(y[used]).max()) or 1.0
-        y, known = np.where(used, y, 0) / size, self._known_pulse(not np.iscomplexobj(y))
-        shape, error = known or (pulses.first_guess(pulses.without_drift(y, used), used), 0.0)
-        functions = None if self.basis is None else pulses.basis_functions(self.basis, shape)
-        noise_std = None if self.noise_std is None else float(self.noise_std) / size
-        trace = Counter(y, used, shape, functions, noise_std, self.range_db)
-        trace.shape_error = error
-        return *search(trace, not known), size
+    def _search(self, y: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) -> FittedTrace:
+        """Scale the samples so that the largest is 1, and find their echoes."""
+        scale = float(np.abs(y[used]).max()) or 1.0
+        y = np.where(used, y, 0) / scale
+        noise_std = None if self.noise_std is None else float(self.noise_std) / scale
 
-    def learn(self, traces: Sequence[ArrayLike]) -> None:
-        """Learn one pulse from these traces, laid end to end, and use it from now on."""
-        parts, gap = [], np.full(GAP, np.nan)
-        for values in traces:
-            with contextlib.suppress(ValueError):  # It is reported when its turn comes.
-                _, y, used, gated = self._samples(values)
-                parts += [np.where(used, pulses.without_drift(y, used), np.nan)[gated], gap]
-        if parts and self.reference is None:
-            y = np.concatenate(parts)
-            with one_thread():
-                trace, fit, _ = self._searched(y, ~np.isnan(y))
-            shape = trace.pulse._replace(spectrum=trace.spectrum(fit.shared))
-            self.pulses[trace.is_real] = shape, shown_error(trace, fit)
+        def detector_for(pulse: Pulse, mismatch: float) -> EchoDetector:
+            basis = None if self.basis is None else basis_functions(self.basis, pulse)
+            return EchoDetector(y, used, pulse, basis, noise_std, self.dynamic_range_db, mismatch)
 
-    def __call__(self, values: ArrayLike) -> EchoAnalysis:
-        samples = self._samples(values)
-        with one_thread():
-            trace, fit, size = self._searched(
-                samples.trace[samples.gated], samples.used[samples.gated]
-            )
-            return self._reported(samples, trace, at_least(trace, fit, self.rank or 0), size)
-
-    def _reported(self, samples: _Samples, trace: Counter, fit: Fit, size: float) -> EchoAnalysis:
-        verdict, rank, envelopes = judge(trace, fit), self.rank, np.abs(np.fft.ifft(fit.spectra))
-        peaks = [pulses.peak_of(row, int(row.argmax())) - len(row) // 2 for row in envelopes]
-        peaks, heights = np.round(fit.delays) + peaks, envelopes.max(1, initial=0)
-        delays = peaks if self.reference is None else fit.delays - trace.pulse.peak
-        # An echo whose peak the gate cuts off is fitted, so as to disturb no other, but not timed.
-        edge = trace.cell / 2 if rank is None or fit.count > rank else -math.inf
-        inside = np.flatnonzero((peaks >= edge) & (peaks <= trace.n - 1 - edge))
-        shown = inside[np.argsort(-heights[inside])[:rank]]
-        shown = shown[np.argsort(delays[shown])]
-        origin, stds = samples.times[samples.gated][0], self.spacing * verdict.delay_std
-        first, first_std, of_first = math.nan, math.nan, Outcome.weak_source
-        if len(inside):
-            k = inside[delays[inside].argmin()]
-            first, first_std = origin + self.spacing * delays[k], stds[k]
-            of_first = first_fault([verdict.results[k], first_path(trace, fit, k)])
-        outcomes = [verdict.results[k] for k in shown]
-        faults = [verdict.of_count, *outcomes]
-        if rank is None:
-            if len(inside):
-                faults.append(of_first)
+        known = self._known_pulse(is_real=not np.iscomplexobj(y))
+        if known is None:
+            detector = detector_for(first_guess(without_drift(y, used), used), LEARNT_MISMATCH)
+            fit = search_with_learnt_pulse(detector)
         else:
-            # Only the strongest were asked for, so it does not matter that others are uncounted.
-            if verdict.of_count in (Outcome.incomplete, Outcome.too_crowded):
-                faults = list(outcomes)
-            if len(shown) < rank:
-                faults.append(Outcome.weak_source)
-        fitted = np.full(len(samples.trace), np.nan, samples.trace.dtype)
-        fitted[samples.gated] = size * (fit.echoes + fit.shared[: len(trace.drift)] @ trace.drift)
-        low, high = trace.pulse.band
-        return EchoAnalysis(
-            time=origin + self.spacing * delays[shown],
-            time_std=stds[shown],
-            amplitude=size * heights[shown],
-            phase=np.angle(trace.weights(fit.rows)[shown, 0]),
-            outcome=first_fault(faults),
-            residual=math.sqrt(fit.cost / (trace.signal or 1)),
-            unexplained=math.sqrt(verdict.structure / (trace.signal or 1)),
-            band=(low / self.spacing, high / self.spacing),
-            sample_times=samples.times,
-            trace=samples.trace,
-            fit=fitted,
-            used=samples.used,
-            peak_time=origin + self.spacing * peaks[shown],
-            outcomes=outcomes,
-            first=float(first),
-            first_std=float(first_std),
-            first_outcome=of_first,
-        )
+            detector, fit = search_with_known_pulse(detector_for(known.pulse, known.mismatch))
+        return FittedTrace(detector, fit, scale)

@@ -1,4 +1,7 @@
-"""Two routines that scipy.signal also has. Importing that takes longer than solving a trace."""
+"""Peaks of an envelope, and of a cross-correlation.
+
+scipy.signal can find these too, but importing it takes longer than solving a trace.
+"""
 
 import numpy as np
 
@@ -25,6 +28,7 @@ def prominent_peaks(envelope: np.ndarray, prominence: float) -> np.ndarray:
     peak or an end. The signal is taken as zero beyond its ends. A flat top counts at its middle.
     """
     padded = np.pad(envelope, 1)
+    # A maximum lies between a step up and the next step, if that is down.
     changes = np.flatnonzero(np.diff(padded))
     rises = padded[changes + 1] > padded[changes]
     is_top = rises[:-1] & ~rises[1:]
@@ -35,6 +39,20 @@ def prominent_peaks(envelope: np.ndarray, prominence: float) -> np.ndarray:
     left = _lowest_since_higher(heights, valleys[:-1])
     right = _lowest_since_higher(heights[::-1], valleys[:0:-1])[::-1]
     return peaks[heights - np.maximum(left, right) >= prominence] - 1
+
+
+def interpolated_peak(envelope: np.ndarray, index: int) -> float:
+    """The position of the vertex of the parabola through a sample and its two neighbours.
+
+    It is `index` itself at either end of the envelope, or if the three lie on a line.
+    """
+    if not 0 < index < len(envelope) - 1:
+        return float(index)
+    left, middle, right = envelope[index - 1 : index + 2]
+    curvature = 2 * middle - left - right
+    if curvature == 0:
+        return float(index)
+    return index + (right - left) / (2 * curvature)
 
 
 def largest_correlation(a: np.ndarray, b: np.ndarray) -> float:

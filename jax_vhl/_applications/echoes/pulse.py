@@ -1,234 +1,194 @@
-"""A trace's band, its pulse, and its drift."""
+"""The pulse as a spectrum, how a reference becomes one, and the ways in which it may vary."""
+
+from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..._core.scalars import round_up
-from .peaks import largest_correlation, prominent_peaks
+from .peaks import interpolated_peak
 
-# A learnt pulse ends where its envelope falls to this share of its peak, or stops falling.
-PULSE_EDGE = 0.05
-# The band is where the pulse's spectrum holds at least this share of its peak.
+if TYPE_CHECKING:
+    from jaxtyping import Complex, Float, Inexact
+
+# The pulse's band is where the magnitude of its spectrum is at least this fraction of the largest,
+# which is −30 dB. Chosen by judgement.
 BAND_EDGE = 0.03
-ONE_SIDED = 0.1
-LONGEST_PULSE = 2.5
-# The first guess of a pulse is one of this many strongest echoes, down to this share of the first.
-CANDIDATES, WEAKEST_CANDIDATE = 8, 0.1
-# Noise and loss lower the squared correlation of two true echoes by about this much.
-TWIN_TOLERANCE = 0.02
-# A learnt pulse may change by copies of itself at these delays, in cells.
-TAPS = np.arange(-3, 5) * 0.7
-# A glitch stands this many times above the samples on both sides of it, and above the noise. No
-# sampled pulse falls so fast.
-GLITCH = 6.0
+# The most that `Pulse.duration` can be, in cells. Chosen by judgement.
+LONGEST_DURATION = 2.5
+# The fewest samples in a patch. Chosen by judgement.
+SHORTEST_PATCH = 64
+# A patch is at least this multiple of the distance from the pulse's peak to its further end. Twice
+# would just hold the pulse, and the rest is room for attenuation to spread it. Chosen by judgement.
+PATCH_RATIO = 3
+
+# A reference is split into at most this many segments, to find its baseline. Chosen by judgement.
+MOST_SEGMENTS = 10
+# The fewest samples in such a segment. Chosen by judgement.
+SHORTEST_SEGMENT = 8
+# A reference with fewer samples than this is taken to be all pulse. Chosen by judgement.
+SHORTEST_WITH_BASELINE = 32
+# The quietest segment is baseline if its standard deviation is under this fraction of the pulse's
+# height. Chosen by judgement.
+BASELINE_NOISE = 0.02
+# A sample is part of the pulse if it is this many standard deviations from the baseline.
+# Chosen by judgement.
+SIGNIFICANT_SIGMAS = 6
+# It must also exceed this fraction of the pulse's height, which matters if there is no noise.
+# Chosen by judgement.
+SIGNIFICANT_FRACTION = 1e-4
+
+# The delays of the taps of the filter that corrects a learnt pulse, in cells. They reach further
+# after the peak than before it. Chosen by judgement.
+CORRECTION_TAPS = np.arange(-3, 5) * 0.7
+# The number of corrections that are fitted. Derived: each tap has two real unknowns, and up to five
+# combinations are left to the echoes' own amplitude, phase, delay and two attenuations.
+CORRECTIONS = 2 * len(CORRECTION_TAPS) - 5
 
 
 class Pulse(NamedTuple):
-    spectrum: np.ndarray  # of the patch, with the pulse's peak at sample 0; analytic if it is real
-    peak: float  # where that peak lay, in samples
+    """A pulse, as its spectrum over one patch.
+
+    Attributes:
+        spectrum: the discrete Fourier transform of the pulse, shifted so that its envelope peaks at
+            sample 0. For a real pulse it is that of the analytic signal.
+        peak: where the envelope peaked in the samples that the pulse was taken from.
+    """
+
+    spectrum: Complex[np.ndarray, " length"]
+    peak: float
 
     @property
-    def frequency(self) -> np.ndarray:
+    def frequency(self) -> Float[np.ndarray, " length"]:
+        """The frequency of each entry of the spectrum, in cycles per sample."""
         return np.fft.fftfreq(len(self.spectrum))
 
     @property
     def band(self) -> tuple[float, float]:
-        size = np.abs(self.spectrum)
-        inside = self.frequency[size >= BAND_EDGE * size.max()]
+        """The lowest and the highest frequency at which the spectrum is significant."""
+        magnitude = np.abs(self.spectrum)
+        inside = self.frequency[magnitude >= BAND_EDGE * magnitude.max()]
         return float(inside.min()), float(inside.max())
 
     @property
     def cell(self) -> float:
+        """The resolution cell in samples: ∫P² df / (∫P df)², for the power spectrum P.
+
+        This is Woodward's time resolution constant, and the inverse of the effective bandwidth.
+        The matched filter's output has about one independent complex value in each cell.
+        """
         power = np.abs(self.spectrum) ** 2
         return float(len(power) * (power**2).sum() / power.sum() ** 2)
 
     @property
-    def reach(self) -> float:
-        """In samples: a cell for a Gaussian. A chirp is compressed, so this is capped."""
-        power, time = np.abs(np.fft.ifft(self.spectrum)) ** 2, self.frequency * len(self.spectrum)
-        variance = np.average((time - np.average(time, weights=power)) ** 2, weights=power)
-        return min(max(math.sqrt(4 * np.pi * variance), self.cell), LONGEST_PULSE * self.cell)
+    def duration(self) -> float:
+        """√(4π) times the pulse's RMS duration in samples, which is one cell for a Gaussian.
+
+        It is at least a cell. It is also capped, since the matched filter compresses a long chirp.
+        """
+        power = np.abs(np.fft.ifft(self.spectrum)) ** 2
+        time = self.frequency * len(self.spectrum)  # 0, 1, 2, ..., −2, −1
+        centre = np.average(time, weights=power)
+        variance = np.average((time - centre) ** 2, weights=power)
+        return min(max(math.sqrt(4 * np.pi * variance), self.cell), LONGEST_DURATION * self.cell)
 
 
-def analytic(signal: np.ndarray) -> np.ndarray:
+def analytic(signal: Inexact[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
+    """The analytic signal of a real one, whose magnitude is the envelope. A complex one is kept."""
     if np.iscomplexobj(signal):
         return signal
-    spectrum = 2 * np.fft.rfft(signal, 2 * len(signal))
-    spectrum[[0, -1]] /= 2
-    return np.fft.ifft(spectrum, 2 * len(signal))[: len(signal)]
+    padded_length = 2 * len(signal)
+    spectrum = 2 * np.fft.rfft(signal, padded_length)
+    spectrum[[0, -1]] /= 2  # Zero and the Nyquist frequency have no negative counterpart.
+    return np.fft.ifft(spectrum, padded_length)[: len(signal)]
 
 
-def drift_functions(seen: np.ndarray, terms: int) -> np.ndarray:
-    """Legendre polynomials over the span of the samples that are seen."""
-    first, last = np.flatnonzero(seen)[[0, -1]]
-    x = np.clip(2 * (np.arange(len(seen)) - first) / (last - first) - 1, -1, 1)
-    return np.polynomial.legendre.legvander(x, terms - 1)
+def pulse_from_samples(samples: Inexact[np.ndarray, " m"], first: int, peak: float) -> Pulse:
+    """The `Pulse` for samples that were cut out of a longer signal.
 
-
-def drift_terms(pulse: Pulse, samples: int) -> int:
-    """So few that they take little from an echo."""
-    cells = samples / pulse.cell
-    return 2 if cells < 24 else 8 if cells < 1000 else 32
-
-
-def without_drift(trace: np.ndarray, seen: np.ndarray, terms: int = 8) -> np.ndarray:
-    """The drift is fitted to the quiet samples, so that echoes don't pull it. Zero where unseen."""
-    functions = drift_functions(seen, min(terms, max(seen.sum() // 16, 1)))
-    quiet, trace = seen, np.where(seen, trace, 0)
-    for _ in range(4):
-        left = trace - functions @ np.linalg.lstsq(functions[quiet], trace[quiet])[0]
-        quiet = seen & (np.abs(left) <= 3 * np.median(np.abs(left[seen])))
-    return np.where(seen, left, 0)
-
-
-def passband(frequency: np.ndarray, band: tuple[float, float]) -> np.ndarray:
-    """1 within the band, and falling smoothly over a fifth of its width beyond each edge."""
-    beyond = np.maximum(band[0] - frequency, frequency - band[1]) / (0.2 * (band[1] - band[0]))
-    return np.cos(np.pi / 2 * np.clip(beyond, 0, 1)) ** 2
-
-
-def filtered(signal: np.ndarray, band: tuple[float, float]) -> np.ndarray:
-    frequency, is_real = np.fft.fftfreq(2 * len(signal)), not np.iscomplexobj(signal)
-    gain = passband(np.abs(frequency) if is_real else frequency, band)
-    result = np.fft.ifft(np.fft.fft(signal, 2 * len(signal)) * gain)[: len(signal)]
-    return result.real if is_real else result
-
-
-def peak_of(envelope: np.ndarray, index: int) -> float:
-    if not 0 < index < len(envelope) - 1:
-        return float(index)
-    left, middle, right = envelope[index - 1 : index + 2]
-    return index + (right - left) / (2 * (2 * middle - left - right) or np.inf)
-
-
-def _as_pulse(samples: np.ndarray, first: int, peak: float) -> Pulse:
-    """From the samples that begin at `first`. The patch has room for the pulse to spread."""
-    reach = max(peak - first, first + len(samples) - peak)
-    length = round_up(max(64, 3 * reach), 1)
-    frequency, spectrum = (
-        np.fft.fftfreq(length),
-        np.fft.fft(samples / (np.abs(samples).max() or 1), length),
-    )
+    Args:
+        samples: the pulse alone.
+        first: the index in the longer signal of the first of them.
+        peak: the position in the longer signal of the envelope's peak.
+    """
+    longer_side = max(peak - first, first + len(samples) - peak)
+    length = round_up(max(SHORTEST_PATCH, PATCH_RATIO * longer_side), 1)  # A power of two.
+    frequency = np.fft.fftfreq(length)
+    spectrum = np.fft.fft(samples / (np.abs(samples).max() or 1), length)
     if not np.iscomplexobj(samples):
-        spectrum *= 1 + np.sign(frequency)
+        spectrum *= 1 + np.sign(frequency)  # The analytic signal has no negative frequencies.
     return Pulse(spectrum * np.exp(2j * np.pi * frequency * (peak - first)), peak)
 
 
-def given_pulse(samples: np.ndarray) -> Pulse:
-    """A reference, cut down to where it stands above its own noise and baseline."""
-    quietest = min(np.array_split(samples, max(min(len(samples) // 8, 10), 1)), key=np.std)
-    size, noise = np.abs(samples - quietest.mean()).max(), quietest.std()
-    if len(samples) >= 32 and noise < 0.02 * size:  # Part of it is baseline.
-        samples = samples - quietest.mean()
-        signal = np.flatnonzero(np.abs(samples) > max(6 * noise, 1e-4 * size))
-        spare = (signal[-1] - signal[0]) // 4 + 2
-        first, last = max(signal[0] - spare, 0), signal[-1] + spare
-    else:
-        first, last = 0, len(samples)
-    envelope = np.abs(analytic(samples))
-    return _as_pulse(samples[first:last], first, peak_of(envelope, int(envelope.argmax())))
+def given_pulse(reference: Inexact[np.ndarray, " m"]) -> Pulse:
+    """The `Pulse` for the caller's reference.
+
+    If part of the reference is only baseline, that level is subtracted, and the reference is cut
+    down to where it stands above its own noise.
+    """
+    segments = max(min(len(reference) // SHORTEST_SEGMENT, MOST_SEGMENTS), 1)
+    quietest = min(np.array_split(reference, segments), key=np.std)
+    baseline = quietest.mean()
+    noise = quietest.std()
+    height = np.abs(reference - baseline).max()
+
+    first, stop = 0, len(reference)
+    if len(reference) >= SHORTEST_WITH_BASELINE and noise < BASELINE_NOISE * height:
+        reference = reference - baseline
+        threshold = max(SIGNIFICANT_SIGMAS * noise, SIGNIFICANT_FRACTION * height)
+        significant = np.flatnonzero(np.abs(reference) > threshold)
+        # The tails go on under the noise, so a quarter of the span is added on each side.
+        margin = (significant[-1] - significant[0]) // 4 + 2
+        first = max(significant[0] - margin, 0)
+        stop = significant[-1] + margin
+
+    envelope = np.abs(analytic(reference))
+    peak = interpolated_peak(envelope, int(envelope.argmax()))
+    return pulse_from_samples(reference[first:stop], first, peak)
 
 
-def _span(envelope: np.ndarray, index: int, floor: float) -> tuple[int, int]:
-    """Outwards from a peak, until the envelope has died down or another echo rises."""
-    edges, top = [], envelope[index]
-    for side in (envelope[index::-1], envelope[index:]):
-        lowest = np.minimum.accumulate(side)
-        ends = (side <= max(floor, PULSE_EDGE * top)) | (lowest < 0.5 * top) & (
-            side > lowest + 0.1 * top
-        )
-        stop = int(ends.argmax()) if ends.any() else len(side) - 1
-        edges.append(int(side[: stop + 1].argmin()))
-    return index - edges[0], index + edges[1] + 1
+def basis_functions(basis: Any, pulse: Pulse) -> Complex[np.ndarray, "s length"]:
+    """The caller's basis as functions of frequency, which multiply the pulse's spectrum.
 
-
-def glitches(trace: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Lone samples, or pairs of one sign, that stand far out of their neighbours."""
-    from scipy.ndimage import maximum_filter1d
-
-    offset = np.where(seen, trace - np.median(trace[seen].real), 0)
-    size, is_glitch = np.abs(offset), np.zeros(len(trace), bool)
-    noise = np.median(np.abs(np.diff(trace[seen])))
-    for length in (1, 2):
-        padded = np.pad(size, 3)
-        beside = maximum_filter1d(padded, 2, origin=-1)
-        around = np.maximum(beside[1 : len(size) + 1], beside[3 + length : len(size) + 3 + length])
-        lowest = np.minimum(size, np.roll(size, 1 - length))
-        is_start = (lowest > GLITCH * np.maximum(around, noise)) & (
-            (offset * np.roll(offset, 1 - length).conj()).real > 0
-        )
-        is_glitch |= is_start | np.roll(is_start, length - 1)
-    return is_glitch
-
-
-def are_magnitudes(trace: np.ndarray) -> bool:
-    """Rayleigh's noise nears zero, and never passes it: its median is 3.3 of its 6% point."""
-    values = trace[np.isfinite(trace)]
-    if len(values) < 64 or values.imag.any() or values.real.min() < 0:
-        return False
-    low, middle = np.quantile(values.real, [0.06, 0.5])
-    return bool(2 * low < middle < 8 * low)
-
-
-def is_spike(samples: np.ndarray) -> bool:
-    return bool((np.abs(samples) > np.abs(samples).max() / (2 * GLITCH)).sum() <= 3)
-
-
-def _cut(trace: np.ndarray, first: int, last: int) -> tuple[np.ndarray, int]:
-    """The samples of an echo, tapered beyond its span; and where they begin."""
-    spare = max(2, math.ceil((last - first) / 6))
-    place = np.arange(max(first - spare, 0), min(last + spare, len(trace)))
-    beyond = np.maximum(first - place, place - (last - 1)).clip(0) / (spare + 1)
-    return trace[place] * np.cos(np.pi / 2 * beyond) ** 2, place[0]
-
-
-def first_guess(trace: np.ndarray, seen: np.ndarray) -> Pulse:
-    """Of the strong echoes that are whole, the strongest that has a twin: a blend has none."""
-    if not trace.any():  # Any will do, to be told that it is blank.
-        return given_pulse(np.array([1.0, -1.0], trace.dtype))
-    # A pulse of one sign is its own envelope. The analytic one has tails that reach its neighbours.
-    is_one_sided = not np.iscomplexobj(trace) and -trace.min() < ONE_SIDED * trace.max()
-    envelope = np.abs(trace if is_one_sided else analytic(trace))
-    floor = 1.5 * np.median(envelope[seen])
-    peaks = prominent_peaks(envelope * seen, floor)
-    peaks = peaks[np.argsort(-envelope[peaks])] if len(peaks) else np.array([envelope.argmax()])
-    spans = {k: _span(envelope, k, floor) for k in peaks[: 3 * CANDIDATES]}
-    least = max(4 * floor, WEAKEST_CANDIDATE * envelope[peaks[0]])
-    whole = [
-        k
-        for k, (a, b) in spans.items()
-        if a > 0 and b < len(seen) and seen[a - 1 : b + 1].all() and envelope[k] > least
-    ][:CANDIDATES] or [peaks[0]]
-    cuts = [_cut(trace, *spans[k]) for k in whole]
-    units = [x / np.linalg.norm(x) for x in (analytic(samples) for samples, _ in cuts)]
-    likeness = np.array([[largest_correlation(a, b) ** 2 for a in units] for b in units])
-    first, last = np.array([spans[k] for k in whole]).T
-    twin = np.where((first >= last[:, None]) | (last <= first[:, None]), likeness, 0).max(1)
-    best = int(np.argmax(twin >= twin.max() - TWIN_TOLERANCE))
-    return _as_pulse(*cuts[best], peak_of(envelope, whole[best]))
-
-
-def basis_functions(basis: Any, pulse: Pulse) -> np.ndarray:
-    """The user's basis, stretched over the band, and made orthogonal under the pulse."""
-    rows = np.asarray(basis).reshape(len(basis), -1).T
-    grid = np.linspace(*pulse.band, rows.shape[1])
-    functions = np.array([np.interp(pulse.frequency, grid, row) for row in rows])
+    Each column of `basis` is interpolated across the pulse's band. The functions are then combined
+    as by Gram–Schmidt, so that their products with the spectrum are orthogonal, and each product
+    has the pulse's energy.
+    """
+    columns = np.asarray(basis).reshape(len(basis), -1).T
+    grid = np.linspace(*pulse.band, columns.shape[1])
+    functions = np.array([np.interp(pulse.frequency, grid, column) for column in columns])
     R = np.linalg.qr((functions * pulse.spectrum).T)[1]
-    R *= np.sign(np.diagonal(R))[:, None].conj()
+    R *= np.sign(np.diagonal(R))[:, None].conj()  # A positive diagonal keeps each function's sign.
     return np.linalg.solve(R.T, functions) * np.linalg.norm(pulse.spectrum)
 
 
-def changes(pulse: Pulse, losses: np.ndarray) -> np.ndarray:
-    """Real-linear changes of the spectrum that no amplitude, delay or loss could make.
+def pulse_corrections(
+    pulse: Pulse, attenuation_laws: Float[np.ndarray, "a length"]
+) -> Complex[np.ndarray, "c length"]:
+    """Spectra that may be added to a learnt pulse's, each with a real coefficient.
 
-    The guess's cut ends, its noise, and a neighbour that it held are all within their span.
+    They are combinations of delayed copies of the pulse's zero-phase version. These can mend the
+    cut ends of a first guess, its noise, and a neighbouring echo that it took in. Any change that
+    the echoes' own parameters can make is projected out, since the fit could not tell the two
+    apart. The corrections are orthogonal as real vectors, and each has the pulse's energy.
     """
-    size = np.abs(pulse.spectrum)
-    taps = size * np.exp(-2j * np.pi * np.outer(TAPS * pulse.cell, pulse.frequency))
-    own = np.array([1 + 0 * size, 1j + 0 * size, 1j * pulse.frequency, *losses]) * pulse.spectrum
-    own, taps = (np.c_[x.real, x.imag] for x in (own, np.r_[taps, 1j * taps]))
-    own = np.linalg.qr(own.T)[0]
-    rows = np.linalg.svd(taps - taps @ own @ own.T, full_matrices=False)[2][: 2 * len(TAPS) - 5]
-    return (rows[:, : len(size)] + 1j * rows[:, len(size) :]) * np.linalg.norm(size)
+
+    def as_real(spectra: np.ndarray) -> np.ndarray:
+        return np.c_[spectra.real, spectra.imag]
+
+    magnitude = np.abs(pulse.spectrum)
+    length = len(magnitude)
+    delays = CORRECTION_TAPS * pulse.cell
+    copies = magnitude * np.exp(-2j * np.pi * np.outer(delays, pulse.frequency))
+    candidates = as_real(np.r_[copies, 1j * copies])
+
+    # The spectrum's derivatives by the amplitude, the phase, the delay and the attenuations.
+    ones = np.ones(length)
+    factors = np.array([ones, 1j * ones, 1j * pulse.frequency, *attenuation_laws])
+    Q = np.linalg.qr(as_real(factors * pulse.spectrum).T)[0]
+
+    remainder = candidates - candidates @ Q @ Q.T
+    leading = np.linalg.svd(remainder, full_matrices=False)[2][:CORRECTIONS]
+    return (leading[:, :length] + 1j * leading[:, length:]) * np.linalg.norm(magnitude)

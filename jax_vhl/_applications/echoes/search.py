@@ -1,118 +1,224 @@
-"""The order of work: count, learn the pulse, and look under a floor that may be a crowd."""
+"""The sequence of searches for a trace's echoes, with the pulse given or learnt."""
 
 import copy
 
 import numpy as np
 
 from ..fitting import count, prune, refine
-from . import noise
-from .counting import GIVEN_ERROR, LEARNT_ERROR, Counter
-from .model import Fit
+from .detector import EXACT_FRACTION, GIVEN_MISMATCH, LEARNT_MISMATCH, EchoDetector
+from .model import TINY, EchoFit
+from .noise import NoiseFloor, variance_outside_band
 
-CLOSELY = 20, 1e-3
-# An echo stands alone from so many cells on, beside echoes of under that share of its energy.
-ALONE, NO_COMPANY = 4.0, 0.01
-# A residual is band-limited if this share of it has the pulse's spectrum.
+# The most Levenberg–Marquardt steps in a final fit. Chosen by judgement.
+FINAL_STEPS = 20
+# A final fit stops once a step lowers the cost by under this fraction. Chosen by judgement.
+FINAL_TOLERANCE = 1e-3
+
+# The number of strongest echoes that are examined for the pulse's mismatch. Chosen by judgement.
+EXAMINED_ECHOES = 32
+# An echo is isolated if it has no neighbour within this distance, in cells. Chosen by judgement.
+ISOLATION_DISTANCE = 4.0
+# A neighbour with under this fraction of its energy is ignored. Chosen by judgement.
+NEGLIGIBLE_NEIGHBOUR = 0.01
+# The half-width of the window in which an echo's mismatch is measured, in durations of the pulse.
+# Chosen by judgement.
+MISMATCH_WINDOW = 2
+# The fewest isolated echoes that measure the mismatch. Derived: one may be the echo that the pulse
+# was cut from, which shows none.
+LEAST_ISOLATED = 2
+# The mismatch that is allowed for, as a multiple of the measured one. Chosen by judgement.
+MISMATCH_SAFETY = 2
+
+# The fraction of the energy of an echo's leading edge that the samples must show.
+# Chosen by judgement.
+LEADING_EDGE_FRACTION = 0.5
+# The half-width of the window whose median is the local baseline, in cells. Chosen by judgement.
+BASELINE_WINDOW = 8.0
+# The most first echoes that are dropped for lack of a leading edge. Chosen by judgement.
+MOST_FALSE_STARTS = 4
+
+# A residual is band-limited if its `band_limited_fraction` is above this. Chosen by judgement.
 BAND_LIMITED = 0.5
-# Echoes in this share of a trace's cells can fit most of any band-limited signal.
-PACKED = 0.65
-# The samples under the first echo's leading half must hold this share of its energy there.
-HELD = 0.5
-# Otherwise it only patches the edge of later ones. So many are dropped.
-MOST_PATCHES = 4
+# The least divisor in `band_limited_fraction`. The true one nears zero for a pulse that fills the
+# whole spectrum, since its echoes then look like white noise. Chosen by judgement.
+LEAST_CONTRAST = 0.5
+# With more echoes than this in each cell, a fit can match most of any band-limited signal, and so
+# shows nothing. Chosen by judgement.
+MOST_ECHOES_PER_CELL = 0.65
+# The search with an exact pulse may reach this multiple of the first count, plus `RECOUNT_EXTRA`.
+# Chosen by judgement.
+RECOUNT_FACTOR = 4
+# The echoes that it may have beyond that multiple. Chosen by judgement.
+RECOUNT_EXTRA = 64
+# A variance from outside the band is uncertain, so a residual may exceed it by this factor.
+# Chosen by judgement.
+OUT_OF_BAND_TOLERANCE = 1.5
 
 
-def pulse_like_share(trace: Counter, fit: Fit) -> float:
-    """Of the residual: 0 for white noise, and 1 for a crowd of echoes."""
-    share = 1 + trace.is_real
-    ratio = trace.scan(fit).plain[trace.used].sum() / (share * fit.cost + 1e-300)
-    return float((ratio - 1) / max(trace.cell / share - 1, 0.5))
+def _refined(detector: EchoDetector, fit: EchoFit) -> EchoFit:
+    """Fit these echoes to convergence, by Levenberg–Marquardt."""
+    return refine(detector, fit, FINAL_STEPS, FINAL_TOLERANCE)
 
 
-def shown_error(trace: Counter, fit: Fit) -> float:
-    """The error to allow in a learnt pulse: twice what lone echoes show. One may be its source."""
-    energies, errors = trace.energies(fit), []
-    for k in np.argsort(-energies)[:32]:
-        is_near = np.abs(fit.delays - fit.delays[k]) < ALONE * trace.cell
-        if (energies[is_near] > NO_COMPANY * energies[k]).sum() == 1:
-            low, high = (
-                np.round(fit.delays[k] + np.array([-2, 2]) * trace.reach).clip(0).astype(int)
-            )
-            left = fit.residual[low:high]
-            of_noise = len(left) * trace.noise.variance / (1 + trace.is_real)
-            if (
-                of_noise < GIVEN_ERROR**2 * energies[k]
-                and trace.used[low:high].all()
-                and 0 < low < high < trace.n
-            ):
-                errors.append(max(np.vdot(left, left).real - of_noise, 0) / energies[k])
-    if len(errors) < 2:
-        return LEARNT_ERROR
-    return float(np.clip(2 * sorted(errors)[len(errors) // 2] ** 0.5, GIVEN_ERROR, LEARNT_ERROR))
+def _counted(detector: EchoDetector, start: EchoFit) -> EchoFit:
+    """Add, fit and drop echoes until that gains nothing, and then fit them to convergence."""
+    return count(detector, start, final=(FINAL_STEPS, FINAL_TOLERANCE))
 
 
-def is_held(trace: Counter, fit: Fit, k: int) -> bool:
-    """Nothing comes before a first echo that could cancel it, so the samples must show it."""
-    offsets = np.arange(trace.n) - fit.delays[k]
-    is_leading = (offsets <= 0.5) & (offsets > -trace.cell) & trace.used
-    own = trace.without(fit, np.arange(fit.count) != k).echoes
-    # The drift may have bent to fit other echoes, so the samples' own level is tried too.
-    about = trace.y[(np.abs(offsets) < 2 * ALONE * trace.cell) & trace.used]
-    level = np.median(about.real) + 1j * np.median(about.imag) if len(about) else 0
-    *held, expected = (
-        np.linalg.norm(x[is_leading]) for x in (fit.residual + fit.echoes, trace.y - level, own)
-    )
-    return bool(min(held) ** 2 >= HELD * expected**2)
+def search_with_known_pulse(detector: EchoDetector) -> tuple[EchoDetector, EchoFit]:
+    """Find the echoes of a pulse that is held fixed.
+
+    Returns the detector whose settings gave the fit, which may be a changed copy, and the fit.
+    """
+    fit = _counted(detector, detector.empty_fit)
+    # A first echo that the samples do not show only corrects the leading edge of later ones.
+    for _ in range(MOST_FALSE_STARTS):
+        if fit.count < 2 or has_leading_edge(detector, fit, 0):
+            break
+        is_first = np.arange(fit.count) == 0
+        fit = _refined(detector, detector.without(fit, is_first))
+    return _recounted_with_exact_pulse(detector, fit)
 
 
-def _down_to_white_noise(trace: Counter, fit: Fit) -> tuple[Counter, Fit]:
-    """Count again with no allowance, where that is known to leave white noise alone."""
-    is_crowd = (
-        pulse_like_share(trace, fit) > BAND_LIMITED and fit.cost > GIVEN_ERROR**2 * trace.signal
-    )
-    is_exact = trace.noise.variance * trace.n < 1e-12 * trace.signal
-    white = trace.given
-    if white is None and is_crowd:
-        white = noise.outside_band(fit.residual, trace.power) * (1 + trace.is_real)
-    if white is None and not is_exact or trace.leaves_only(fit, white or 0):
-        return trace, fit
-    bold = copy.copy(trace)
-    bold.shape_error, bold.given, bold.noise = 0, white or 0, noise.Level(white or 0, 1e9)
-    bold.most = min(trace.most, 4 * fit.count + 64)
-    again = count(bold, fit, final=CLOSELY)
-    if again.count > max(PACKED * trace.used.sum() / trace.cell, fit.count):
-        return trace, fit
-    # A level taken from outside the band is itself uncertain.
-    if bold.leaves_only(again, (white or 0) * (1.5 if trace.given is None else 1)):
-        bold.given = trace.given
-        return bold, again
-    return trace, fit
+def search_with_learnt_pulse(detector: EchoDetector) -> EchoFit:
+    """Find the echoes of a first guess of the pulse, and then fit the pulse together with them.
 
+    The detector starts with `LEARNT_MISMATCH`. It is left with the corrections of the pulse, and
+    with the mismatch that was measured.
+    """
+    fit = _counted(detector, detector.empty_fit)
+    mismatch = measured_mismatch(detector, fit)
+    detector.mismatch = mismatch
+    if mismatch < LEARNT_MISMATCH:
+        fit = _counted(detector, fit)
+    if not fit.count:
+        return fit
 
-def search(trace: Counter, learns: bool) -> tuple[Counter, Fit]:
-    """The echoes, and the rule by which they were counted."""
-    if not learns:
-        fit = count(trace, trace.blank, final=CLOSELY)
-        for _ in range(MOST_PATCHES):
-            if fit.count < 2 or is_held(trace, fit, 0):
-                break
-            fit = refine(trace, trace.without(fit, np.arange(fit.count) == 0), *CLOSELY)
-        return _down_to_white_noise(trace, fit)
-    trace.shape_error = LEARNT_ERROR
-    fit = count(trace, trace.blank, final=CLOSELY)
-    trace.shape_error = shown_error(trace, fit)
-    if trace.shape_error < LEARNT_ERROR:
-        fit = count(trace, fit, final=CLOSELY)
-    if fit.count:
-        # Once the pulse is free, it may stand in for an echo that only patched it.
-        fit, held = refine(trace, trace.with_free_pulse(fit), *CLOSELY), trace.shape_error
-        trace.shape_error = GIVEN_ERROR
-        fit, trace.shape_error = refine(trace, prune(trace, fit), *CLOSELY), held
-    return trace, fit
-
-
-def at_least(trace: Counter, fit: Fit, rank: int) -> Fit:
-    """With the residual's highest peaks, whether they count or not."""
-    for _ in range(min(rank, trace.most) - fit.count):
-        fit = refine(trace, trace.with_peaks(fit, trace.peaks(fit)[0][:1]), *CLOSELY)
+    fit = _refined(detector, detector.with_free_pulse(fit))
+    # Drop the echoes that only made up for errors in the first guess. The corrected pulse is
+    # trusted for this as far as a given one.
+    detector.mismatch = GIVEN_MISMATCH
+    fit = _refined(detector, prune(detector, fit))
+    detector.mismatch = mismatch
     return fit
+
+
+def with_at_least(detector: EchoDetector, fit: EchoFit, echoes: int) -> EchoFit:
+    """Add the residual's highest peaks one by one, significant or not, up to this many echoes."""
+    for _ in range(min(echoes, detector.most_echoes) - fit.count):
+        peaks, _energies = detector.residual_peaks(fit)
+        fit = _refined(detector, detector.with_echoes_at(fit, peaks[:1]))
+    return fit
+
+
+def band_limited_fraction(detector: EchoDetector, fit: EchoFit) -> float:
+    """The fraction of the residual that has the pulse's spectrum: 0 for white noise, 1 for a crowd.
+
+    It is read off the matched filter's power gain. Relative to that for white noise, the gain for a
+    signal with the pulse's spectrum is the number of complex values in a cell.
+    """
+    output_energy = detector.matched_filter(fit).power[detector.used].sum()
+    gain = output_energy / (detector.samples_per_value * fit.cost + TINY)
+    gain_of_crowd = detector.cell / detector.samples_per_value
+    return float((gain - 1) / max(gain_of_crowd - 1, LEAST_CONTRAST))
+
+
+def measured_mismatch(detector: EchoDetector, fit: EchoFit) -> float:
+    """The mismatch to allow for in a learnt pulse, from the residual around isolated echoes.
+
+    It is a multiple of the median that they show, and lies between `GIVEN_MISMATCH` and
+    `LEARNT_MISMATCH`. With too few such echoes it is the latter.
+    """
+    energies = detector.energies(fit)
+    squared_errors = []
+    for k in np.argsort(-energies)[:EXAMINED_ECHOES]:
+        is_near = np.abs(fit.delays - fit.delays[k]) < ISOLATION_DISTANCE * detector.cell
+        is_isolated = (energies[is_near] > NEGLIGIBLE_NEIGHBOUR * energies[k]).sum() == 1
+        if not is_isolated:
+            continue
+        half_width = MISMATCH_WINDOW * detector.duration
+        start = round(fit.delays[k] - half_width)
+        stop = round(fit.delays[k] + half_width)
+        if not (0 < start < stop < detector.n and detector.used[start:stop].all()):
+            continue
+        residual = fit.residual[start:stop]
+        noise_energy = len(residual) * detector.noise.variance / detector.samples_per_value
+        # Under more noise than this, the echo could not show that the mismatch is small.
+        if noise_energy < GIVEN_MISMATCH**2 * energies[k]:
+            excess = max(np.vdot(residual, residual).real - noise_energy, 0)
+            squared_errors.append(excess / energies[k])
+
+    if len(squared_errors) < LEAST_ISOLATED:
+        return LEARNT_MISMATCH
+    upper_median = sorted(squared_errors)[len(squared_errors) // 2]
+    return float(np.clip(MISMATCH_SAFETY * upper_median**0.5, GIVEN_MISMATCH, LEARNT_MISMATCH))
+
+
+def has_leading_edge(detector: EchoDetector, fit: EchoFit, k: int) -> bool:
+    """Whether the samples in the cell before the peak of echo k hold the energy that it predicts.
+
+    A true first path passes, since nothing comes before it that could cancel it.
+    """
+    offsets = np.arange(detector.n) - fit.delays[k]
+    # The edge ends with the sample that is nearest to the peak.
+    on_edge = (offsets <= 0.5) & (offsets > -detector.cell) & detector.used
+    echo_alone = detector.without(fit, np.arange(fit.count) != k).echoes
+    predicted = np.linalg.norm(echo_alone[on_edge])
+
+    # The drift may have bent to fit other echoes, so the edge must also stand out from the median
+    # of the samples around it.
+    around = detector.y[(np.abs(offsets) < BASELINE_WINDOW * detector.cell) & detector.used]
+    median = np.median(around.real) + 1j * np.median(around.imag) if len(around) else 0
+    above_drift = np.linalg.norm((fit.residual + fit.echoes)[on_edge])
+    above_median = np.linalg.norm((detector.y - median)[on_edge])
+    observed = min(float(above_drift), float(above_median))
+    return bool(observed**2 >= LEADING_EDGE_FRACTION * predicted**2)
+
+
+def _white_noise_variance(detector: EchoDetector, fit: EchoFit) -> float | None:
+    """The noise floor that a complete fit would reach, or None if nothing shows what that is.
+
+    It is known if the caller gave it, or if the data are exact. If the residual is a crowd, the
+    quiet windows overstate it, and it is measured outside the pulse's band.
+    """
+    # This comes first, since it also brings the noise floor up to date.
+    is_band_limited = band_limited_fraction(detector, fit) > BAND_LIMITED
+    if detector.known_variance is not None:
+        return detector.known_variance
+    is_more_than_mismatch = fit.cost > GIVEN_MISMATCH**2 * detector.trace_energy
+    if is_band_limited and is_more_than_mismatch:
+        variance = variance_outside_band(fit.residual, detector.pulse_power)
+        return variance * detector.samples_per_value
+    if detector.noise.variance * detector.n < EXACT_FRACTION * detector.trace_energy:
+        return 0.0
+    return None
+
+
+def _recounted_with_exact_pulse(
+    detector: EchoDetector, fit: EchoFit
+) -> tuple[EchoDetector, EchoFit]:
+    """If the fit leaves more than the white noise, search on with no allowance for mismatch.
+
+    The new fit is accepted only if it leaves just that noise, with a plausible number of echoes.
+    It is returned with its own detector. Otherwise the arguments are returned.
+    """
+    variance = _white_noise_variance(detector, fit)
+    if variance is None or detector.leaves_only_noise(fit, variance):
+        return detector, fit
+
+    exact = copy.copy(detector)
+    exact.mismatch = 0
+    exact.known_variance = variance
+    exact.noise = NoiseFloor(variance)
+    exact.most_echoes = min(detector.most_echoes, RECOUNT_FACTOR * fit.count + RECOUNT_EXTRA)
+    recounted = _counted(exact, fit)
+
+    most_plausible = MOST_ECHOES_PER_CELL * detector.used.sum() / detector.cell
+    if recounted.count > max(most_plausible, fit.count):
+        return detector, fit
+    tolerance = OUT_OF_BAND_TOLERANCE if detector.known_variance is None else 1
+    if not exact.leaves_only_noise(recounted, variance * tolerance):
+        return detector, fit
+    # The verdict tests the residual only against a variance that the caller gave.
+    exact.known_variance = detector.known_variance
+    return exact, recounted

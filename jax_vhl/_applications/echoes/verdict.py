@@ -1,4 +1,4 @@
-"""Error bars, and whether each echo, the first path and the count can be trusted."""
+"""Standard errors, and whether each echo, the count and the first path can be trusted."""
 
 from __future__ import annotations
 
@@ -9,116 +9,230 @@ import numpy as np
 
 from ..._core.chance import CLEARLY, gamma_quantile
 from ..._core.outcomes import Outcome
-from .counting import Counter
-from .model import Fit
-from .search import BAND_LIMITED, is_held, pulse_like_share
+from .detector import ZERO_ENERGY, EchoDetector
+from .model import EchoFit
+from .search import BAND_LIMITED, band_limited_fraction, has_leading_edge
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
 
-# An error bar follows the residual within so many cells of its echo.
-AROUND = 4.0
-# If echoes fall at random and half have a neighbour within a cell, a tenth are hidden in others.
-# Fewer echoes than this say nothing of a density.
-CLOSE_SHARE, LEAST_CROWD = 0.5, 10
-# Band-limited noise leaves most cells bare of echoes, and real ones stand this many thresholds
-# above its mean. Otherwise it is more likely a crowd.
-BUSY, TALLEST = 0.25, 3.0
-# A loss spreads a pulse forwards too, with up to this share of its energy.
-FAINTEST = 1e-3
+# The half-width of the window in which the noise around an echo is measured, in cells.
+# Chosen by judgement.
+LOCAL_WINDOW = 4.0
+# The fitted echoes are taken to leave at least one in this many of that window's degrees of
+# freedom. Chosen by judgement.
+MOST_FREEDOM_RATIO = 3
+# The local noise is used if it is this many standard deviations above the floor.
+# Chosen by judgement.
+LOCAL_SIGMAS = 2.0
+
+# A delay is undetermined if its standard error reaches this, in cells. Chosen by judgement.
+LARGEST_DELAY_STD = 0.5
+# Two echoes may be unresolved if they are closer than this, in cells. Chosen by judgement.
+UNRESOLVED_GAP = 0.5
+# They are, if their gap is also under this multiple of the sum of their standard errors.
+# Chosen by judgement.
+UNRESOLVED_SIGMAS = 2
+# An echo with this multiple of the whole trace's energy is being cancelled by a neighbour.
+# Chosen by judgement.
+CANCELLING_ENERGY = 4
+# An echo is weak if its Wald statistic is under this fraction of the noise threshold. It is below 1
+# so that the final fit does not turn an echo that just passed into a weak one. Chosen by judgement.
+WEAK_FRACTION = 0.9
+# The trace is unexplained if the residual's significant peaks hold over this fraction of its
+# energy. Chosen by judgement.
+MOST_UNEXPLAINED = 0.5
+
+# The fewest echoes that say anything of their density. Chosen by judgement.
+LEAST_CROWD = 10
+# Echoes are a crowd if over this fraction have a neighbour within a cell. At that density, about a
+# tenth of echoes at random delays are hidden in others. Chosen by judgement.
+CLOSE_FRACTION = 0.5
+# A band-limited residual is a crowd, and not coloured noise, if more echoes than this were found in
+# each cell. Chosen by judgement.
+CROWD_ECHOES_PER_CELL = 0.25
+# It is also a crowd if no echo reaches this multiple of the threshold that the residual's mean
+# power would set. Chosen by judgement.
+CROWD_PROMINENCE = 3.0
+
+# Attenuation spreads a pulse to earlier times too. Up to this fraction of the first path's energy
+# is put down to that. Chosen by judgement.
+PRECURSOR_FRACTION = 1e-3
+# Before the first path, a window's noise is allowed this multiple of the median power there.
+# Chosen by judgement.
+EARLY_NOISE_RATIO = 2
+# The mismatch that is allowed for there, as a multiple of the detector's. Chosen by judgement.
+EARLY_MISMATCH_RATIO = 2
 
 
-class Verdict(NamedTuple):
+class EchoVerdict(NamedTuple):
+    """What `judge` finds.
+
+    Attributes:
+        of_count: whether the echoes as a whole account for the trace.
+        of_echoes: whether each echo can be trusted.
+        delay_std: the standard error of each delay, in samples.
+        unexplained_energy: the energy of the residual's peaks that are too high to be noise.
+    """
+
     of_count: Outcome
-    results: list[Outcome]
+    of_echoes: list[Outcome]
     delay_std: Float[np.ndarray, " r"]
-    structure: float  # the energy of the residual's peaks that are not noise
+    unexplained_energy: float
 
 
-def _variances(trace: Counter, fit: Fit) -> Float[np.ndarray, " r"]:
-    """Of the noise about each echo: the floor's, unless the residual there is clearly louder."""
-    power, seen = (np.r_[0, np.cumsum(x)] for x in (trace.scan(fit).plain * trace.used, trace.used))
-    edges = fit.delays + AROUND * trace.cell * np.array([[-1], [1]])
-    low, high = np.round(edges).clip(0, trace.n).astype(int)
-    cells = np.maximum(seen[high] - seen[low], 1) / trace.cell
-    inside = np.diff(np.searchsorted(fit.delays, edges), axis=0)[0]
-    left = np.maximum(cells - inside * trace.size / 2, cells / 3)
-    local = (power[high] - power[low]) / trace.cell / left
-    is_louder = local * left > trace.noise.variance * gamma_quantile(np.maximum(left, 1), 2.0)
-    return np.where(is_louder, np.maximum(local, trace.noise.variance), trace.noise.variance)
+def judge(detector: EchoDetector, fit: EchoFit) -> EchoVerdict:
+    """Compute the standard errors of the delays, and test each echo and the residual."""
+    peaks, energies = detector.residual_peaks(fit)
+    is_significant = energies > max(detector.noise_threshold, detector.range_threshold(fit))
+    peaks, energies = peaks[is_significant], energies[is_significant]
+    unexplained_energy = min(energies.sum(), fit.cost)
+    leakage = detector.leakage(fit, detector.trial_delays[peaks], energies)
+    strongest_missed = energies[energies > leakage].max(initial=0)
+
+    # The variance of each real number of the trace is half that of the matched filter's output.
+    unit_variances = np.abs(detector.unit_covariances(fit)[:, 0, 0])
+    delay_std = np.sqrt(unit_variances * _local_noise_variances(detector, fit) / 2)
+    return EchoVerdict(
+        of_count=_count_outcome(detector, fit, unexplained_energy, strongest_missed),
+        of_echoes=_echo_outcomes(detector, fit, delay_std),
+        delay_std=delay_std,
+        unexplained_energy=unexplained_energy,
+    )
 
 
-def _is_crowd(trace: Counter, fit: Fit, nearest: np.ndarray) -> bool:
-    if trace.shape_error == 0 or trace.leaves_only(fit, trace.given or 0):
-        return False
-    if fit.count >= LEAST_CROWD and (nearest < trace.cell).mean() > CLOSE_SHARE:
-        return True
-    cells = trace.used.sum() / trace.cell
-    is_low = trace.energies(fit).max(initial=0) < TALLEST * trace.level * fit.cost / cells
-    is_busy = fit.count >= LEAST_CROWD and fit.count > BUSY * cells
-    return (is_low or is_busy) and pulse_like_share(trace, fit) > BAND_LIMITED
+def _local_noise_variances(detector: EchoDetector, fit: EchoFit) -> Float[np.ndarray, " r"]:
+    """The noise variance for each echo: the floor's, unless the residual around it is louder."""
+    half_width = LOCAL_WINDOW * detector.cell
+    edges = np.array([fit.delays - half_width, fit.delays + half_width])
+    starts, stops = np.round(edges).clip(0, detector.n).astype(int)
+
+    def window_sums(values: np.ndarray) -> np.ndarray:
+        running = np.r_[0, np.cumsum(values)]
+        return running[stops] - running[starts]
+
+    # A window has one complex degree of freedom in each cell, less those of the echoes in it.
+    cells = np.maximum(window_sums(detector.used), 1) / detector.cell
+    first_inside, first_beyond = np.searchsorted(fit.delays, edges)
+    fitted = (first_beyond - first_inside) * detector.row_length / 2
+    freedom = np.maximum(cells - fitted, cells / MOST_FREEDOM_RATIO)
+
+    power = detector.matched_filter(fit).power * detector.used
+    local = window_sums(power) / detector.cell / freedom
+    floor = detector.noise.variance
+    is_louder = local * freedom > floor * gamma_quantile(np.maximum(freedom, 1), LOCAL_SIGMAS)
+    return np.where(is_louder, np.maximum(local, floor), floor)
 
 
-def judge(trace: Counter, fit: Fit) -> Verdict:
-    peaks, gains = trace.peaks(fit)
-    is_high = gains > max(trace.threshold, trace.least(fit))
-    peaks, gains, energies = peaks[is_high], gains[is_high], trace.energies(fit)
-    left_out = gains[gains > trace.allowance(fit, trace.delays[peaks], gains)].max(initial=0)
-    std = np.sqrt(np.abs(trace.inverse(fit)[:, 0, 0]) * _variances(trace, fit) / 2)
+def _has_close_neighbour(detector: EchoDetector, fit: EchoFit) -> Bool[np.ndarray, " r"]:
+    """Whether each echo has another within a cell."""
     gaps = np.diff(np.r_[-np.inf, fit.delays, np.inf])
-    nearest, structure = np.minimum(gaps[1:], gaps[:-1]), min(gains.sum(), fit.cost)
-
-    is_pair = (gaps[1:-1] < trace.cell / 2) & (gaps[1:-1] < 2 * (std[1:] + std[:-1]))
-    is_loose = ~(std < trace.cell / 2)
-    is_merged = is_loose & (nearest < trace.cell) | (energies > 4 * trace.signal) & (
-        nearest < trace.cell
-    )
-    is_merged[1:] |= is_pair
-    is_merged[:-1] |= is_pair
-    doubts = (
-        (is_merged, Outcome.merged_sources),
-        (~(trace.worths(fit) > 0.9 * trace.threshold), Outcome.weak_source),
-        (is_loose, Outcome.shift_absorbed),
-    )
-    results = [
-        next((why for holds, why in doubts if holds[k]), Outcome.converged)
-        for k in range(fit.count)
-    ]
-    faults = (
-        (trace.signal < 1e-24, Outcome.zero_data),
-        (structure > trace.signal / 2, Outcome.unexplained),
-        (left_out > (energies.min() if fit.count else 0), Outcome.incomplete),
-        (_is_crowd(trace, fit, nearest), Outcome.too_crowded),
-        (trace.given is not None and not trace.leaves_only(fit, trace.given), Outcome.poor_fit),
-    )
-    return Verdict(
-        next((why for holds, why in faults if holds), Outcome.converged), results, std, structure
-    )
+    return np.minimum(gaps[1:], gaps[:-1]) < detector.cell
 
 
-def first_path(trace: Counter, fit: Fit, k: int) -> Outcome:
-    """Whether echo k is the first: the samples hold it, and hold only noise before it."""
-    peak, length, times = fit.delays[k], math.ceil(trace.cell), np.arange(trace.n)
-    if not is_held(trace, fit, k):
-        return Outcome.first_path_unsure
-    # An error in the pulse's shape is in proportion to the fit there, and not to its later peak.
-    is_before = times < peak - trace.cell / 2
-    if not is_before.any():
+def _echo_outcomes(
+    detector: EchoDetector, fit: EchoFit, delay_std: Float[np.ndarray, " r"]
+) -> list[Outcome]:
+    """For each echo, the first reason to doubt it, or `converged` if there is none."""
+    # These two are negations, so that NaN counts as a failure.
+    is_undetermined = ~(delay_std < LARGEST_DELAY_STD * detector.cell)
+    is_weak = ~(detector.wald_statistics(fit) > WEAK_FRACTION * detector.noise_threshold)
+
+    is_cancelled = detector.energies(fit) > CANCELLING_ENERGY * detector.trace_energy
+    is_merged = (is_undetermined | is_cancelled) & _has_close_neighbour(detector, fit)
+    gaps = np.diff(fit.delays)
+    is_within_errors = gaps < UNRESOLVED_SIGMAS * (delay_std[1:] + delay_std[:-1])
+    is_unresolved_pair = (gaps < UNRESOLVED_GAP * detector.cell) & is_within_errors
+    is_merged[1:] |= is_unresolved_pair
+    is_merged[:-1] |= is_unresolved_pair
+
+    def outcome(k: int) -> Outcome:
+        if is_merged[k]:
+            return Outcome.merged_sources
+        if is_weak[k]:
+            return Outcome.weak_source
+        if is_undetermined[k]:
+            return Outcome.shift_absorbed
         return Outcome.converged
-    excess = np.maximum(np.abs(fit.residual + fit.echoes) - np.abs(fit.echoes), 0) * trace.used
-    left, fitted = (
-        np.convolve(np.abs(x[is_before]) ** 2, np.ones(length)) for x in (excess, fit.echoes)
+
+    return [outcome(k) for k in range(fit.count)]
+
+
+def _count_outcome(
+    detector: EchoDetector, fit: EchoFit, unexplained_energy: float, strongest_missed: float
+) -> Outcome:
+    """The first reason to doubt that the echoes account for the trace, or `converged`.
+
+    `strongest_missed` is the energy of the residual's highest peak that is neither noise nor
+    leakage, or 0 if there is none.
+    """
+    if detector.trace_energy < ZERO_ENERGY:
+        return Outcome.zero_data
+    if unexplained_energy > MOST_UNEXPLAINED * detector.trace_energy:
+        return Outcome.unexplained
+    weakest_found = detector.energies(fit).min() if fit.count else 0
+    if strongest_missed > weakest_found:
+        return Outcome.incomplete
+    if _is_crowd(detector, fit):
+        return Outcome.too_crowded
+    variance = detector.known_variance
+    if variance is not None and not detector.leaves_only_noise(fit, variance):
+        return Outcome.poor_fit
+    return Outcome.converged
+
+
+def _is_crowd(detector: EchoDetector, fit: EchoFit) -> bool:
+    """Whether the trace is likely to hold more echoes than can be resolved."""
+    # A fit that reaches the white noise has missed nothing. The search sets the mismatch to zero
+    # only for such a fit.
+    if detector.mismatch == 0 or detector.leaves_only_noise(fit, detector.known_variance or 0):
+        return False
+    are_many = fit.count >= LEAST_CROWD
+    if are_many and _has_close_neighbour(detector, fit).mean() > CLOSE_FRACTION:
+        return True
+
+    # A band-limited residual is either coloured noise or a crowd. In coloured noise the echoes
+    # that are found are sparse, and stand well above it.
+    cells = detector.used.sum() / detector.cell
+    prominent_energy = CROWD_PROMINENCE * detector.threshold_multiple * fit.cost / cells
+    are_low = detector.energies(fit).max(initial=0) < prominent_energy
+    are_dense = are_many and fit.count > CROWD_ECHOES_PER_CELL * cells
+    return (are_low or are_dense) and band_limited_fraction(detector, fit) > BAND_LIMITED
+
+
+def judge_first_path(detector: EchoDetector, fit: EchoFit, k: int) -> Outcome:
+    """Whether echo k is the first path: the samples show it, and show only noise before it.
+
+    The second test is an energy detector. Up to half a cell before the echo's peak, it sums over a
+    sliding window of one cell the square of the samples' magnitude in excess of the fit's.
+    """
+    if not has_leading_edge(detector, fit, k):
+        return Outcome.first_path_unsure
+    is_early = np.arange(detector.n) < fit.delays[k] - detector.cell / 2
+    if not is_early.any():
+        return Outcome.converged
+    window = math.ceil(detector.cell)
+
+    def window_energies(signal: np.ndarray) -> np.ndarray:
+        return np.convolve(np.abs(signal[is_early]) ** 2, np.ones(window))
+
+    early_residual = fit.residual[is_early & detector.used]
+    median_power = np.median(np.abs(early_residual) ** 2) if len(early_residual) else 0
+    noise_in_window = min(
+        EARLY_NOISE_RATIO * window * median_power,
+        gamma_quantile(window, CLEARLY) * detector.noise.variance,
     )
-    quiet = (
-        np.median(np.abs(fit.residual[is_before & trace.used]) ** 2)
-        if (is_before & trace.used).any()
-        else 0
+    least_detectable = max(
+        detector.noise_threshold + noise_in_window,
+        detector.range_threshold(fit),
+        PRECURSOR_FRACTION * detector.energies(fit)[k],
     )
-    of_noise = trace.threshold + min(
-        2 * length * quiet, gamma_quantile(length, CLEARLY) * trace.noise.variance
-    )
-    bar = (
-        max(of_noise, trace.least(fit), FAINTEST * trace.energies(fit)[k])
-        + (2 * trace.shape_error) ** 2 * fitted
-    )
-    return Outcome.first_path_unsure if (left > bar).any() else Outcome.converged
+    # The allowance for mismatch follows the fitted waveform in each window, and not its later peak.
+    # Otherwise a strong echo would hide a weak one just before it.
+    of_mismatch = (EARLY_MISMATCH_RATIO * detector.mismatch) ** 2 * window_energies(fit.echoes)
+
+    less_drift = fit.residual + fit.echoes
+    excess = np.maximum(np.abs(less_drift) - np.abs(fit.echoes), 0) * detector.used
+    if (window_energies(excess) > least_detectable + of_mismatch).any():
+        return Outcome.first_path_unsure
+    return Outcome.converged

@@ -1,0 +1,139 @@
+"""A first guess of the pulse, cut out of the trace itself, for when there is no reference."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .peaks import interpolated_peak, largest_correlation, prominent_peaks
+from .pulse import Pulse, analytic, given_pulse, pulse_from_samples
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Inexact
+
+# A real trace is unipolar if it goes below zero by under this fraction of its highest value.
+# Chosen by judgement.
+UNIPOLAR_UNDERSHOOT = 0.1
+# The envelope's noise floor, as a multiple of its median. Chosen by judgement.
+FLOOR_RATIO = 1.5
+# The number of the envelope's highest peaks that are examined. Chosen by judgement.
+EXAMINED_PEAKS = 24
+# The most of those that become candidates for the pulse. Chosen by judgement.
+MOST_CANDIDATES = 8
+# A candidate is at least this fraction of the highest peak's height. Chosen by judgement.
+WEAKEST_CANDIDATE = 0.1
+# A candidate is also at least this multiple of the noise floor. Chosen by judgement.
+CANDIDATE_FLOORS = 4
+# An echo ends where its envelope has fallen to this fraction of its peak. Chosen by judgement.
+ECHO_EDGE = 0.05
+# It also ends at a valley before another echo, if that is below this fraction of its peak.
+# Chosen by judgement.
+VALLEY_DEPTH = 0.5
+# The envelope must rise out of such a valley by this fraction of the peak. Chosen by judgement.
+VALLEY_RISE = 0.1
+# An echo is this many times as long as the taper that is added at each end. Chosen by judgement.
+LENGTH_PER_TAPER = 6
+# The fewest samples in that taper. Chosen by judgement.
+SHORTEST_TAPER = 2
+# Squared correlation coefficients that differ by less than this are taken as equal, since noise and
+# attenuation lower that of two true echoes by about as much. Chosen by judgement.
+CORRELATION_TOLERANCE = 0.02
+
+
+class _EchoSpan(NamedTuple):
+    """The indices of an echo's peak, of its first sample, and of the one after its last."""
+
+    peak: int
+    start: int
+    stop: int
+
+
+def first_guess(trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) -> Pulse:
+    """Take one of the strong echoes of a trace without drift as the pulse.
+
+    The strongest may be a blend of overlapping echoes. A single echo has the same shape as others
+    in the trace, and a blend has not. So the choice is the strongest of those candidates that
+    correlate best with another one.
+    """
+    if not trace.any():
+        # Any pulse will do, since the verdict will say that the trace is blank.
+        return given_pulse(np.array([1.0, -1.0], trace.dtype))
+    envelope = _envelope(trace)
+    spans = _candidates(envelope, used)
+    cuts = [_tapered(trace, span) for span in spans]
+    correlation = _best_correlations([samples for samples, _ in cuts], spans)
+    # The candidates are in descending height, so the first that qualifies is the strongest.
+    best = int(np.argmax(correlation >= correlation.max() - CORRELATION_TOLERANCE))
+    samples, first = cuts[best]
+    return pulse_from_samples(samples, first, interpolated_peak(envelope, spans[best].peak))
+
+
+def _envelope(trace: Inexact[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """The magnitude of the analytic signal, or of the trace itself if its pulses have one sign.
+
+    The analytic signal of such a pulse has long tails, which would reach its neighbours.
+    """
+    is_unipolar = not np.iscomplexobj(trace) and -trace.min() < UNIPOLAR_UNDERSHOOT * trace.max()
+    return np.abs(trace if is_unipolar else analytic(trace))
+
+
+def _candidates(envelope: Float[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) -> list[_EchoSpan]:
+    """The strong echoes that touch no end and no gap, highest first; or else the highest echo."""
+    floor = FLOOR_RATIO * np.median(envelope[used])
+    peaks = prominent_peaks(envelope * used, floor)
+    if not len(peaks):
+        peaks = np.array([envelope.argmax()])
+    peaks = peaks[np.argsort(-envelope[peaks])]
+    spans = [_span(envelope, peak, floor) for peak in peaks[:EXAMINED_PEAKS]]
+    least_height = max(CANDIDATE_FLOORS * floor, WEAKEST_CANDIDATE * envelope[peaks[0]])
+
+    def is_whole(span: _EchoSpan) -> bool:
+        is_inside = span.start > 0 and span.stop < len(used)
+        return is_inside and bool(used[span.start - 1 : span.stop + 1].all())
+
+    candidates = [span for span in spans if is_whole(span) and envelope[span.peak] > least_height]
+    return candidates[:MOST_CANDIDATES] or spans[:1]
+
+
+def _span(envelope: Float[np.ndarray, " n"], peak: int, floor: float) -> _EchoSpan:
+    """The extent of the echo around a peak of the envelope."""
+    before = _distance_to_edge(envelope[peak::-1], floor)
+    after = _distance_to_edge(envelope[peak:], floor)
+    return _EchoSpan(peak, peak - before, peak + after + 1)
+
+
+def _distance_to_edge(flank: Float[np.ndarray, " m"], floor: float) -> int:
+    """The number of samples until an echo has died down, or to the valley before the next one.
+
+    `flank` is the envelope, read outwards from the echo's peak.
+    """
+    height = flank[0]
+    lowest_so_far = np.minimum.accumulate(flank)
+    has_died_down = flank <= max(floor, ECHO_EDGE * height)
+    has_dipped = lowest_so_far < VALLEY_DEPTH * height
+    has_risen = flank > lowest_so_far + VALLEY_RISE * height
+    has_ended = has_died_down | (has_dipped & has_risen)
+    last = int(has_ended.argmax()) if has_ended.any() else len(flank) - 1
+    return int(flank[: last + 1].argmin())
+
+
+def _tapered(
+    trace: Inexact[np.ndarray, " n"], span: _EchoSpan
+) -> tuple[Inexact[np.ndarray, " m"], int]:
+    """An echo's samples with a raised-cosine taper outside its span, and the index of the first."""
+    taper = max(SHORTEST_TAPER, math.ceil((span.stop - span.start) / LENGTH_PER_TAPER))
+    indices = np.arange(max(span.start - taper, 0), min(span.stop + taper, len(trace)))
+    outside = np.maximum(span.start - indices, indices - (span.stop - 1)).clip(0) / (taper + 1)
+    return trace[indices] * np.cos(np.pi / 2 * outside) ** 2, indices[0]
+
+
+def _best_correlations(echoes: list[np.ndarray], spans: list[_EchoSpan]) -> Float[np.ndarray, " k"]:
+    """Each echo's highest squared correlation coefficient with one that it does not overlap."""
+    normalised = [signal / np.linalg.norm(signal) for signal in map(analytic, echoes)]
+    squared = np.array([[largest_correlation(a, b) ** 2 for a in normalised] for b in normalised])
+    starts = np.array([span.start for span in spans])
+    stops = np.array([span.stop for span in spans])
+    are_disjoint = (starts >= stops[:, None]) | (stops <= starts[:, None])
+    return np.where(are_disjoint, squared, 0).max(1)
