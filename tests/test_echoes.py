@@ -29,9 +29,11 @@ def trace_of(centres, sizes, noise=0.005, seed=0):
 def test_delays_sizes_and_phases_after_a_pulse():
     trace = trace_of([200.3, 204.9, 450.5], [1, 0.8, -0.3])
     found = vhl.find_echoes(trace, 0.5, pulse=burst(40).real)
-    assert found.ok and (np.abs(found.time - [80.15, 82.45, 205.25]) < 4 * found.time_std).all()
+    assert found.ok
+    assert (np.abs(found.time - [80.15, 82.45, 205.25]) < 4 * found.time_std).all()
     # The first two overlap, and are resolved if their bars are a small part of their gap.
-    assert (found.time_std < [2.3 / 4, 2.3 / 4, 0.05]).all() and "Echoes: 3" in str(found)
+    assert (found.time_std < [2.3 / 4, 2.3 / 4, 0.05]).all()
+    assert "Echoes: 3" in str(found)
     assert_allclose([found.amplitude[2], abs(found.phase[2])], [0.3, np.pi], rtol=0.05)
 
 
@@ -39,7 +41,8 @@ def test_drift_clipping_gaps_and_a_cut_echo_do_not_become_echoes():
     trace = trace_of([-2, 150.4, 330, 500.7], [0.8, 0.6, 2, 0.3]) + 0.2 + 0.1 * np.sin(t / 200)
     trace = np.where((t > 60) & (t < 65), np.nan, np.clip(trace, -1, 1))
     found = vhl.find_echoes(trace)
-    assert found.ok and not found.used[330]
+    assert found.ok
+    assert not found.used[330]
     assert_allclose(found.time, [150.4, 330, 500.7], atol=0.3)
     assert_allclose(vhl.find_echoes(trace, rank=2).time, [150.4, 330], atol=0.3)
 
@@ -62,7 +65,8 @@ def test_a_glitch_is_neither_an_echo_nor_the_pulse(glitch):
     trace = trace_of([100, 300], [0.6, 0.3])
     trace[180] = glitch
     found = vhl.find_echoes(trace)
-    assert found.ok and not found.used[180]
+    assert found.ok
+    assert not found.used[180]
     assert_allclose(found.time, [100, 300], atol=0.3)
 
 
@@ -120,16 +124,55 @@ def channel(rng, times, sizes=None, n=160, noise=0.01):
     return shapes @ (sizes * turns) + noise * ref.complex_normal(rng, n)
 
 
-@pytest.mark.parametrize(("count", "gap", "least_ok"), [(20, 4, 9), (45, 1.5, 0), (70, 1.5, 0)])
-def test_a_train_of_echoes_is_counted_or_refused(count, gap, least_ok):
-    rng, ok = np.random.default_rng(count), 0
+def echo_trains(count, gap):
+    """Ten channels with their true times: `count` echoes that are at least `gap` samples apart."""
+    rng = np.random.default_rng(count)
     for _ in range(10):
         times = 8 + np.sort(rng.random(count)) * (144 - gap * count) + gap * np.arange(count)
-        found = vhl.find_echoes(channel(rng, times), pulse=PULSE)
-        assert not found.ok or len(found.time) > 0.9 * count
-        assert found.amplitude.max(initial=0) < 2 * np.abs(found.trace).max()
-        ok += found.ok
-    assert ok >= least_ok
+        yield channel(rng, times), times
+
+
+def fraction_timed(found, times):
+    """The fraction of the true echoes that have a found one within half a sample."""
+    errors = np.abs(found.time + 8 - times[:, None])
+    return np.mean(errors.min(axis=1, initial=np.inf) < 0.5)
+
+
+def assert_is_counted_or_refused(found, count):
+    assert not found.ok or len(found.time) > 0.9 * count
+    assert found.amplitude.max(initial=0) < 2 * np.abs(found.trace).max()
+
+
+# Measured: 10 and 9 of the channels are ok, and 1.00 and 0.88 of all the echoes are timed.
+@pytest.mark.parametrize(
+    ("count", "gap", "least_ok", "least_timed"), [(20, 4, 9, 0.98), (30, 1.5, 8, 0.75)]
+)
+def test_a_train_of_echoes_is_counted_and_timed(count, gap, least_ok, least_timed):
+    ok, timed = [], []
+    for trace, times in echo_trains(count, gap):
+        found = vhl.find_echoes(trace, pulse=PULSE)
+        assert_is_counted_or_refused(found, count)
+        ok.append(found.ok)
+        timed.append(fraction_timed(found, times))
+    assert sum(ok) >= least_ok
+    assert np.mean(timed) >= least_timed
+
+
+# Measured: with the noise given, 0.70 and 0.36 of the echoes are timed, and no residual exceeds
+# 0.11. Without it, no window is quiet enough to show the noise, and no echo is returned.
+@pytest.mark.parametrize(("count", "least_timed"), [(45, 0.6), (70, 0.3)])
+def test_a_crowd_is_called_one_and_is_fitted_once_its_noise_is_given(count, least_timed):
+    timed = []
+    for trace, times in echo_trains(count, gap=1.5):
+        found = vhl.find_echoes(trace, pulse=PULSE)
+        assert_is_counted_or_refused(found, count)
+        assert found.ok or vhl.result_name(found.result) == "too_crowded"
+
+        found = vhl.find_echoes(trace, pulse=PULSE, noise_std=0.01)
+        assert_is_counted_or_refused(found, count)
+        assert found.residual < 0.15
+        timed.append(fraction_timed(found, times))
+    assert np.mean(timed) >= least_timed
 
 
 def test_the_first_path_is_right_or_doubted_and_its_bar_covers():
@@ -137,13 +180,16 @@ def test_the_first_path_is_right_or_doubted_and_its_bar_covers():
     for _ in range(60):
         first = rng.uniform(40, 41)
         found = vhl.find_echoes(channel(rng, first + np.array([0, 6, 13])), pulse=PULSE)
-        scores += [(found.first + 8 - first) / found.first_std] * found.ok
+        if found.ok:
+            scores.append((found.first + 8 - first) / found.first_std)
         # This one is too weak to be told from an error in its neighbour's shape.
         weak = channel(rng, first + np.array([0, 5]), np.array([0.07, 1]), noise=0.002)
         found = vhl.find_echoes(weak, pulse=PULSE)
         doubted += vhl.result_name(found.first_result) == "first_path_unsure"
         assert not found.ok or abs(found.first + 8 - first) < 1
-    assert len(scores) >= 56 and 0.7 < np.std(scores) < 1.25 and doubted
+    assert len(scores) >= 56
+    assert 0.7 < np.std(scores) < 1.25
+    assert doubted > 0
     assert np.isnan(vhl.find_echoes(channel(rng, np.zeros(0)), pulse=PULSE).first)
 
 
@@ -167,7 +213,9 @@ def test_measured_channels_have_their_first_path(measured):
     found = [vhl.find_echoes(y, pulse=archive["pulse"]) for y in archive["y"]]
     late = np.array([each.first + 4 for each in found]) - archive["first_path"]
     ok = np.array([each.ok for each in found])
-    assert (np.abs(late) < 1.5).sum() >= 102 and ok.sum() > 70 and (late[ok] < 1.5).all()
+    assert (np.abs(late) < 1.5).sum() >= 102
+    assert ok.sum() > 70
+    assert (late[ok] < 1.5).all()
 
 
 def write_channels(count):
@@ -189,13 +237,15 @@ def test_a_killed_run_keeps_its_rows_and_goes_on(run):
     with open("a.csv.journal", "ab") as journal:
         journal.write(b'{"result": "conv')
     status, _, error = run(words, "--resume --range 20dB")
-    assert status == 2 and "dynamic_range" in error
+    assert status == 2
+    assert "dynamic_range" in error
     answer = json.loads(run(words, "--resume --json")[1])
     assert Path("a.csv").read_text().splitlines()[: len(kept)] == kept
     assert sorted(path.name for path in Path().iterdir()) == ["a.csv", "many.npy"]
     off = np.abs([row["location"] for row in answer["sources"]] - firsts)
     trusted = np.array([row["trusted"] for row in answer["sources"]])
-    assert trusted.mean() > 0.97 and np.quantile(off[trusted], 0.99) < 0.2
+    assert trusted.mean() > 0.97
+    assert np.quantile(off[trusted], 0.99) < 0.2
 
 
 def test_packets_in_rows_and_magnitudes(run):
