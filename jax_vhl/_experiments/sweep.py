@@ -1,11 +1,11 @@
 """Monte-Carlo sweeps over a grid of settings, into one tidy table."""
 
-import collections
 import contextlib
+import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from .._core.checks import (
     check_shape,
 )
 from .._core.results import OK_NAMES, Result, result_name
+from .._core.workers import in_order
 from .identity import describe, details
 from .journal import COLUMNS, ROW, Journal
 from .runner import Pending, launch
@@ -60,16 +61,26 @@ def sweep(
     the cell and the trial's number, and all solvers meet the same problems.
 
     Args:
-        n, s, rank, separation, snr_db, basis: a value or a list, as for `simulate`. A 2-D grid is
-            a pair inside a list: `n=[(13, 17)]`.
+        n: the number of samples. This and the next four are each a value or a list of values. A 2-D
+            grid is a pair inside a list: `n=[(13, 17)]`.
+        s: the number of columns of the basis.
+        rank: the number of sources.
+        separation: the least distance between sources, in units of 1/n. None or 0 sets no limit.
+        snr_db: the signal-to-noise ratio in dB, or None for exact data.
         solver: "auto" (`recover`), "pgd", "scaled-cg", "vhl", "anm" or "oracle" (least squares
             told the true τ); or a callable `(y, B)` or `(y, B, rank)` that returns X or something
             with a field `X`; or a list of these; or a dict of them by name. An Equinox solver
             takes each cell's rank. A callable that JAX cannot trace runs on the host.
-        effort, noise_known: for "auto": its effort, and whether it is told the noise level.
+        basis: the kind of random basis, as for `simulate`: "dft", "rademacher" or "gaussian", or a
+            list of these.
+        trials: the number of problems for each combination of the settings.
+        seed: a nonnegative integer, from which all problems are drawn.
+        effort: the `effort` of `recover`, for the solver "auto".
+        noise_known: whether the solver "auto" is told the noise level.
         path: a CSV file to save to after each chunk, and to resume from.
         chunk_size: the trials launched at once. The default is 25 a device at most.
         devices: the devices to shard over. The default is all, in all processes.
+        progress: whether to show a progress bar.
     """
     from tqdm import tqdm  # tqdm.auto warns in a notebook without widgets.
 
@@ -111,28 +122,29 @@ def sweep(
         bar = stack.enter_context(
             tqdm(total=len(table), initial=finished, unit="trial", disable=silent)
         )
-        in_flight: collections.deque[tuple[np.ndarray, Pending]] = collections.deque()
 
-        def land() -> None:
-            rows, pending = in_flight.popleft()
+        def collect(rows: np.ndarray, pending: Pending) -> np.ndarray:
+            """Wait for a chunk, fill in its rows, and return those that were not filled before."""
             new = rows["result"] == ""
             _fill(rows, *pending())
-            if journal is not None:
-                journal.append(rows[new])
-            bar.update(int(new.sum()))
+            return rows[new]
 
-        for cell in order:
-            method, fused = methods[cell.solver], is_fused(solvers[cell.solver])
-            for first in range(0, trials, size):
-                chunk = range(first, min(first + size, trials))
-                rows = rows_of[cell][first : first + size]
-                if (rows["result"] == "").any():
-                    # Devices run on while the slowest finishes, or the next cell compiles.
-                    in_flight.append((rows, launch(cell, method, seed, chunk, size, mesh, fused)))
-                    if len(in_flight) >= CHUNKS_IN_FLIGHT:
-                        land()
-        while in_flight:
-            land()
+        def launched_chunks() -> Iterator[Callable[[], np.ndarray]]:
+            """Launch each unfinished chunk in turn, and yield the function that waits for it."""
+            for cell in order:
+                method, fused = methods[cell.solver], is_fused(solvers[cell.solver])
+                for first in range(0, trials, size):
+                    chunk = range(first, min(first + size, trials))
+                    rows = rows_of[cell][first : first + size]
+                    if (rows["result"] == "").any():
+                        pending = launch(cell, method, seed, chunk, size, mesh, fused)
+                        yield functools.partial(collect, rows, pending)
+
+        # Devices run on while the slowest finishes, or the next cell compiles.
+        for new_rows in in_order(launched_chunks(), CHUNKS_IN_FLIGHT):
+            if journal is not None:
+                journal.append(new_rows)
+            bar.update(len(new_rows))
     return table.view(np.recarray)
 
 
