@@ -35,10 +35,22 @@ DEFAULT_N, PLACEMENT_CANDIDATES = 64, 64
 
 
 class Problem(eqx.Module):
-    """Data with their truth, in `recover`'s conventions: τ ascends, and h has unit columns.
+    """Simulated data with their truth, in the conventions of `recover`.
 
-    For a family, `B` is the family, and `parameters` holds each source's. With a shared
-    function, `shared` is that function, in the span of `Q`, and X includes it.
+    With `channels`, y, X, d and h have a leading axis for the channel.
+
+    Attributes:
+        y: the samples, with any noise.
+        B: the basis, or the `Family` if the sources were drawn from one.
+        X: the true data matrix. It includes any shared function.
+        tau: the locations of the sources, in ascending order.
+        d: their complex amplitudes.
+        h: their coefficients in the basis, with a column of unit norm for each source.
+        noise_std: √E|noise|² of a sample, which is 0 for exact data.
+        parameters: each source's parameters in a family, or None without one.
+        Q: the basis of the shared function, or None without one.
+        shared: the function that all sources share, which lies in the span of Q, or None.
+        positions: where the samples lie, or None if they are on an even grid.
     """
 
     y: Complex[Array, "*grid"]
@@ -73,7 +85,9 @@ def simulate(
     Amplitudes are (1 + 10^c)·e^{−iφ} with c and φ uniform; each h is a Gaussian unit vector.
 
     Args:
+        key: the JAX random key from which everything is drawn.
         n: the number of samples, or (n_a, n_b).
+        s: the number of columns of the basis.
         rank: the number of sources. A list, with an entry for each user, gives a list of problems
             for `demix`, which share y and have random bases of their own.
         separation: the least wrap-around distance between sources, in units of 1/n; in 2-D, along

@@ -122,7 +122,12 @@ def objective(
 ) -> Float[Array, ""]:
     """f(M) = ½Σ w·|y − AH†(LRᴴ)|² + ½‖(I − HH†)(LRᴴ)‖² + ‖LᴴL − RᴴR‖²/16, for M = [L; R].
 
-    `weights=None` means w = 1, the printed objective.
+    Args:
+        M: the factors L and R, stacked as [L; R], of shape (s·n1 + n2, r).
+        y: the samples, of shape (n,), or (n_a, n_b) in 2-D.
+        B: the basis, with y's shape and a last axis of length s.
+        weights: the real weight w of each sample, with y's shape. None means w = 1, which is the
+            objective as the paper prints it.
     """
     return evaluate(*_prepare(M, y, B, weights))[0]
 
@@ -131,7 +136,15 @@ def objective(
 def gradient(
     M: ArrayLike, y: ArrayLike, B: ArrayLike, weights: ArrayLike | None = None
 ) -> Complex[Array, "rows r"]:
-    """The paper's ∇f = 2·∂f/∂M̄ by autodiff: the conjugate of `jax.grad(objective)`."""
+    """The paper's ∇f = 2·∂f/∂M̄ by autodiff: the conjugate of `jax.grad(objective)`.
+
+    Args:
+        M: the factors L and R, stacked as [L; R], of shape (s·n1 + n2, r).
+        y: the samples, of shape (n,), or (n_a, n_b) in 2-D.
+        B: the basis, with y's shape and a last axis of length s.
+        weights: the real weight w of each sample, with y's shape. None means w = 1, which is the
+            objective as the paper prints it.
+    """
     return to_matrix(autodiff_point(*_prepare(M, y, B, weights)).grad)
 
 
@@ -139,5 +152,13 @@ def gradient(
 def closed_form_gradient(
     M: ArrayLike, y: ArrayLike, B: ArrayLike, weights: ArrayLike | None = None
 ) -> Complex[Array, "rows r"]:
-    """The paper's ∇f by its formula, with no autodiff."""
+    """The paper's ∇f by its formula, with no autodiff.
+
+    Args:
+        M: the factors L and R, stacked as [L; R], of shape (s·n1 + n2, r).
+        y: the samples, of shape (n,), or (n_a, n_b) in 2-D.
+        B: the basis, with y's shape and a last axis of length s.
+        weights: the real weight w of each sample, with y's shape. None means w = 1, which is the
+            objective as the paper prints it.
+    """
     return to_matrix(closed_form_point(*_prepare(M, y, B, weights)).grad)

@@ -40,7 +40,15 @@ def clip(factors: Factors, bound: Float[Array, ""]) -> tuple[Factors, Bool[Array
 def project(
     M: ArrayLike, n: int | Shape, s: int, mu: ArrayLike, sigma: ArrayLike
 ) -> Complex[Array, "rows r"]:
-    """The nearest M whose blocks of L and rows of R have norm at most √(mu·r·sigma/n)."""
+    """The nearest M whose blocks of L and rows of R have norm at most √(mu·r·sigma/n).
+
+    Args:
+        M: the factors L and R, stacked as [L; R], of shape (s·n1 + n2, r).
+        n: the number of samples, or (n_a, n_b) in 2-D.
+        s: the number of columns of the basis, which is the number of rows in a block of L.
+        mu: the incoherence parameter μ. See `incoherence`.
+        sigma: a bound on the largest singular value of the lifted matrix H(X).
+    """
     check_number(mu, "mu")
     check_number(sigma, "sigma")
     M, shape = as_array(M, "M"), check_shape(n)

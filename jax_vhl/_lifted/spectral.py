@@ -62,7 +62,13 @@ def leading_factors(
 
 @entry_point
 def spectral_start(y: ArrayLike, B: ArrayLike, rank: int) -> Complex[Array, "rows r"]:
-    """Algorithm 1's start before projection: balanced factors of the rank-r part of H(A*(y))."""
+    """Algorithm 1's start before projection: balanced factors of the rank-r part of H(A*(y)).
+
+    Args:
+        y: the samples, of shape (n,), or (n_a, n_b) in 2-D.
+        B: the basis, with y's shape and a last axis of length s.
+        rank: the number of sources r, which is the number of columns of the result.
+    """
     y, B, _ = check_data(y, B)
     rank, dtype = check_rank(rank, y.shape, B.shape[-1]), complex_dtype(y, B)
     back_projection = measure_adjoint(y.astype(dtype), jnp.moveaxis(B, -1, 0).astype(dtype))

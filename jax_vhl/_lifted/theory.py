@@ -30,19 +30,34 @@ def _triplets(X: ArrayLike, rank: int) -> tuple[Factors, Float[Array, " r"]]:
 
 @entry_point
 def factorize(X: ArrayLike, rank: int) -> Complex[Array, "rows r"]:
-    """M = [U√Σ; V√Σ] from the SVD of H(X): the paper's M♮ when X is the truth."""
+    """M = [U√Σ; V√Σ] from the SVD of H(X): the paper's M♮ when X is the truth.
+
+    Args:
+        X: the data matrix, of shape (s, n), or (s, n_a, n_b) in 2-D.
+        rank: the number of sources r, which is the number of singular values of H(X) to keep.
+    """
     return to_matrix(_triplets(X, rank)[0])
 
 
 @entry_point
 def incoherence(X: ArrayLike, rank: int) -> Float[Array, ""]:
-    """The least μ₁ for which H(X) meets the paper's incoherence assumption."""
+    """The least μ₁ for which H(X) meets the paper's incoherence assumption.
+
+    Args:
+        X: the data matrix, of shape (s, n), or (s, n_a, n_b) in 2-D.
+        rank: the number of sources r, which is the number of singular values of H(X) to keep.
+    """
     return incoherence_of(*_triplets(X, rank))
 
 
 @entry_point
 def condition_number(X: ArrayLike, rank: int) -> Float[Array, ""]:
-    """κ = σ₁/σ_r of H(X)."""
+    """κ = σ₁/σ_r of H(X).
+
+    Args:
+        X: the data matrix, of shape (s, n), or (s, n_a, n_b) in 2-D.
+        rank: the number of sources r, which is the number of singular values of H(X) to keep.
+    """
     sigma = _triplets(X, rank)[1]
     return sigma[0] / sigma[-1]
 
@@ -53,7 +68,12 @@ def theorem_step_size(
 ) -> Float[Array, ""]:
     """Theorem 3.1's bound σ_r / (4500·(μ₀·μ·s·r·σ)²) on η, at μ = μ₁ and σ = σ₁ of H(X).
 
-    With `relative` it is multiplied by σ₁, which is the unit of `PGD(step_size=...)`.
+    Args:
+        X: the data matrix, of shape (s, n), or (s, n_a, n_b) in 2-D.
+        B: the basis, of shape (n, s), or (n_a, n_b, s). μ₀ is the largest |B[j, l]|².
+        rank: the number of sources r, which is the number of singular values of H(X) to keep.
+        relative: whether to multiply the bound by σ₁. That gives it in units of 1/σ₁, as
+            `PGD(step_size=...)` takes it.
     """
     factors, sigma = _triplets(X, rank)
     _, B, _ = check_data(jnp.asarray(X)[0], B)
@@ -64,7 +84,12 @@ def theorem_step_size(
 
 @entry_point
 def dist(M: ArrayLike, other: ArrayLike) -> Float[Array, ""]:
-    """The least ‖M − other·Q‖ over unitary Q."""
+    """The least ‖M − other·Q‖ over unitary Q, in the Frobenius norm.
+
+    Args:
+        M: a matrix of stacked factors [L; R].
+        other: the matrix to compare it with, of the same shape, such as `factorize(X, rank)`.
+    """
     M, other = as_array(M, "M"), as_array(other, "other")
     if M.ndim != 2 or M.shape != other.shape:
         raise ValueError(f"dist needs two matrices of one shape, not {M.shape} and {other.shape}.")

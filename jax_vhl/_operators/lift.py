@@ -57,7 +57,12 @@ def to_matrix(factors: Factors) -> Complex[Array, "rows r"]:
 
 
 def hankel_weights(n: int | Shape, dtype: DTypeLike = float) -> Float[Array, "*grid"]:
-    """How often each column of X appears in the lift: the diagonal of the paper's D²."""
+    """How often each column of X appears in the lift: the diagonal of the paper's D².
+
+    Args:
+        n: the number of samples, or (n_a, n_b) in 2-D. It is also the shape of the result.
+        dtype: the type of the result.
+    """
     shape = check_shape(n)
     counts = [
         jnp.minimum(jnp.minimum(jnp.arange(1, size + 1), size - jnp.arange(size)), rows)

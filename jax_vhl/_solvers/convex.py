@@ -51,7 +51,13 @@ class ConvexSolver(eqx.Module):
 
     @own_promotion
     def __call__(self, y: ArrayLike, B: ArrayLike, *, mask: ArrayLike | None = None) -> Solution:
-        """Solve on the host. It works under jit and vmap, one trial at a time, but not grad."""
+        """Solve on the host. It works under jit and vmap, one trial at a time, but not grad.
+
+        Args:
+            y: the samples, of shape (n,).
+            B: the basis, of shape (n, s).
+            mask: True at the samples that were observed, of shape (n,). None means all.
+        """
         y, B, mask = check_data(y, B, mask)
         name, s = type(self).__name__, B.shape[-1]
         if y.ndim != 1 or y.size > MAX_SAMPLES:
@@ -129,7 +135,8 @@ class VHL(ConvexSolver):
     Args:
         rank: the columns of the solution's `M`; s if None. The program itself does not use it.
         noise_std: if positive, require ‖y − A(X)‖ ≤ noise_std·√n instead.
-        tolerance, max_steps: SCS's accuracy and iteration limit.
+        tolerance: the accuracy that is asked of SCS, which solves the program.
+        max_steps: the most iterations of SCS.
     """
 
     def _norm(self, cvxpy: Any, s: int, n: int) -> tuple[Any, Any, list[Any]]:
@@ -152,7 +159,13 @@ class VHL(ConvexSolver):
 class ANM(ConvexSolver):
     """The least atomic norm of X subject to A(X) = y (Yang, Tang and Wakin).
 
-    The arguments, and the meaning of `ok`, are those of `VHL`.
+    `ok` has the same meaning as for `VHL`.
+
+    Args:
+        rank: the columns of the solution's `M`; s if None. The program itself does not use it.
+        noise_std: if positive, require ‖y − A(X)‖ ≤ noise_std·√n instead.
+        tolerance: the accuracy that is asked of SCS, which solves the program.
+        max_steps: the most iterations of SCS.
     """
 
     def _norm(self, cvxpy: Any, s: int, n: int) -> tuple[Any, Any, list[Any]]:

@@ -108,10 +108,15 @@ class LiftedSolver(eqx.Module):
         init: ArrayLike | None = None,
         truth: ArrayLike | None = None,
     ) -> Solution:
-        """Estimate X from y of shape (n,) and B of shape (n, s), or their 2-D forms.
+        """Estimate X from the samples and the basis.
 
-        `mask` is True at observed samples. `init` is a warm start, such as an earlier `M`.
-        `truth` is the true X, for the error in the history.
+        Args:
+            y: the samples, of shape (n,), or (n_a, n_b) in 2-D.
+            B: the basis, with y's shape and a last axis of length s.
+            mask: True at the samples that were observed, with y's shape. None means all.
+            init: the factors to start from, such as an earlier solution's `M`. None takes the
+                spectral start.
+            truth: the true X, which is used only for the error in the history.
         """
         y, B, mask = check_data(y, B, mask)
         s = B.shape[-1]

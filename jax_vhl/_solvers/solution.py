@@ -11,8 +11,11 @@ from .._core.results import Result, is_ok
 class History(eqx.Module):
     """One entry an iterate, the start first. Entries after the last step are NaN.
 
-    `value` is f divided by σ₁² of the start, and is known only to about eps.
-    `error` is the relative error of X, or None if no truth was given.
+    Attributes:
+        value: the objective f divided by σ₁² of the start. It is known only to about eps.
+        residual: ‖y − A(X)‖/‖y‖.
+        step_size: the size of the step that led to the iterate, which is 0 for the start.
+        error: the relative error of X, or None if no truth was given.
     """
 
     value: Float[Array, " iterates"]
@@ -26,6 +29,14 @@ class Solution(Printable):
 
     `ok` says that the iteration reached a solution of its optimisation problem. Whether the data
     determine that solution is for `recover` to judge.
+
+    Attributes:
+        X: the estimate of the data matrix, of shape (s, n), or (s, n_a, n_b) in 2-D.
+        M: the factors of its lift, stacked as [L; R].
+        steps: the number of steps that were taken.
+        residual: ‖y − A(X)‖/‖y‖, over the observed samples.
+        result: why the solver stopped.
+        history: the record of each step if the solver was asked for one, or else None.
     """
 
     X: Complex[Array, "s *grid"]

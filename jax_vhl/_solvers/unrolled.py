@@ -27,6 +27,12 @@ class UnrolledPGD(eqx.Module):
     checkpointed, so reverse mode stores about 2·√steps iterates. The spectral start counts as a
     constant. `result` is `converged` at a final residual of `rtol` or less, else `max_steps`;
     derivatives flow in both cases.
+
+    Args:
+        rank: the number of sources.
+        step_sizes: a vector with the size of each step.
+        weighting: "hankel" weights sample j by `hankel_weights(n)[j]`; "uniform" is as printed.
+        rtol: the largest ‖y − A(X)‖/‖y‖ that counts as converged. It does not stop the steps.
     """
 
     rank: int = eqx.field(static=True)
@@ -44,6 +50,13 @@ class UnrolledPGD(eqx.Module):
 
     @entry_point
     def __call__(self, y: ArrayLike, B: ArrayLike, *, mask: ArrayLike | None = None) -> Solution:
+        """Estimate X by taking all the steps from the spectral start.
+
+        Args:
+            y: the samples, of shape (n,), or (n_a, n_b) in 2-D.
+            B: the basis, with y's shape and a last axis of length s.
+            mask: True at the samples that were observed, with y's shape. None means all.
+        """
         y, B, mask = check_data(y, B, mask)
         check_rank(self.rank, y.shape, B.shape[-1])
         return _unroll(self, y, B, mask)
