@@ -47,6 +47,7 @@ nav:
   - getting-started.md
   - The core:
       - model.md
+      - direct.md
       - choosing.md
       - counting.md
       - verdict.md
@@ -64,6 +65,7 @@ nav:
       - notebooks/measured_data.md
       - notebooks/imaging.md
       - notebooks/batched_trials.md
+      - notebooks/training_a_network.md
       - notebooks/calibration.md
       - notebooks/learning_a_basis.md
       - notebooks/learning_a_family.md
