@@ -22,7 +22,14 @@ from .derivatives import RULES
 from .direct.module import DirectFit, fit_directly
 from .driver import Guess, Request, run
 from .estimate import Estimate, present
-from .locators import LOCATORS, as_one_channel, esprit, locate, music_as_function, signal_subspace
+from .locators import (
+    LOCATORS,
+    as_one_channel,
+    esprit,
+    locate,
+    music_with_derivative,
+    signal_subspace,
+)
 from .models.base import Model
 from .models.family import Family
 from .models.positions import Positions
@@ -113,7 +120,8 @@ def recover(
             )
         if rank is None and not refine:
             raise ValueError("Counting refines the sources, so refine=False needs a rank.")
-        finder = _Locator(locator or LOCATORS[model.damped], model.damped)
+        default_locator = "esprit" if model.damped else "music"
+        finder = _Locator(locator or default_locator, model.damped)
         V, result = _run_solver(solver, rank, max_rank, bool(refine), inputs, model.B)
         guess = Guess(finder.find(model.shape, V), result)
         located = None if refine else (finder, V)
@@ -145,7 +153,7 @@ def recover(
 
 
 def _suits_direct_fit(model: Model, inputs: Inputs, rank: int) -> TypeGuard[Subspace]:
-    """Whether `DirectFit` covers this problem, and is worth trying first."""
+    """Whether `DirectFit` covers this problem, and should be tried first."""
     if type(model) is not Subspace or model.damped or inputs.background is not None:
         return False
     # Without the kernel it would run the very fit with which the longer route begins.
@@ -166,7 +174,10 @@ class _Locator:
     def __call__(self, theta: Array, V: Array) -> Array:
         """The slots that `find` filled, as a differentiable function of V."""
         r = len(V)
-        found = music_as_function(theta[:r], V) if self.name == "music" else esprit(V, self.damped)
+        if self.name == "music":
+            found = music_with_derivative(theta[:r], V)
+        else:
+            found = esprit(V, self.damped)
         return jnp.concatenate([found, theta[r:]])
 
 
