@@ -101,10 +101,10 @@ class LeastSquaresModel(Protocol[FitT]):
 class CountingModel(LeastSquaresModel[FitT], Protocol[FitT]):
     """A model that can also add and remove sources, as `prune` and `count` need."""
 
-    def grown(self, fit: FitT) -> FitT:
+    def with_new_sources(self, fit: FitT) -> FitT:
         """The fit with a new source at each significant peak of its residual, not yet refitted."""
 
-    def spare(self, fit: FitT) -> Bool[np.ndarray, " r"]:
+    def to_remove(self, fit: FitT) -> Bool[np.ndarray, " r"]:
         """True for the sources to remove next, since they are not significant.
 
         It should not name two that could replace each other: see `worst_of_neighbours`.
@@ -155,7 +155,7 @@ def prune(model: CountingModel[FitT], fit: FitT, most: int = MOST_PRUNINGS) -> F
     for _ in range(most):
         if not fit.count:
             break
-        dropped = model.spare(fit)
+        dropped = model.to_remove(fit)
         if not dropped.any():
             break
         fit = refine(model, model.without(fit, dropped), *AFTER_PRUNING)
@@ -184,7 +184,7 @@ def count(
     lowest_cost = fit.cost
     rounds_without_progress = 0
     for _ in range(MOST_ROUNDS):
-        grown = model.grown(fit)
+        grown = model.with_new_sources(fit)
         if grown.count == fit.count:
             break
         fit = refine(model, grown, *AFTER_GROWTH)
@@ -211,30 +211,33 @@ def count(
     return refine(model, pruned, *final)
 
 
-def worths(
-    rows: Float[np.ndarray, "r u"], inverse: Float[np.ndarray, "r u u"], linear: slice
+def wald_statistics(
+    unknowns: Float[np.ndarray, "r u"], covariances: Float[np.ndarray, "r u u"], amplitudes: slice
 ) -> Float[np.ndarray, " r"]:
     """Each source's Wald statistic for the hypothesis that it is absent, in the unit of the cost.
 
     For amplitudes a, and the source's block C of the inverse normal matrix, it is aᵀ·(C⁻¹)ₐₐ·a. To
     second order, that is the rise in the cost if a is set to zero and all other sources are
-    refitted. The source's own nonlinear unknowns are held, since they mean nothing at a = 0.
+    refitted. The source's own nonlinear unknowns are fixed, since they mean nothing at a = 0.
 
     Args:
-        rows: the unknowns of each source. Only the amplitudes are read.
-        inverse: C for each source, from `Factored.by_source`.
-        linear: which of a source's unknowns are its amplitudes.
+        unknowns: a row for each source. Only the amplitudes are read.
+        covariances: C for each source, from `Factored.by_source`.
+        amplitudes: which of a source's unknowns are its amplitudes.
     """
-    # C is scaled to a correlation matrix before it is inverted. A held unknown has a zero variance.
-    deviations = np.sqrt(np.abs(np.diagonal(inverse, axis1=1, axis2=2))) + TINY_DEVIATION
-    correlation = inverse / deviations[:, None] / deviations[..., None]
+    # C is scaled to a correlation matrix before it is inverted. An unknown that the fit holds at a
+    # bound has a variance of zero.
+    deviations = np.sqrt(np.abs(np.diagonal(covariances, axis1=1, axis2=2))) + TINY_DEVIATION
+    correlation = covariances / deviations[:, None] / deviations[..., None]
     precision = np.linalg.inv(correlation + JITTER * np.eye(deviations.shape[1]))
-    scores = np.where(deviations > TINY_DEVIATION, rows / deviations, 0)[:, linear]
-    return np.einsum("ra,rab,rb->r", scores, precision[:, linear, linear], scores)
+    scores = np.where(deviations > TINY_DEVIATION, unknowns / deviations, 0)[:, amplitudes]
+    return np.einsum("ra,rab,rb->r", scores, precision[:, amplitudes, amplitudes], scores)
 
 
 def worst_of_neighbours(
-    margins: Float[np.ndarray, " r"], reach: Float[np.ndarray, " r"], place: Float[np.ndarray, " r"]
+    margins: Float[np.ndarray, " r"],
+    radii: Float[np.ndarray, " r"],
+    locations: Float[np.ndarray, " r"],
 ) -> Bool[np.ndarray, " r"]:
     """Choose the sources to remove in one pass: those that fail, but no two that are neighbours.
 
@@ -244,13 +247,13 @@ def worst_of_neighbours(
 
     Args:
         margins: each source's test statistic over its threshold. A source fails if that is under 1.
-        reach: a distance for each source. Two are neighbours within the smaller of their distances.
-        place: each source's location, in the unit of `reach`.
+        radii: a distance for each source. Two are neighbours within the smaller of their radii.
+        locations: each source's location, in the unit of `radii`.
     """
     dropped = np.zeros(len(margins), bool)
     failing = np.flatnonzero(margins < 1)
     for source in failing[np.argsort(margins[failing])]:
-        distances = np.abs(place[dropped] - place[source])
-        is_neighbour = distances < np.minimum(reach[dropped], reach[source])
+        distances = np.abs(locations[dropped] - locations[source])
+        is_neighbour = distances < np.minimum(radii[dropped], radii[source])
         dropped[source] = not is_neighbour.any()
     return dropped

@@ -9,6 +9,10 @@ variances γₖ, which are called *powers* here. So the observed samples have th
 The powers are fitted by maximising the marginal likelihood of y, which drives most of them to zero.
 The missing samples are then the posterior mean, which is the Wiener estimate.
 
+A *decay* is one signal, such as a column of a 2-D NMR experiment, and its *neighbours* are the
+decays before and after it. It may have several *parts*, such as an echo and an antiecho, which hold
+the same lines with independent amplitudes.
+
 A is never formed. Every sum over the grid is an FFT, and the matrices are only m × m or n × m.
 """
 
@@ -128,8 +132,8 @@ class _DecayUpdate(NamedTuple):
 
     power: Array
     mean: Array
-    noise_fit: Array  # ‖C⁻¹y‖², averaged over the parts
-    expected_noise_fit: Array  # its mean under the model: tr C⁻¹
+    noise_statistic: Array  # ‖C⁻¹y‖², averaged over the parts
+    expected_noise_statistic: Array  # its mean under the model: tr C⁻¹
 
 
 def _map_decays(
@@ -221,20 +225,21 @@ def _learning_step(decays: SampledDecays, state: LearningState, penalty: Array) 
     def update_decay(y: Array, is_used: Array, power: Array) -> _DecayUpdate:
         precision = gram(_whitening_matrix(decays, is_used, power, state.noise_variance).T)  # C⁻¹
         weighted_y = (precision * y[:, None]).sum(-1)  # C⁻¹y
-        matches = decays.correlate(weighted_y)  # aₖᴴC⁻¹y
+        correlations = decays.correlate(weighted_y)  # aₖᴴC⁻¹y
 
-        # aₖᴴC⁻¹aₖ for all k: sum the entries of C⁻¹ that have the same lag, and transform.
+        # Their variances under the model are aₖᴴC⁻¹aₖ. To get those for all k, sum the entries of
+        # C⁻¹ that have the same lag, and transform.
         by_lag = jnp.zeros((len(power), decays.n), precision.dtype)
         entries = precision[earlier, later] * envelope_products
         by_lag = by_lag.at[:, lags].add(entries, mode="promise_in_bounds")
-        expected = decays.n_frequencies * jnp.fft.irfft(by_lag, decays.n_frequencies)
-        expected = jnp.maximum(expected, epsilon(y) * expected.max()) + tiny(y) ** 0.5
+        variances = decays.n_frequencies * jnp.fft.irfft(by_lag, decays.n_frequencies)
+        variances = jnp.maximum(variances, epsilon(y) * variances.max()) + tiny(y) ** 0.5
 
         return _DecayUpdate(
-            power=power * safe_sqrt(abs2(matches).mean(0) / (penalty * expected)),
-            mean=decays.synthesise(power * matches),
-            noise_fit=abs2(weighted_y).sum() / len(y),
-            expected_noise_fit=jnp.trace(precision).real,
+            power=power * safe_sqrt(abs2(correlations).mean(0) / (penalty * variances)),
+            mean=decays.synthesise(power * correlations),
+            noise_statistic=abs2(weighted_y).sum() / len(y),
+            expected_noise_statistic=jnp.trace(precision).real,
         )
 
     zeros = 0 * state.power[:, 0, 0]
@@ -251,8 +256,10 @@ def _learning_step(decays: SampledDecays, state: LearningState, penalty: Array) 
     learns_noise = penalty > 1
     change = abs2(update.mean - state.mean).mean((1, 2))
     is_moving = change > CONVERGENCE_TOLERANCE**2 * state.noise_variance
-    expected_noise_fit = update.expected_noise_fit.sum() + tiny(state.noise_variance)
-    noise_factor = jnp.where(learns_noise, update.noise_fit.sum() / expected_noise_fit, 1)
+    expected_noise_statistic = update.expected_noise_statistic.sum() + tiny(state.noise_variance)
+    noise_factor = jnp.where(
+        learns_noise, update.noise_statistic.sum() / expected_noise_statistic, 1
+    )
     return LearningState(
         power=power,
         mean=update.mean,

@@ -38,7 +38,11 @@ def _run(*arrays: Array, function: Callable[..., Array], shortcut: Any) -> Array
 def _bind(
     function: Callable[..., Array], fast: Callable[..., Array] | None, first: Array, *rest: Array
 ) -> Array:
-    """Apply the primitive. `fast`, if there is one, is traced now and becomes the shortcut."""
+    """Apply the primitive. `fast`, if there is one, is traced now and becomes the shortcut.
+
+    `function` is traced later, so `as_now` binds it to the present precision and mesh.
+    """
+    # The output is like the first operand, so under `shard_map` that must vary wherever any does.
     arrays = varying_like(first, rest), *rest
     shortcut = None if fast is None else jax.make_jaxpr(fast)(*arrays)
     return _call.bind(*arrays, function=as_now(function), shortcut=shortcut)

@@ -15,9 +15,10 @@ Columns = Mapping[str, Sequence[Any]]
 MOST_ROWS = 20
 # A number is printed with at most this many decimals. Chosen by judgement.
 _MOST_DECIMALS = 9
-# A value and its error are printed with a power of ten if the value is under the first of these
-# bounds and the error is under the second. Both are chosen by judgement.
+# A value and its error are printed with a power of ten if the value is under this, and the error is
+# under `_SMALL_ERROR`. Chosen by judgement.
 _SMALL_VALUE = 1e-4
+# The bound on the error in that rule. Chosen by judgement.
 _SMALL_ERROR = 1e-7
 # Stands in for an error of zero, whose logarithm is infinite. Any tiny number would do.
 _LEAST_ERROR = 1e-99

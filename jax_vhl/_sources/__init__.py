@@ -16,6 +16,10 @@ The modules of this package use the following terms.
                   The same rise, to second order, if the other sources may also move.
     noise floor   The threshold that such a rise must pass at the chosen false-alarm rate.
     misfit        The part of a residual that comes from an error in a source's shape.
+    a count       One run of the search that chooses the number of sources. A source *counts* if it
+                  passes the tests in `detector.rule`.
+    shared function
+                  An unknown function that multiplies all the sources, such as a lineshape.
     rival         Another local minimum of the cost, which the search met beside the best one.
     plain call    A call outside jit, vmap and grad, whose outer loops can run in Python.
 

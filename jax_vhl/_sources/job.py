@@ -92,13 +92,13 @@ def _count(
     start: Sources,
     floor: NoiseFloor,
     draw: Array,
-    is_freed: Array,
+    is_recount: Array,
 ) -> Count:
     """`count_sources` as one compiled program."""
     problem = bind(model, inputs, strategy)
     start = problem.with_shared_guess(start, draw)
     return count_sources(
-        problem, start, floor, most, stops_when_full=stops_when_full, is_freed=is_freed
+        problem, start, floor, most, stops_when_full=stops_when_full, is_recount=is_recount
     )
 
 
@@ -141,7 +141,7 @@ class Job:
         *,
         draw: Any = FIRST_DRAW,
         floor: NoiseFloor | None = None,
-        is_freed: Any = np.False_,
+        is_recount: Any = np.False_,
     ) -> Count:
         """Count the sources.
 
@@ -151,7 +151,7 @@ class Job:
             sources: those to begin with, if any.
             draw: the number of the guess of a shared function.
             floor: the noise floor of an earlier count, if any.
-            is_freed: as for `count_sources`.
+            is_recount: as for `count_sources`.
         """
         size = self.size
         blank = self.blank(1)
@@ -163,7 +163,7 @@ class Job:
         def run(most: int, start: Sources, floor: NoiseFloor, *, stops_when_full: bool) -> Count:
             strategy = size.strategy(most)
             return _count(
-                most, stops_when_full, strategy, *self.padded, start, floor, draw, is_freed
+                most, stops_when_full, strategy, *self.padded, start, floor, draw, is_recount
             )
 
         if most is not None:

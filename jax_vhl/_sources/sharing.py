@@ -111,7 +111,7 @@ class _SmoothState(NamedTuple):
 
     sources: Sources
     floor: NoiseFloor
-    is_freed: Any  # False for the first count, and True for the second
+    is_recount: Any  # False for the first count, and True for the second
     previous: _ScoredCount | None
 
 
@@ -124,12 +124,12 @@ def _count_held_then_free(job: Job, most: int | None, sources: Sources) -> Count
 
     def count_once(state: _SmoothState) -> tuple[Count, _SmoothState, bool]:
         assert state.sources.shared is not None
-        is_used = state.is_freed & np.ones(job.model.sharing.size, bool)
+        is_used = state.is_recount & np.ones(job.model.sharing.size, bool)
         start = state.sources._replace(shared=state.sources.shared._replace(is_used=is_used))
         range_db = job.inputs.range_db
-        range_db = jnp.where(state.is_freed, range_db, jnp.minimum(range_db, HELD_RANGE_DB))
+        range_db = jnp.where(state.is_recount, range_db, jnp.minimum(range_db, HELD_RANGE_DB))
         in_range = Job(job.model, job.inputs._replace(range_db=range_db))
-        found = in_range.count(most, start, floor=state.floor, is_freed=state.is_freed)
+        found = in_range.count(most, start, floor=state.floor, is_recount=state.is_recount)
         criterion = _information_criterion(*job.padded, found)
 
         # Whichever count stands, the final fit is to have all the unknowns of the function.
@@ -148,7 +148,7 @@ def _count_held_then_free(job: Job, most: int | None, sources: Sources) -> Count
 
     if most is not None:
         sources = resized(sources, slots_to_count(most))
-    state = _SmoothState(sources, job.blank(1).floor, is_freed=np.False_, previous=None)
+    state = _SmoothState(sources, job.blank(1).floor, is_recount=np.False_, previous=None)
     if is_tracing():
         # A JAX loop's state keeps one structure, so it starts with a count that can never stand.
         placeholder, _, _ = zeros_from(count_once, state)

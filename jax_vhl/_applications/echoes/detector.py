@@ -6,6 +6,10 @@ noise that is the log-likelihood ratio times the noise floor. An echo must excee
 - the noise threshold, which is set by the false-alarm rate;
 - the dynamic range, below the strongest echo;
 - the leakage from stronger neighbours, which is what a mismatched pulse leaves of them.
+
+A *cell* is the inverse of the pulse's effective bandwidth, and a *patch* is the window of samples
+on which one echo is computed. The *mismatch* is the norm of the error in the pulse's shape,
+relative to the pulse's norm. `EchoModel` describes the attributes that are inherited from it.
 """
 
 from __future__ import annotations
@@ -17,9 +21,9 @@ import numpy as np
 
 from ..._core.chance import FALSE_ALARM, gamma_quantile
 from ..equations import JITTER, Factored
-from ..fitting import FIRST_DAMPING, worst_of_neighbours, worths
+from ..fitting import FIRST_DAMPING, wald_statistics, worst_of_neighbours
 from .model import TINY, EchoFit, EchoModel
-from .noise import WINDOW_CELLS, NoiseFloor, floor_of_quiet_windows
+from .noise import WINDOW_CELLS, EchoNoiseFloor, floor_of_quiet_windows
 from .pulse import Pulse
 
 if TYPE_CHECKING:
@@ -90,7 +94,7 @@ ZERO_ENERGY = 1e-24
 RESIDUAL_SIGMAS = 4.0
 
 
-class MatchedFilterOutput(NamedTuple):
+class EchoFilterOutput(NamedTuple):
     """The matched filter's output for a residual.
 
     Attributes:
@@ -151,14 +155,14 @@ class EchoDetector(EchoModel):
         self.threshold_multiple = float(gammainccinv(freedom, FALSE_ALARM / tests))
 
         self.known_variance: float | None = None
-        self.noise = NoiseFloor(math.inf)
+        self.noise = EchoNoiseFloor(math.inf)
         if noise_std is not None:
             self.known_variance = noise_std**2 * self.samples_per_value
-            self.noise = NoiseFloor(self.known_variance)
+            self.noise = EchoNoiseFloor(self.known_variance)
 
         self._prepare_templates()
         # The last fit that was filtered, and the output for it.
-        self._cached: tuple[EchoFit, MatchedFilterOutput] | None = None
+        self._cached: tuple[EchoFit, EchoFilterOutput] | None = None
 
     def _prepare_templates(self) -> None:
         """Set up the bank of matched filters, and the grid of trial delays.
@@ -211,7 +215,7 @@ class EchoDetector(EchoModel):
         by_sample_then_offset = correlation[..., : self.n + self.patch_length].swapaxes(-1, -2)
         return by_sample_then_offset.reshape(*filters.shape[:2], -1)
 
-    def matched_filter(self, fit: EchoFit) -> MatchedFilterOutput:
+    def matched_filter(self, fit: EchoFit) -> EchoFilterOutput:
         """Filter the fit's residual, and lower the noise floor if this residual shows a lower one.
 
         The floor is never raised, since echoes that are not yet fitted can only inflate it.
@@ -222,7 +226,7 @@ class EchoDetector(EchoModel):
                 return output
         correlation = self._correlate(fit.residual, self._matched_filters)
         energy = np.abs(correlation) ** 2 / self._coverage
-        output = MatchedFilterOutput(
+        output = EchoFilterOutput(
             energy=energy.sum(1).max(0),
             coefficients=correlation / self._coverage,
             power=energy[0, 0, self._at_samples],
@@ -235,7 +239,7 @@ class EchoDetector(EchoModel):
         self._cached = fit, output
         return output
 
-    def _estimate_noise(self, fit: EchoFit, output: MatchedFilterOutput) -> NoiseFloor:
+    def _estimate_noise(self, fit: EchoFit, output: EchoFilterOutput) -> EchoNoiseFloor:
         """The noise floor in the quiet parts of a residual, whether the noise is white or not."""
         # Exact zeros are padding or a closed gate, and say nothing of the noise. They are left out
         # if that leaves at least two windows.
@@ -295,7 +299,7 @@ class EchoDetector(EchoModel):
     def leaves_only_noise(self, fit: EchoFit, variance: float) -> bool:
         """A chi-square test of whether the cost is no more than white noise would leave.
 
-        `variance` is that of a `NoiseFloor`. With 0, this tests whether the fit is exact.
+        `variance` is that of a `EchoNoiseFloor`. With 0, this tests whether the fit is exact.
         """
         freedom = max(self.used.sum() / self.samples_per_value - fit.parameters.size / 2, 1)
         of_noise = variance * gamma_quantile(freedom, RESIDUAL_SIGMAS)
@@ -319,7 +323,7 @@ class EchoDetector(EchoModel):
         )
         return self.evaluate(np.concatenate([fit.parameters, new_rows]), fit.shared)
 
-    def grown(self, fit: EchoFit) -> EchoFit:
+    def with_new_sources(self, fit: EchoFit) -> EchoFit:
         """One round of CLEAN: the fit with a new echo at each peak that may pass the tests."""
         peaks, energies = self.residual_peaks(fit)
         is_high = energies > max(
@@ -361,9 +365,9 @@ class EchoDetector(EchoModel):
         This is the Wald statistic for the echo's coefficients being zero, as an energy.
         """
         covariances = self.unit_covariances(fit, FIRST_DAMPING)
-        return worths(fit.parameters, covariances, self.coefficient_columns)
+        return wald_statistics(fit.parameters, covariances, self.coefficient_columns)
 
-    def spare(self, fit: EchoFit) -> Bool[np.ndarray, " r"]:
+    def to_remove(self, fit: EchoFit) -> Bool[np.ndarray, " r"]:
         """Mark the echoes to drop: those that fail a test, but only the worst of any neighbours."""
         self.matched_filter(fit)  # This brings the noise floor up to date.
         energies = self.energies(fit)

@@ -23,8 +23,8 @@ QUIET_SIGMAS = 3.0
 CENSORING_PASSES = 6
 # The degrees of freedom of a variance that is known. Any number serves that is as good as infinite.
 KNOWN_FREEDOM = 1e9
-# The cap on the exponent in `NoiseFloor.threshold`, against overflow. Derived: e⁴⁰ is 2·10¹⁷, which
-# is more than double precision can tell from the noise.
+# The cap on the exponent in `EchoNoiseFloor.threshold`, against overflow. Derived: e⁴⁰ is 2·10¹⁷,
+# which is more than double precision can tell from the noise.
 LARGEST_EXPONENT = 40
 # The fraction of all frequencies that is taken to lie outside the band. Chosen by judgement.
 OUT_OF_BAND_FRACTION = 0.25
@@ -32,7 +32,7 @@ OUT_OF_BAND_FRACTION = 0.25
 HANN_POWER = 0.375
 
 
-class NoiseFloor(NamedTuple):
+class EchoNoiseFloor(NamedTuple):
     """The variance of the matched filter's output where there is only noise.
 
     For white noise that is the variance of a complex sample, or twice that of a real one.
@@ -54,14 +54,14 @@ class NoiseFloor(NamedTuple):
         exponent = min(multiple / self.freedom, LARGEST_EXPONENT)
         return self.variance * self.freedom * math.expm1(exponent)
 
-    def is_clearly_above(self, other: NoiseFloor) -> bool:
+    def is_clearly_above(self, other: EchoNoiseFloor) -> bool:
         """Whether this estimate is higher than chance allows, were `other` the true variance."""
         return self.variance * self.freedom > other.variance * gamma_quantile(self.freedom, CLEARLY)
 
 
 def floor_of_quiet_windows(
     power: Float[np.ndarray, " n"], used: Bool[np.ndarray, " n"], cell: float
-) -> NoiseFloor:
+) -> EchoNoiseFloor:
     """The mean power in the sliding windows that are as quiet as the quietest, to within chance.
 
     Args:
@@ -79,7 +79,7 @@ def floor_of_quiet_windows(
     for _ in range(CENSORING_PASSES):
         quiet = means[means <= quiet_ratio * floor]
         floor = quiet.mean()
-    return NoiseFloor(float(floor), (len(quiet) + length) / cell)
+    return EchoNoiseFloor(float(floor), (len(quiet) + length) / cell)
 
 
 def variance_outside_band(

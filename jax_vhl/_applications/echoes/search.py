@@ -7,7 +7,7 @@ import numpy as np
 from ..fitting import count, prune, refine
 from .detector import EXACT_FRACTION, GIVEN_MISMATCH, LEARNT_MISMATCH, EchoDetector
 from .model import TINY, EchoFit
-from .noise import NoiseFloor, variance_outside_band
+from .noise import EchoNoiseFloor, variance_outside_band
 
 # The most Levenberg–Marquardt steps in a final fit. Chosen by judgement.
 FINAL_STEPS = 20
@@ -209,7 +209,7 @@ def _recounted_with_exact_pulse(
     exact = copy.copy(detector)
     exact.mismatch = 0
     exact.known_variance = variance
-    exact.noise = NoiseFloor(variance)
+    exact.noise = EchoNoiseFloor(variance)
     exact.most_echoes = min(detector.most_echoes, RECOUNT_FACTOR * fit.count + RECOUNT_EXTRA)
     recounted = _counted(exact, fit)
 

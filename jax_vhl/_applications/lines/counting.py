@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._core.chance import FALSE_ALARM
 from ..equations import Factored
-from ..fitting import FIRST_DAMPING, worst_of_neighbours, worths
+from ..fitting import FIRST_DAMPING, wald_statistics, worst_of_neighbours
 from .fit import AREA, DELAY, PHASE, UNKNOWNS_PER_LINE, LineFit
 from .model import FASTEST_RATE, DecayModel
 from .phase import estimate_phasing
@@ -99,7 +99,7 @@ BASELINE_RATE = FASTEST_RATE / 3
 BASELINE_HEIGHT = 0.1
 
 
-class MatchedFilterOutput(NamedTuple):
+class LineFilterOutput(NamedTuple):
     """The least-squares fit of one more line to the residual, on a grid of rates and frequencies.
 
     Attributes:
@@ -142,8 +142,8 @@ class LineCounter(DecayModel):
         self.critical_ratio = _critical_ratio(self.n, signed)
 
         # The slowest trial line decays by one neper over the record.
-        ratio_of_ends = FASTEST_RATE * self.n / TRIAL_RATE_MARGIN
-        rate_count = math.ceil(math.log(ratio_of_ends, TRIAL_RATE_RATIO)) + 1
+        fastest_over_slowest = FASTEST_RATE * self.n / TRIAL_RATE_MARGIN
+        rate_count = math.ceil(math.log(fastest_over_slowest, TRIAL_RATE_RATIO)) + 1
         self._trial_rates = np.geomspace(1 / self.n, FASTEST_RATE / TRIAL_RATE_MARGIN, rate_count)
         exponents = -np.outer(self._trial_rates, np.arange(self.n))
         self._envelopes = np.exp(np.maximum(exponents, LOWEST_ENVELOPE_EXPONENT)).astype(np.float32)
@@ -156,7 +156,7 @@ class LineCounter(DecayModel):
         """The fit with no lines, a flat g, and the first estimate of the phase and the delay."""
         return self.evaluate(np.zeros(0), np.zeros(0, complex), self.prior_mean)
 
-    def matched_filter(self, fit: LineFit) -> MatchedFilterOutput:
+    def matched_filter(self, fit: LineFit) -> LineFilterOutput:
         """Correlate the residual with g·exp(pole·t), by a single-precision FFT for each rate."""
         from scipy.fft import fft, next_fast_len
 
@@ -173,7 +173,7 @@ class LineCounter(DecayModel):
         areas *= np.exp(-1j * frequencies * delay).astype(np.complex64)
         areas *= (decay_before_start / envelope_energies).astype(np.float32)
         unit_energies = envelope_energies / decay_before_start**2
-        return MatchedFilterOutput(areas, unit_energies, self._trial_rates, frequencies)
+        return LineFilterOutput(areas, unit_energies, self._trial_rates, frequencies)
 
     def detection_threshold(self, fit: LineFit) -> float:
         """The fall in the cost that a line must bring, if it is not to be taken for noise."""
@@ -208,7 +208,7 @@ class LineCounter(DecayModel):
         strongest_few = np.sort(np.r_[strengths.max(), others])[-REFERENCE_RANK:]
         return float(strongest_few[0])
 
-    def grown(self, fit: LineFit) -> LineFit:
+    def with_new_sources(self, fit: LineFit) -> LineFit:
         """The fit with a new line at each significant, separate peak of the matched filter."""
         from scipy.ndimage import maximum_filter1d
 
@@ -236,21 +236,21 @@ class LineCounter(DecayModel):
         new_poles = 1j * output.frequencies[peaks] - output.rates[rate_indices]
         return self.evaluate(np.r_[fit.areas, new_areas], np.r_[fit.poles, new_poles], fit.shared)
 
-    def spare(self, fit: LineFit) -> Bool[np.ndarray, " r"]:
+    def to_remove(self, fit: LineFit) -> Bool[np.ndarray, " r"]:
         """True for the lines to remove next: those that are insignificant, or out of range."""
         # The damping bounds the variances of lines that are nearly linearly dependent.
         normal_matrix = Factored(self.equations(fit), FIRST_DAMPING)
         inverse = normal_matrix.by_source(fit.count, UNKNOWNS_PER_LINE)
         unknowns = np.zeros((fit.count, UNKNOWNS_PER_LINE))
         unknowns[:, AREA] = fit.areas
-        wald_statistics = worths(unknowns, inverse, slice(AREA, AREA + 1))
+        statistics = wald_statistics(unknowns, inverse, slice(AREA, AREA + 1))
 
         threshold = self.detection_threshold(fit)
         # A line's own part of the projection is its norm. The rest comes from the other lines.
         from_others = self.projections(fit) - np.sqrt(fit.energies)
         critical_values = np.maximum(threshold, (LINESHAPE_ERROR * from_others) ** 2)
         range_margins = fit.energies / (self._least_energy_in_range(fit) + TINY_ENERGY)
-        margins = np.minimum(wald_statistics / critical_values, range_margins)
+        margins = np.minimum(statistics / critical_values, range_margins)
 
         # A negligible line goes in any case, and must not put off the removal of a neighbour.
         is_negligible = fit.energies < threshold / NEGLIGIBLE_FACTOR
@@ -280,7 +280,7 @@ class LineCounter(DecayModel):
     def _separate_peaks(
         self, peaks: Int[np.ndarray, " k"], rates: Float[np.ndarray, " k"], bins: int
     ) -> list[int]:
-        """Non-maximum suppression: the places in `peaks` of those that no higher one covers.
+        """Non-maximum suppression: the indices in `peaks` of those that no higher one covers.
 
         A peak covers its full width plus the resolution 2π/duration, on each side. A covered peak
         may be only the higher one's wing, so it waits for the next round.
@@ -294,9 +294,9 @@ class LineCounter(DecayModel):
         radii = 1 + full_widths + bins // self.duration
         is_covered = np.zeros(bins, bool)
         chosen = []
-        for place, (peak, radius) in enumerate(zip(peaks, radii, strict=True)):
+        for index, (peak, radius) in enumerate(zip(peaks, radii, strict=True)):
             if not is_covered[peak]:
-                chosen.append(place)
+                chosen.append(index)
                 np.put(is_covered, np.arange(peak - radius, peak + radius + 1), True, mode="wrap")
         return chosen
 

@@ -1,4 +1,12 @@
-"""The least-squares model of a decay: its shape function, priors, bounds and normal equations."""
+"""The least-squares model of a free induction decay: its priors, bounds and normal equations.
+
+The model is y(t) = g(t)·Σ area·exp(pole·t), where t is the time since the pulse. The *shared*
+unknowns belong to no single line: the phase and the spline weights of the shape g, and the delay
+from the pulse to the first sample. `fit` describes how the record is *folded* into a matrix.
+
+The normal matrix is bordered block-diagonal. A *block* holds neighbouring lines, and the *border*
+holds the unknowns that are coupled to every block.
+"""
 
 from __future__ import annotations
 
@@ -99,7 +107,7 @@ class DecayModel:
 
     Args:
         y: the samples, scaled to unit energy.
-        start: the expected time from the pulse to the first sample, in samples.
+        start: the prior mean of the delay from the pulse to the first sample, in samples.
         noise_variance: E|noise|² of a sample of y, or None to estimate it from each fit's residual.
         signed: whether areas may be negative.
 

@@ -96,7 +96,7 @@ def scan_residual(
 def candidate_peaks(
     problem: SpotProblem, scan: SpotScan, threshold: float, is_first_fit: Bool[Array, ""]
 ) -> Bool[Array, "a b"]:
-    """Return the pixels at which a new spot is worth trying.
+    """Return the pixels at which a new spot should be tried.
 
     On top of a fitted spot the threshold is lower, but the peak must also exceed what an error in
     that spot's PSF could leave. `is_first_fit` says that the spots have been fitted only once.

@@ -53,7 +53,7 @@ MIN_PHOTONS_KEPT = 0.4
 MIN_PIVOT = 1e-6
 
 
-class StoppingRule(NamedTuple):
+class SpotStoppingRule(NamedTuple):
     """A fit ends when no spot lowers χ² by over `tolerance` in a step, or after `max_steps`."""
 
     tolerance: ArrayLike
@@ -94,7 +94,7 @@ def small_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
 
 def refine(
-    problem: SpotProblem, start: SpotFit, stopping: StoppingRule
+    problem: SpotProblem, start: SpotFit, stopping: SpotStoppingRule
 ) -> tuple[SpotFit, Linearisation]:
     """Take Gauss–Newton steps from `start`. Return the last fit, and the linearisation there."""
 

@@ -6,6 +6,9 @@ significant, and runs matched filters over the residual. There are two phases:
 1. While the search is *growing*, it fits roughly, and adds a spot at every candidate peak. That
    ends when the number of significant spots stops rising.
 2. It then fits closely, and only removes spots. It is done when a round removes none.
+
+The spots are held in a fixed number of rows, called *slots*. A spot's *significance* is its test
+statistic over its threshold, so it is significant with 1 or more.
 """
 
 import functools
@@ -23,7 +26,7 @@ from ..._core.transforms import select, zeros_from
 from ..._sources.detector import rule
 from .candidates import MatchedFilters, candidate_peaks, scan_residual, significant_peaks
 from .diagnostics import SpotDiagnostics, diagnose
-from .fit import StoppingRule, refine
+from .fit import SpotStoppingRule, refine
 from .model import POSITION, SHAPE, SpotFit, SpotProblem, linearise
 from .moves import merge_into_neighbours, remove_and_add
 from .significance import SpotStatistics, detection_threshold, spot_statistics
@@ -32,9 +35,9 @@ from .verdict import spot_verdicts
 
 # When a fit ends while the search is growing. The tolerance is in χ². Tuned; judged by
 # benchmarks/microscopy.py (crowded, stacks).
-ROUGH_FIT = StoppingRule(tolerance=3.0, max_steps=4)
+ROUGH_FIT = SpotStoppingRule(tolerance=3.0, max_steps=4)
 # When a fit ends after that. Tuned; judged by benchmarks/microscopy.py (crowded, stacks).
-CLOSE_FIT = StoppingRule(tolerance=0.2, max_steps=8)
+CLOSE_FIT = SpotStoppingRule(tolerance=0.2, max_steps=8)
 # Growth goes on while a round multiplies the number of significant spots by more than this. Tuned;
 # judged by benchmarks/microscopy.py (crowded, stacks).
 MIN_GROWTH_FACTOR = 1.01
@@ -67,7 +70,7 @@ class Localisations(NamedTuple):
     score_variance: Float[Any, ""]  # as in `SpotScan`
 
 
-class _SearchState(NamedTuple):
+class _SpotSearchState(NamedTuple):
     fit: SpotFit
     rounds: Int[Array, ""]  # the number that are finished
     n_significant: Int[Array, ""]  # the spots that were significant in the last round
@@ -77,14 +80,14 @@ class _SearchState(NamedTuple):
     has_restarted: Bool[Array, ""]  # whether growth has been started a second time
     # The rest describe the last round's fit, which is `fit` once the search is done.
     statistics: SpotStatistics
-    light: Float[Array, "a b"]
+    light: Float[Array, "a b"]  # the image of the spots, without the background
     missed_energy: Float[Array, ""]  # of the residual's highest significant peak, or 0
     score_variance: Float[Array, ""]
 
 
 def _initial_state(
     n_slots: int, problem: SpotProblem, background: Float[Array, "a b"], threshold: float
-) -> _SearchState:
+) -> _SpotSearchState:
     """Return the state with no spots. Each slot holds a valid spot of zero photons."""
     photons_and_position = np.array([0, problem.padding, problem.padding], np.float32)
     empty_spot = jnp.concatenate([photons_and_position, problem.prior_mean])
@@ -93,7 +96,7 @@ def _initial_state(
         n_spots=jnp.int32(0),
         background=problem.spline_coefficients(background),
     )
-    return _SearchState(
+    return _SpotSearchState(
         fit=fit,
         rounds=jnp.int32(0),
         n_significant=jnp.int32(-1),  # so that the first round, with none, counts as growth
@@ -111,17 +114,18 @@ def _initial_state(
 
 
 def _is_diffuse(problem: SpotProblem, fit: SpotFit) -> Bool[Array, " slots"]:
-    """Return the spots that are as wide as the PSF allows. Such a glow belongs to the background.
+    """Return the spots that are as wide as the PSF allows. Such light belongs to the background.
 
     This holds only for a PSF with one compact peak, whose shape parameters are widths.
     """
+    # A PSF with several lobes has a larger `peak_radius`.
     is_compact = problem.psf.peak_radius == 1
     return (fit.spots[:, SHAPE] >= problem.psf.high).all(1) & is_compact
 
 
 def _search_round(
-    problem: SpotProblem, filters: MatchedFilters, threshold: float, state: _SearchState
-) -> _SearchState:
+    problem: SpotProblem, filters: MatchedFilters, threshold: float, state: _SpotSearchState
+) -> _SpotSearchState:
     """Fit the spots, remove those that are not significant, and add new ones if still growing."""
     # The first round has no spots yet. It takes no step, or the background would absorb them.
     stopping = select(state.is_growing, ROUGH_FIT, CLOSE_FIT)
@@ -138,7 +142,7 @@ def _search_round(
     significance = jnp.where(fit.active, significance, jnp.inf)
     neighbours = statistics.neighbours
     neighbour_significance = jnp.where(neighbours >= 0, significance[neighbours], jnp.inf)
-    is_removed = rule.doomed(significance, neighbour_significance)
+    is_removed = rule.to_drop(significance, neighbour_significance)
     n_significant = (fit.active & (significance >= 1)).sum(dtype=jnp.int32)
 
     # Choose the next phase.
@@ -163,7 +167,7 @@ def _search_round(
     merged = merge_into_neighbours(fit, is_removed & ~is_diffuse, statistics)
     is_kept = fit.active & ~is_removed
     next_fit = remove_and_add(merged, is_kept, is_candidate & is_growing, scan, filters)
-    return _SearchState(
+    return _SpotSearchState(
         fit=select(is_done, fit, next_fit),
         rounds=state.rounds + 1,
         n_significant=n_significant,

@@ -1,7 +1,8 @@
-"""Tests for a crowd: sources that are so dense that none stands out, and a count takes for noise.
+"""Tests for a crowd: sources so dense that none stands out, which could be mistaken for noise.
 
 The sum of many sources is nearly Gaussian, so no single peak reveals it. But unlike noise it has a
 spiky spectrum, it can be predicted from its distant past, and if damped it is loudest at the start.
+A *gain* here is a rise of the log-likelihood.
 """
 
 from typing import NamedTuple
@@ -29,38 +30,38 @@ HIGHEST_ORDER = 0.7
 NOISE_GAIN = 1.2
 # The total gain must pass its mean by this number of standard deviations, which white noise does in
 # under one record of 10,000. Tuned; judged by benchmarks/rules.py.
-DEVIATIONS = 5.0
+GAIN_DEVIATIONS = 5.0
 # Each fitted source leaves a notch in the residual's spectrum, which gains at most this
 # log-likelihood. Tuned; judged by benchmarks/rules.py.
 NOTCH_GAIN = 4.0
 # The least share of the prediction error that one order may leave. It keeps the logarithm finite.
 LEAST_ERROR_RATIO = 1e-6
-# A residual can hold a crowd only if it has this multiple of the energy that misfit may have.
-# Tuned; judged by benchmarks/rules.py.
+# A residual can hold a crowd only if it has this multiple of the energy that errors in the
+# sources' shapes may leave. Tuned; judged by benchmarks/rules.py.
 MISFIT_MULTIPLE = 4.0
 # The fewest samples on which the start of a residual is compared with its end. Chosen by judgement.
 LEAST_COMPARED = 32
 # The length, in bins along each axis, of a stretch of τ in which the sources' unknowns are counted.
 # Tuned; judged by benchmarks/rules.py.
-STRETCH = 16.0
+STRETCH_BINS = 16.0
 # A stretch is packed if its unknowns are this share of the independent values that it holds. Tuned;
 # judged by benchmarks/rules.py.
-PACKED = 0.85
+PACKED_SHARE = 0.85
 
 
-def is_spiky(problem: FitProblem, fit: SourceFit, ratio: Array, terms: int) -> Bool[Array, ""]:
+def is_spiky(problem: FitProblem, fit: SourceFit, whitened: Array, terms: int) -> Bool[Array, ""]:
     """Whether the residual's spectrum fluctuates more than that of noise would.
 
     Args:
         problem: the problem that was fitted.
         fit: the fit that left the residual.
-        ratio: the residual's periodogram, divided by a smoothed copy of itself.
+        whitened: the residual's periodogram, divided by a smoothed copy of itself.
         terms: the number of independent periodograms that were averaged. For noise, the squared
-            coefficient of variation of `ratio` is 1/terms.
+            coefficient of variation of `whitened` is 1/terms.
     """
     samples = problem.samples
     dof = jnp.maximum(problem.degrees_of_freedom(fit.sources), LEAST_DOF)
-    variation = (ratio**2).mean() / (ratio.mean() ** 2 + tiny(ratio)) - 1
+    variation = (whitened**2).mean() / (whitened.mean() ** 2 + tiny(whitened)) - 1
     # The fitted sources leave the same notches in every channel, which averaging does not remove.
     of_notches = (problem.observed / dof - 1) * (1 - 1 / samples.channels)
     # For noise the statistic is 1, with a standard deviation of 2/√bins. The limit lies five of
@@ -82,13 +83,13 @@ class _BurgState(NamedTuple):
     counted_orders: Float[Array, ""]
 
 
-def _is_predictable(residual: Complex[Array, " n"], seen: Array, sources: Array) -> Bool[Array, ""]:
+def _is_predictable(residual: Complex[Array, " n"], seen: Array, rank: Array) -> Bool[Array, ""]:
     """Whether high orders of linear prediction gain more on the residual than on noise.
 
     Tones can be predicted from their distant past, and noise cannot. In Burg's recursion, an order
     with reflection coefficient k gains −log(1 − |k|²) of log-likelihood for each sample.
 
-    `seen` marks the observed samples, and `sources` is the number that were fitted.
+    `seen` marks the observed samples, and `rank` is the number of sources that were fitted.
     """
     residual = residual[:PREDICTED_SAMPLES]
     seen = seen[:PREDICTED_SAMPLES]
@@ -123,7 +124,7 @@ def _is_predictable(residual: Complex[Array, " n"], seen: Array, sources: Array)
     # The 4 extra orders are a margin for short records.
     realness = abs2((residual**2).sum())
     deviation = jnp.sqrt((end.counted_orders + 4) * (1 + realness))
-    return end.excess_gain - NOTCH_GAIN * sources > DEVIATIONS * deviation
+    return end.excess_gain - NOTCH_GAIN * rank > GAIN_DEVIATIONS * deviation
 
 
 def _early_excess(power: Float[Array, " n"], seen: Array) -> Float[Array, ""]:
@@ -140,17 +141,21 @@ def _early_excess(power: Float[Array, " n"], seen: Array) -> Float[Array, ""]:
 def is_packed(problem: FitProblem, fit: SourceFit) -> Bool[Array, " r"]:
     """The sources in any stretch of τ where the unknowns could fit every signal of that band."""
     theta, _, active, _ = fit.sources
-    is_near = (problem.separation(theta, theta) < STRETCH / 2).all(-1) & active
+    is_near = (problem.separation(theta, theta) < STRETCH_BINS / 2).all(-1) & active
     unknowns = (is_near * problem.unknowns(theta)).sum(1)
+    # An undamped source is about a bin wide, so this is also the independent values in a bin.
     per_width = problem.atoms.traits().samples_per_width
-    values = STRETCH**problem.model.dims * per_width * problem.samples.channels
-    return (is_near & (unknowns > PACKED * values)).any(1)
+    values = STRETCH_BINS**problem.model.dims * per_width * problem.samples.channels
+    return (is_near & (unknowns > PACKED_SHARE * values)).any(1)
 
 
 def hides_a_crowd(
     problem: FitProblem, fit: SourceFit, energy: Array, residual: Array
 ) -> Bool[Array, ""]:
-    """Whether a 1-D residual is predictable, or loudest at its start. `energy` is each source's."""
+    """Whether a 1-D residual is predictable, or loudest at its start.
+
+    Prediction is tried on the first channel alone. `energy` is that of each source.
+    """
     model, active = problem.model, fit.sources.active
     if len(model.shape) > 1:
         return jnp.array(False)

@@ -43,7 +43,7 @@ class Evidence(NamedTuple):
         energy: its energy.
         threshold: the energy that noise could give it.
         allowance: the energy that errors in the shapes of stronger sources could give it.
-        least: the least energy within the dynamic range.
+        least_energy: the least energy within the dynamic range.
     """
 
     theta: Theta
@@ -51,12 +51,12 @@ class Evidence(NamedTuple):
     energy: Float[Array, " m"]
     threshold: Float[Array, " m"]
     allowance: Float[Array, " m"]
-    least: Float[Array, ""]
+    least_energy: Float[Array, ""]
 
     def passes(self, allowance_share: float = 1.0) -> Bool[Array, " m"]:
         """Which energies pass all three thresholds, if only a share of the allowance is applied."""
         needed = jnp.maximum(self.threshold, allowance_share * self.allowance)
-        return self.energy > jnp.maximum(needed, self.least)
+        return self.energy > jnp.maximum(needed, self.least_energy)
 
 
 def _misfit_share(distance: Array, amplitude_ratio: ArrayLike) -> Array:
@@ -143,11 +143,11 @@ class Detector(NamedTuple):
         )
 
     def highest_peak_near(self) -> Float[Array, " r"]:
-        """The scan's highest energy within `rule.UNRESOLVED` widths of each source."""
+        """The scan's highest energy within `rule.UNRESOLVED_WIDTHS` of each source."""
         fixed = lax.stop_gradient(self)
         theta, dims = fixed.fit.sources.theta, fixed.problem.model.dims
         along_axes = np.kron(np.linspace(-1, 1, NEARBY_POINTS)[:, None], np.eye(dims))
-        widths = rule.UNRESOLVED * along_axes.astype(theta.dtype)
+        widths = rule.UNRESOLVED_WIDTHS * along_axes.astype(theta.dtype)
         offsets = widths * fixed.fit.width[:, None, :dims] / fixed.problem.units[:dims]
         return look_up(fixed.scan.energy, theta[:, None, :dims] + offsets).max(1)
 

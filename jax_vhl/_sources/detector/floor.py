@@ -1,8 +1,8 @@
 """The noise floor: the threshold, as a function of τ, against which every source is tested.
 
 Noise belongs to the instrument. So each estimate here looks where no source is, and sources that
-are not yet fitted hardly raise it. A search only ever lowers the floor. If the user gave a noise
-level, that level sets it.
+are not yet fitted hardly raise it. They bias it only upwards, so a search keeps the lowest
+estimate so far. If the user gave a noise level, that level sets the floor.
 """
 
 import dataclasses
@@ -52,7 +52,7 @@ WIDE_RISE = 100.0
 NARROW_RISE = 16.0
 # A power is left out of a mean, as a source's, if noise reaches it as rarely as this number of
 # normal deviations. Tuned; judged by benchmarks/rules.py.
-TRIM = 2.5
+TRIM_DEVIATIONS = 2.5
 # The number of times that a trimmed mean is iterated. Chosen by judgement.
 TRIM_PASSES = 4
 # The share of the samples' information about their variance that trimming leaves. Tuned; judged by
@@ -69,7 +69,7 @@ TRIANGLE_LENGTH = 1.5
 COLOUR_DEVIATIONS = CLEARLY + 0.5
 # The noise variances that a source takes out of a window if it was fitted to the noise's highest
 # peak. Derived: this is about the `peak_level` of a few hundred samples.
-SELECTION = 12.0
+SELECTION_LOSS = 12.0
 # The largest logarithm of a correction for that loss. It avoids overflow.
 MOST_LOG_CORRECTION = 30
 
@@ -79,7 +79,8 @@ class NoiseFloor(NamedTuple):
 
     Attributes:
         threshold: that energy, in cells of τ. Cell k of m is centred on τ = k/m.
-        flat: the threshold if the noise is white, and all its apparent colour comes from sources.
+        flat: one threshold for all τ, on the hypothesis that the noise is white and that any colour
+            in the residual comes from sources.
         crowded: whether the residual is more like many sources than like noise.
     """
 
@@ -88,7 +89,7 @@ class NoiseFloor(NamedTuple):
     crowded: Bool[Array, ""]
 
     @staticmethod
-    def level(threshold: Array, dims: int) -> "NoiseFloor":
+    def uniform(threshold: Array, dims: int) -> "NoiseFloor":
         """The floor that has one threshold everywhere."""
         return NoiseFloor(jnp.full((CELLS[dims],) * dims, threshold), threshold, jnp.array(False))
 
@@ -106,7 +107,7 @@ class NoiseFloor(NamedTuple):
         )
 
     def threshold_for(self, problem: FitProblem, theta: Theta, width: Array) -> Float[Array, " r"]:
-        """The threshold for each source.
+        """The threshold for each source. `width` is as from `Atoms.width`, and so in bins.
 
         A broad line's matched filter passes a wide band of noise. So in 1-D the cells are averaged
         under the line's Lorentzian, whose integral over a cell is a difference of arctangents.
@@ -135,7 +136,7 @@ def white_floor(problem: FitProblem, fit: SourceFit) -> NoiseFloor:
     given = peak_level(problem) * at_least_rounding(problem, samples.noise_variance)
     estimated = _threshold(problem, fit.cost / jnp.maximum(dof, LEAST_DOF), dof)
     threshold = jnp.where(samples.noise_known, given, estimated)
-    return NoiseFloor.level(threshold, len(problem.model.shape))
+    return NoiseFloor.uniform(threshold, len(problem.model.shape))
 
 
 def _hann(seen: Bool[Array, "*grid"], real: np.dtype) -> Float[Array, "*grid"]:
@@ -194,6 +195,7 @@ class _Cells:
         if window is None:
             return jnp.broadcast_to(spectrum.mean(), (self.count, 1) * len(self.shape))
         means = spectrum.mean(self.within)
+        # Each pass smooths the first axis, and the transpose brings the other one to the front.
         for n in self.shape:
             weights = self.weights(window, n, self.centres[:, None] - self.centres)
             means = matmul(weights / weights.sum(1), means).T
@@ -211,7 +213,10 @@ class _Periodograms(NamedTuple):
 def _periodograms(
     problem: FitProblem, fit: SourceFit, residual: Array, cells: _Cells, dof: Array
 ) -> _Periodograms:
-    """Average the periodograms of the residual under each of the model's noise filters."""
+    """Average the periodograms of the residual under each of `Atoms.noise_filters`.
+
+    For a basis, those are its weighted functions, so this is the noise as a source meets it.
+    """
     samples, shape = problem.samples, cells.shape
     filters = problem.given(fit.sources).atoms.noise_filters()
     filters = jnp.stack([scale(filters, _hann(samples.weights > 0, cells.real)), filters])
@@ -227,21 +232,21 @@ def _periodograms(
     return _Periodograms(tapered, untapered, terms=products.shape[1])
 
 
-def _trimmed_mean(power: Array, order: int, cells: _Cells, window: Window | None) -> Array:
+def _trimmed_mean(power: Array, gamma_shape: int, cells: _Cells, window: Window | None) -> Array:
     """The noise level under a window, from a mean that leaves out the peaks of sources.
 
-    For noise, each power follows a gamma law of shape `order`. The iteration starts from the
+    For noise, each power follows a gamma law of shape `gamma_shape`. The iteration starts from the
     geometric mean, which peaks hardly move. Each pass averages the powers below a quantile of that
     law. Both means are corrected for their bias under it.
     """
     from scipy.special import digamma, gammainc, gammaincinv, ndtr
 
-    quantile = float(gammaincinv(order, ndtr(TRIM)))
-    trimmed_bias = float(gammainc(order + 1, quantile) / gammainc(order, quantile))
-    logarithm = jnp.log(power + tiny(power)) + float(math.log(order) - digamma(order))
+    quantile = float(gammaincinv(gamma_shape, ndtr(TRIM_DEVIATIONS)))
+    trimmed_bias = float(gammainc(gamma_shape + 1, quantile) / gammainc(gamma_shape, quantile))
+    logarithm = jnp.log(power + tiny(power)) + float(math.log(gamma_shape) - digamma(gamma_shape))
 
     def trim(_: int, level: Array) -> Array:
-        is_kept = power < quantile / order * level
+        is_kept = power < quantile / gamma_shape * level
         total = cells.average(jnp.where(is_kept, power, 0), window)
         share = cells.average(is_kept.astype(cells.real), window)
         return jnp.where(share > 0, total / (trimmed_bias * share + tiny(share)), level)
@@ -255,12 +260,14 @@ def _selection_correction(
     """The factor that restores a window's level, if the `unconfirmed` sources are really noise.
 
     Such sources were fitted to the highest peaks of the noise, and took them out of the residual.
+    If that was a share x of a window's energy, the factor is exp(x). To first order it equals
+    1/(1 − x), but it has no pole.
     """
     weights = unconfirmed.astype(cells.real)
     for axis, n in enumerate(cells.shape):
         along = cells.weights(window, n, cells.centres - wrap(theta[:, axis, None]))
         weights = weights[..., None] * along.reshape(len(weights), *[1] * axis, cells.count)
-    lost = SELECTION * weights.sum(0) / (dof * cells.share(window))
+    lost = SELECTION_LOSS * weights.sum(0) / (dof * cells.share(window))
     return jnp.expand_dims(jnp.exp(jnp.minimum(lost, MOST_LOG_CORRECTION)), cells.within)
 
 
@@ -281,10 +288,10 @@ def coloured_floor(
     # Each fitted source leaves the same notch in every channel, which their mean does not smooth
     # away. So the trimming counts on two independent channels at most.
     channels = len(residual)
-    order = terms // channels * min(channels, 2)
-    overall = _trimmed_mean(tapered, order, cells, None)
-    wide = _trimmed_mean(tapered, order, cells, WIDE)
-    narrow = _trimmed_mean(tapered, order, cells, NARROW)
+    gamma_shape = terms // channels * min(channels, 2)
+    overall = _trimmed_mean(tapered, gamma_shape, cells, None)
+    wide = _trimmed_mean(tapered, gamma_shape, cells, WIDE)
+    narrow = _trimmed_mean(tapered, gamma_shape, cells, NARROW)
 
     def correction(window: Window) -> Array:
         return _selection_correction(fit.sources.theta, unconfirmed, dof, cells, window)

@@ -42,25 +42,26 @@ def _in_kernel(at: Minimum, tangents: dict[str, Array]) -> list[Array]:
         given = dict(zip(names, vectors, strict=True))
         return given.get("y"), given.get("B")
 
-    def push(at: Minimum, vectors: Sequence[Array]) -> Sequence[Array]:
+    def push_forward(at: Minimum, vectors: Sequence[Array]) -> Sequence[Array]:
         return reference.push_forward(at, *named(vectors))
 
-    def fast_push(at: Minimum, vectors: Sequence[Array]) -> Sequence[Array]:
+    def fast_push_forward(at: Minimum, vectors: Sequence[Array]) -> Sequence[Array]:
         return trial_by_trial(
             reference.push_forward, at, *named(vectors), kernel=fused.push_forward
         )
 
-    def pull(at: Minimum, cotangents: Sequence[Array]) -> Sequence[Array]:
+    def pull_back(at: Minimum, cotangents: Sequence[Array]) -> Sequence[Array]:
         zeros = [jnp.zeros_like(getattr(at.data, name)) for name in names]
-        return jax.vjp(functools.partial(push, at), zeros)[1](tuple(cotangents))[0]
+        return jax.vjp(functools.partial(push_forward, at), zeros)[1](tuple(cotangents))[0]
 
-    def kernel_pull(at: Minimum, cotangents: Sequence[Array]) -> Sequence[Array]:
+    def kernel_pull_back(at: Minimum, cotangents: Sequence[Array]) -> Sequence[Array]:
         return fused.pull_back(at, cotangents[0], cotangents[1], names)
 
-    def fast_pull(at: Minimum, cotangents: Sequence[Array]) -> Sequence[Array]:
-        return trial_by_trial(pull, at, cotangents, kernel=kernel_pull)
+    def fast_pull_back(at: Minimum, cotangents: Sequence[Array]) -> Sequence[Array]:
+        return trial_by_trial(pull_back, at, cotangents, kernel=kernel_pull_back)
 
-    forward, backward = Direction(fast_push, push), Direction(fast_pull, pull)
+    forward = Direction(fast_push_forward, push_forward)
+    backward = Direction(fast_pull_back, pull_back)
     return linear_map(forward, backward, at, list(tangents.values()))
 
 

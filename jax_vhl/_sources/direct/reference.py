@@ -27,7 +27,7 @@ from ..verdict.diagnostics import white_noise_diagnostics
 from ..verdict.summary import Summary, summarise, uncertainty
 from . import checks
 from .records import Answer, Data, Errors, Minimum
-from .search import Found, search
+from .search import BestSources, search
 
 
 def _bound(data: Data) -> FitProblem:
@@ -61,7 +61,7 @@ def _errors_in(summary: Summary) -> Errors:
     )
 
 
-def _search(rank: int, max_swaps: int, data: Data, init: Array | None) -> Found:
+def _search(rank: int, max_swaps: int, data: Data, init: Array | None) -> BestSources:
     return search(_bound(data), rank, max_swaps, init)
 
 

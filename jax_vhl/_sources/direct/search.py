@@ -1,7 +1,8 @@
 """The direct fit's search in JAX: greedy pursuit, and then swaps. The fit itself is `recover`'s.
 
 It is one loop, so that the fit is compiled once. Each turn adds or removes one source and refines
-them all. `_kernel/direct/search.h` takes a shorter path to the same minimum.
+them all. A *swap* adds sources beyond the rank and then removes the weakest, to leave a local
+minimum. `_kernel/direct/search.h` takes a shorter path to the same minimum.
 """
 
 from typing import NamedTuple
@@ -34,14 +35,17 @@ PATIENCE_AT_FULL_LOAD = 300
 LEAST_IMPROVEMENT = 1e-3
 
 
-class Found(NamedTuple):
-    """The best sources in ascending τ, in working units. On unusable input they are zero."""
+class BestSources(NamedTuple):
+    """The best sources in ascending τ. On unusable input they are zero.
+
+    The coefficients are those of the orthonormal working basis, for y scaled to norm 1.
+    """
 
     sources: Sources
     has_converged: Bool[Array, ""]
 
 
-class _Candidate(NamedTuple):
+class _Refined(NamedTuple):
     """A refined set of sources, with what the next edit of them needs."""
 
     sources: Sources
@@ -52,8 +56,10 @@ class _Candidate(NamedTuple):
 
 
 class _State(NamedTuple):
-    current: _Candidate
-    best: _Candidate  # of the right rank
+    """The state between two turns."""
+
+    current: _Refined
+    best: _Refined  # of the right rank
     goal: Int[Array, ""]  # sources are added up to this number, and then removed down to the rank
     swaps: Int[Array, ""]  # those that have been begun
     failures: Int[Array, ""]  # the swaps in a row that gained nothing
@@ -78,13 +84,15 @@ def _without_top(problem: FitProblem, spectrum: Float[Array, "*size"]) -> Float[
     """The spectrum with the bin around its highest peak cleared, so that the next one is tried."""
     size = jnp.asarray(spectrum.shape, spectrum.dtype)
     top = jnp.stack(jnp.unravel_index(argmax(spectrum), spectrum.shape)).astype(size.dtype) / size
-    around_top = Exclusion(top, jnp.ones((), size.dtype), jnp.zeros((), size.dtype))
+    around_top = Exclusion(top, radius=jnp.ones((), size.dtype), side=jnp.zeros((), size.dtype))
     return jnp.where(allowed(problem, spectrum.shape, around_top), spectrum, 0)
 
 
 def _start(problem: FitProblem, rank: int, init: Float[Array, "r dims"] | None) -> Sources:
-    model = problem.model
-    sources = no_sources(model.dims, rank + SPARE_SLOTS, 1, model.s, 0, problem.samples.y.dtype)
+    """The slots for the rank and a swap. They are empty, or the first hold sources at `init`."""
+    model, dtype = problem.model, problem.samples.y.dtype
+    slots = rank + SPARE_SLOTS
+    sources = no_sources(model.dims, slots, channels=1, s=model.s, shared_size=0, dtype=dtype)
     if init is None:
         return sources
     theta = jnp.pad(wrap(init), ((0, SPARE_SLOTS), (0, 0)))
@@ -93,7 +101,7 @@ def _start(problem: FitProblem, rank: int, init: Float[Array, "r dims"] | None) 
 
 def search(
     problem: FitProblem, rank: int, max_swaps: int, init: Float[Array, "r dims"] | None
-) -> Found:
+) -> BestSources:
     """The best fit of this rank that pursuit from nothing, or from `init`, and then swaps find."""
     fitter = problem.fitter
     blank: SourceFit = fitter.blank(problem, _start(problem, rank, init))
@@ -103,22 +111,27 @@ def search(
 
     def turn(state: _State) -> _State:
         sources, goal = _edited(problem, state, rank)
-        is_complete = (moves.count(sources) == rank) & (goal == rank)
+        # The first pursuit up to the rank ends in the same way as a swap.
+        ends_swap = (moves.count(sources) == rank) & (goal == rank)
         settings = select(
-            is_complete,
+            ends_swap,
             final_settings._replace(to_beat=state.best.cost),
+            # The cost is infinite before the first fit, and 1 with no sources.
             rough_settings(jnp.minimum(state.current.cost, 1)),
         )
+        # A source's drift is 0 once the fit has converged.
         fit, drift = refine(problem, blank._replace(sources=sources), settings)
-        ratios = jnp.where(
+        likelihood_ratios = jnp.where(
             sources.active, fitter.information(problem, fit).likelihood_ratio, jnp.inf
         )
         spectrum = problem.scan(fit.sources, jnp.int32(0))[1].energy
-        current = _Candidate(fit.sources, fit.cost, ~drift.any(), argmax(-ratios), spectrum)
+        current = _Refined(
+            fit.sources, fit.cost, ~drift.any(), argmax(-likelihood_ratios), spectrum
+        )
 
-        # A complete set of sources replaces the best one, or else the search goes back to that.
-        is_better = is_complete & (fit.cost < (1 - LEAST_IMPROVEMENT) * state.best.cost)
-        has_failed = is_complete & ~is_better
+        # At the end of a swap its sources replace the best ones, or else the search goes back.
+        is_better = ends_swap & (fit.cost < (1 - LEAST_IMPROVEMENT) * state.best.cost)
+        has_failed = ends_swap & ~is_better
         failures = jnp.where(is_better, 0, state.failures + has_failed)
         best = select(is_better, current, state.best)
         # Each peak is tried twice, with one new source and with two.
@@ -127,16 +140,16 @@ def search(
         best = best._replace(spectrum=untried)
 
         is_exact = fit.cost <= problem.samples.exact_cost
-        is_settled = is_exact | leaves_only_noise(problem, fit, ratios, spectrum)
+        is_settled = is_exact | leaves_only_noise(problem, fit, likelihood_ratios, spectrum)
         gives_up = (state.swaps >= max_swaps) | (failures >= patience)
         return _State(
-            current=select(is_complete, best, current),
+            current=select(ends_swap, best, current),
             best=best,
-            goal=jnp.where(is_complete, rank + 1 + failures % 2, goal),
-            swaps=state.swaps + is_complete,
+            goal=jnp.where(ends_swap, rank + 1 + failures % 2, goal),
+            swaps=state.swaps + ends_swap,
             failures=failures,
             turns=state.turns + 1,
-            is_done=(is_better & is_settled) | (is_complete & gives_up),
+            is_done=(is_better & is_settled) | (ends_swap & gives_up),
         )
 
     is_usable = problem.result == Result.converged
@@ -144,16 +157,18 @@ def search(
         is_usable &= jnp.isfinite(init).all()
     zero = jnp.int32(0)
     no_spectrum = jnp.zeros(map_size(problem.model.shape), blank.cost.dtype)
-    nothing = _Candidate(blank.sources, blank.cost, jnp.array(False), zero, no_spectrum)
+    nothing = _Refined(blank.sources, blank.cost, jnp.array(False), zero, no_spectrum)
     first = _State(nothing, nothing, jnp.int32(rank), zero, zero, zero, is_done=~is_usable)
+    # A swap takes a turn to add each source and one to remove it. The limit must fit an int32.
     most_turns = min(1 + rank + 2 * SPARE_SLOTS * max_swaps, 2**31 - 1)
     best = lax.while_loop(lambda now: ~now.is_done & (now.turns < most_turns), turn, first).best
-    return Found(_ascending(best.sources, rank, jnp.isfinite(best.cost)), best.has_converged)
+    return BestSources(_ascending(best.sources, rank, jnp.isfinite(best.cost)), best.has_converged)
 
 
 def _ascending(sources: Sources, rank: int, is_usable: Bool[Array, ""]) -> Sources:
     """The active sources alone, in the order of an `Estimate`."""
     tau = wrap(sources.theta)
+    # Empty slots sort last, since τ is under 1.
     order = jnp.argsort(jnp.where(sources.active, tau[:, 0], 2))[:rank]
     theta = jnp.where(is_usable, tau[order], 0)
     coefficients = jnp.where(is_usable, sources.coefficients[:, order], 0)

@@ -39,6 +39,7 @@ FINAL_STEPS = 40
 class Iterative(Fitter):
     """Inexact Gauss–Newton on the parameters and the coefficients together."""
 
+    # A new source has no coefficients until a step has been taken.
     least_steps = 1
 
     def adapted(self, atoms: Atoms) -> Atoms:
@@ -59,7 +60,7 @@ class Iterative(Fitter):
             Sources(theta, jnp.where(active[:, None], coefficients, 0), active),
             cost=jnp.where(jnp.isnan(cost), jnp.inf, cost),
             width=problem.atoms.width(theta, tables),
-            local=None,
+            local=None,  # This fitter keeps no model of the cost between steps.
         )
 
     def precondition(
@@ -70,6 +71,10 @@ class Iterative(Fitter):
     def propose(
         self, problem: FitProblem, fit: SourceFit, ridge: ArrayLike, damping: Array
     ) -> tuple[Step, Array]:
+        """Solve (Re JᴴJ + damping)·step = −Jᴴr, for the residual r and its Jacobian J.
+
+        It also returns the decrease of the cost that the step promises before it is shortened.
+        """
         theta, coefficients, active, _ = fit.sources
         p = problem.model.p
 
@@ -86,19 +91,19 @@ class Iterative(Fitter):
 
         descent = adjoint(-residual)
         blocks = _diagonal_blocks(problem, fit)
-        shift = damping * jnp.diagonal(blocks, axis1=1, axis2=2)
+        added_diagonal = damping * jnp.diagonal(blocks, axis1=1, axis2=2)
         # A source that the data hardly determine would spoil the step for its neighbours. So each
         # parameter's step also has a normal prior of about one width.
-        shift = shift.at[:, :p].add(fit.cost / problem.observed / fit.width**2)
+        added_diagonal = added_diagonal.at[:, :p].add(fit.cost / problem.observed / fit.width**2)
 
         def damped_normal_matrix(step: Step) -> Step:
-            return _unpack(_pack(adjoint(jacobian(step))) + shift * _pack(step), p)
+            return _unpack(_pack(adjoint(jacobian(step))) + added_diagonal * _pack(step), p)
 
         free = free_parameters(problem, fit.sources, descent.theta)
         step, _ = conjugate_gradients(
             damped_normal_matrix,
             descent,
-            _block_jacobi(blocks, shift, free),
+            _block_jacobi(blocks, added_diagonal, free),
             STEP_TOLERANCE,
             MOST_ITERATIONS,
         )
@@ -125,17 +130,17 @@ class Iterative(Fitter):
             return jax.tree.map(lambda rows: rows[0], of_members)
 
         products = _cluster_grams(problem.atoms, theta, clusters)
-        local = jax.vmap(of_cluster)(products, clusters, exists & active[:, None])
+        of_clusters = jax.vmap(of_cluster)(products, clusters, exists & active[:, None])
 
-        # Under a random basis all other sources, however far, inflate a variance by n/(n −
-        # unknowns).
+        # Under a random basis all other sources, however far, inflate a variance by the factor
+        # n/(n − unknowns). `leakage` is 1 for such a basis, and 0 if only neighbours overlap.
         inflation = problem.observed / jnp.maximum(problem.degrees_of_freedom(fit.sources), 1)
         inflation = lax.stop_gradient(1 + problem.atoms.traits().leakage * (inflation - 1))
-        return local._replace(
-            variance=local.variance * inflation,
-            covariance=local.covariance * inflation,
-            likelihood_ratio=local.likelihood_ratio / inflation,
-            wald_statistic=local.wald_statistic / inflation,
+        return of_clusters._replace(
+            variance=of_clusters.variance * inflation,
+            covariance=of_clusters.covariance * inflation,
+            likelihood_ratio=of_clusters.likelihood_ratio / inflation,
+            wald_statistic=of_clusters.wald_statistic / inflation,
             nearest=clusters[:, 1],
         )
 
@@ -155,7 +160,7 @@ def _diagonal_blocks(problem: FitProblem, fit: SourceFit) -> Float[Array, "r p+2
     products = problem.atoms.own_gram(fit.sources.theta)
     coefficients = fit.sources.coefficients
     with_jacobian = (products[:, :, :, 1:] * coefficients[0, :, None, None, None]).sum(-1)
-    # G, C and D are named as in `curvature`.
+    # D is the block of the parameters, G that of the coefficients, and C couples the two.
     D = (with_jacobian[:, 1:] * coefficients[0, :, None, :, None].conj()).real.sum(2)
     C = with_jacobian[:, 0]
     G = products[:, 0, :, 0]
@@ -168,8 +173,10 @@ def _diagonal_blocks(problem: FitProblem, fit: SourceFit) -> Float[Array, "r p+2
     )
 
 
-def _block_jacobi(blocks: Array, shift: Array, free: Bool[Array, "r p"]) -> Callable[[Step], Step]:
-    """The function that applies the inverse of each block, with `shift` added to its diagonal.
+def _block_jacobi(
+    blocks: Array, added_diagonal: Array, free: Bool[Array, "r p"]
+) -> Callable[[Step], Step]:
+    """The function that applies the inverse of each block + diag(`added_diagonal`).
 
     It gives zero along parameters that are not `free`, and along unknowns that have no effect.
     """
@@ -177,9 +184,10 @@ def _block_jacobi(blocks: Array, shift: Array, free: Bool[Array, "r p"]) -> Call
     diagonal = jnp.diagonal(blocks, axis1=1, axis2=2)
     free = jnp.pad(free, ((0, 0), (0, size - p)), constant_values=True)
     free &= diagonal > tiny(blocks) ** 0.5
-    shift = jnp.where(free, shift + epsilon(blocks) ** 0.5 * diagonal, 1)
+    added_diagonal = jnp.where(free, added_diagonal + epsilon(blocks) ** 0.5 * diagonal, 1)
     both_free = free[:, :, None] & free[:, None]
-    blocks = jnp.where(both_free, blocks, 0) + shift[:, None] * np.eye(size, dtype=blocks.dtype)
+    identity = np.eye(size, dtype=blocks.dtype)
+    blocks = jnp.where(both_free, blocks, 0) + added_diagonal[:, None] * identity
     inverses = jnp.where(both_free, jax.vmap(inverse)(blocks), 0)
     return lambda rhs: _unpack((inverses * _pack(rhs)[:, None]).sum(-1), p)
 

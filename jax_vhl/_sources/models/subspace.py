@@ -1,4 +1,7 @@
-"""The paper's source: an exponential, perhaps damped, times any member of a subspace."""
+"""The paper's source: an exponential, perhaps damped, times any member of a subspace.
+
+The methods without a docstring are described in `base.Model` and `base.Atoms`.
+"""
 
 from typing import Any
 
@@ -86,6 +89,7 @@ class Subspace(Model):
         return self.p
 
     def fields(self, rest: Array, spread: Array, h: Array) -> dict[str, Array]:
+        """Each source's point spread function B·h and, if damped, its decay with its error."""
         # B·h is summed term by term, since a matrix product would copy what may be the call's
         # largest array.
         B = jnp.moveaxis(jnp.where(jnp.isfinite(self.B), self.B, 0), -1, 0)
@@ -222,9 +226,9 @@ class Exponentials(Atoms):
 
         factor, moment = self._derivative_table()
         factors = np.outer(factor, factor).conj()[..., None, None]
-        first = factors[0] * _take(sums, moment[0], 1)
-        second = factors[1:, 1:] * _take(sums, moment[1:, 1:], 1)
-        return first, second
+        with_first_derivatives = factors[0] * _take(sums, moment[0], 1)
+        with_second_derivatives = factors[1:, 1:] * _take(sums, moment[1:, 1:], 1)
+        return with_first_derivatives, with_second_derivatives
 
     def _gram_from_moments(self, packed: Complex[Array, "moment ... ss"]) -> Array:
         """Blocks of the Gram matrix, as (1+p, 1+p, ..., s, s), from `basis_products`' moments."""
@@ -266,6 +270,7 @@ class Exponentials(Atoms):
             envelope = jnp.exp(-sum(u * n * rate for u, n, rate in axes))
             return energy_map(unit_rows(scale(self.weighted, envelope)), residual)
 
+        # This is the least size of the FFTs in one map, which are zero-padded along each axis.
         entries = 2 ** len(shape) * residual.size * s
         return best_shape(map_of, decay_ladder(shape, real, turn), entries)
 
@@ -290,6 +295,7 @@ class Exponentials(Atoms):
     ) -> list[tuple[Array, Result]]:
         if not self.damped:
             return []
+        # A source is distrusted if its decay is clearly negative.
         return [growth(sources.theta, spread, self.weights.shape, explained)]
 
     def to_user(self, theta: Theta) -> Complex[Array, "1 s s"]:

@@ -2,7 +2,10 @@
 
 Each turn fits the sources, tests them and the residual's peaks (`assess`), chooses the next phase
 (`advance`), and then edits the sources (`prune` and `grow`). All phases share one loop, so that the
-fit is compiled once.
+fit is compiled once. A *rough* fit has a loose tolerance, and a *close* fit a tight one.
+
+A model with a smooth shared function is counted twice: with that function held flat, and then from
+those sources with the function fitted too. The second is the *recount*.
 """
 
 import enum
@@ -43,9 +46,9 @@ NEIGHBOUR_WIDTHS = 2.0
 UNLIKE_WIDTH_RATIO = 8.0
 # There are too few slots once the sources that pass fill this share of them. Chosen by judgement.
 FULL_SHARE = 0.8
-# The share of the allowance for misfit that remains once a shared function is fitted. Tuned; judged
-# by benchmarks/shared.py (broadened).
-FREED_MISFIT = 0.1
+# The share of the allowance for misfit that remains in a recount, where the shared function absorbs
+# most errors of shape. Tuned; judged by benchmarks/shared.py (broadened).
+RECOUNT_MISFIT_SHARE = 0.1
 # A mask or a random basis spreads about this share of a peak's energy over the whole band. Tuned;
 # judged by benchmarks/counting.py (rates).
 LEAKAGE = 0.012
@@ -87,14 +90,15 @@ class Count(NamedTuple):
 
     Attributes:
         sources: those that were found come first, in descending energy.
-        unresolved_gap: for each source, the distance in units to a neighbour that was dropped but
-            may be real. It is 0 if there was none.
+        unresolved_gap: for each source, the distance in τ, in bins, to a neighbour that was dropped
+            but may be real. It is 0 if there was none.
         floor: the noise floor that the count reached.
         rank: the number of sources.
         wanted_slots: a number of slots that would give more sources, or 0 if these suffice.
         most_passing: the most sources that passed the rule at once during growth.
-        needs_no_probes: whether the input is valid, and its basis has no aliases and mimics no
-            shift. The final fit then need not search for rivals.
+        needs_no_probes: whether the input is valid, no distant τ gives the same samples, and the
+            coefficients cannot imitate a shift in τ. The final fit then need not move sources to
+            look for other minima.
         cost: that of the last fit.
         result: `converged`, `max_steps` or `too_many_sources`.
     """
@@ -116,12 +120,12 @@ class Assessment(NamedTuple):
     Attributes:
         floor: the noise floor, lowered if this residual allows.
         energy: that of each source.
-        margins: from `rule.margin`. A source counts from 1 on. Empty slots have infinity.
+        margins: from `rule.margin`. A source passes with 1 or more. Empty slots have infinity.
         lenient_margins: the same against a low, flat threshold, for use while sources are missing.
         unresolved_gap: as in `Count`, for the neighbours that fail in this turn.
         peaks: the residual's highest peaks.
         is_promising: which peaks are likely to count once they are fitted.
-        is_worth_exploring: which peaks might count if the noise were white and no shape were wrong.
+        is_possible: which peaks might count if the noise were white and no shape were wrong.
         has_left_out: whether any peak passes the full thresholds.
     """
 
@@ -132,7 +136,7 @@ class Assessment(NamedTuple):
     unresolved_gap: Float[Array, " r"]
     peaks: Evidence
     is_promising: Bool[Array, " m"]
-    is_worth_exploring: Bool[Array, " m"]
+    is_possible: Bool[Array, " m"]
     has_left_out: Bool[Array, ""]
 
 
@@ -150,31 +154,33 @@ class Schedule(NamedTuple):
 
 
 def _allowance_after_shape_test(
-    detector: Detector, sources: Evidence, statistic: Array, is_freed: Array
+    detector: Detector, sources: Evidence, statistic: Array, is_recount: Array
 ) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
     """Waive the allowance for misfit where several sources explain the data as well as a bent one.
 
-    The test is made for a source that fails only through the allowance, if nothing but noise is
-    left around it. It returns the allowance to apply, and `Assessment.unresolved_gap`.
+    A bent source is a single one with a smooth error in its amplitude and phase: see `shapes`. The
+    test is made for a source that fails only through the allowance, if nothing but noise is left
+    around it. It returns the allowance to apply, and `Assessment.unresolved_gap`.
     """
     problem = detector.problem
     theta, _, active, _ = detector.fit.sources
     fails_by_misfit = active & (statistic >= sources.threshold) & (statistic < sources.allowance)
-    is_clean = (detector.highest_peak_near() < sources.threshold) & ~is_freed
+    is_clean = (detector.highest_peak_near() < sources.threshold) & ~is_recount
+    # The advantage is by how much a group of close sources has a lower cost than one bent source.
     strongest, advantage = detector.compare_shapes(fails_by_misfit & is_clean)
     is_tested = is_clean & jnp.isfinite(advantage)
 
     # A model with parameters of shape is known to be inexact, so there several sources must clearly
     # win. Otherwise it is enough that they do not clearly lose.
-    clearly = shapes.SURE * detector.variance(sources.threshold)
-    needed = clearly if problem.model.has_shape_parameters else -clearly
+    clear_lead = shapes.SURE * detector.variance(sources.threshold)
+    needed = clear_lead if problem.model.has_shape_parameters else -clear_lead
     are_several = is_tested & (advantage > needed)
-    allowance = jnp.where(is_freed, FREED_MISFIT, 1) * sources.allowance
+    allowance = jnp.where(is_recount, RECOUNT_MISFIT_SHARE, 1) * sources.allowance
     allowance = jnp.where(are_several, 0, allowance)
 
     # If neither hypothesis clearly wins, the weaker source is dropped, and its distance is noted at
     # the strongest one, whose error bar will cover both.
-    is_undecided = fails_by_misfit & is_tested & ~are_several & (advantage > -clearly)
+    is_undecided = fails_by_misfit & is_tested & ~are_several & (advantage > -clear_lead)
     gaps = jnp.where(is_undecided, problem.apart(theta, theta[strongest])[:, 0], 0)
     is_in_group = strongest == jnp.arange(len(theta))[:, None]
     return allowance, jnp.where(is_in_group, gaps, 0).max(1)
@@ -185,7 +191,7 @@ def assess(
     fit: SourceFit,
     floor: NoiseFloor,
     turn: Array,
-    is_freed: Array,
+    is_recount: Array,
     is_exploring: Array,
 ) -> Assessment:
     """Lower the noise floor if the residual allows, and test the sources and the peaks against it.
@@ -195,7 +201,7 @@ def assess(
         fit: this turn's fit.
         floor: the noise floor so far.
         turn: the number of this turn.
-        is_freed: as for `count_sources`.
+        is_recount: as for `count_sources`.
         is_exploring: whether the count is in `Phase.EXPLORE`.
     """
     theta, _, active, _ = fit.sources
@@ -209,10 +215,12 @@ def assess(
     floor = floor.lowered_to(detector.fresh_floor(is_unconfirmed))
     detector = detector._replace(floor=floor)
     sources, peaks = detector.evidence(slots + min(slots + EXTRA_PEAKS, MOST_EXTRA_PEAKS))
-    allowance, unresolved_gap = _allowance_after_shape_test(detector, sources, statistic, is_freed)
+    allowance, unresolved_gap = _allowance_after_shape_test(
+        detector, sources, statistic, is_recount
+    )
 
     def margins_against(threshold: Array) -> Array:
-        margins = rule.margin(statistic, sources.energy, threshold, allowance, sources.least)
+        margins = rule.margin(statistic, sources.energy, threshold, allowance, sources.least_energy)
         margins -= TIE_BREAK * jnp.arange(slots, dtype=margins.dtype)
         return jnp.where(active, margins, jnp.inf)
 
@@ -223,8 +231,8 @@ def assess(
     floor = floor._replace(crowded=floor.crowded | (was_crowded & many_fail))
 
     is_inexact = fit.cost > problem.samples.exact_cost
-    lenient_peaks = peaks._replace(threshold=rule.LENIENT * peaks.threshold)
-    white_threshold = jnp.where(floor.crowded, 0, rule.LENIENT * floor.flat)
+    lenient_peaks = peaks._replace(threshold=rule.LENIENT_SHARE * peaks.threshold)
+    white_threshold = jnp.where(floor.crowded, 0, rule.LENIENT_SHARE * floor.flat)
     left_out_energy, _ = strongest_left_out(peaks)
     return Assessment(
         floor=floor,
@@ -234,7 +242,7 @@ def assess(
         unresolved_gap=unresolved_gap,
         peaks=peaks,
         is_promising=lenient_peaks.passes(allowance_share=rule.PEAK_SHARE) & is_inexact,
-        is_worth_exploring=(peaks.energy > jnp.maximum(white_threshold, peaks.least)) & is_inexact,
+        is_possible=(peaks.energy > jnp.maximum(white_threshold, peaks.least_energy)) & is_inexact,
         has_left_out=(left_out_energy > 0) & is_inexact,
     )
 
@@ -253,7 +261,7 @@ def prune(
     is_near = problem.separation(theta, theta) < NEIGHBOUR_WIDTHS * jnp.maximum(own_width, width)
     is_alike = (own_width < UNLIKE_WIDTH_RATIO * width) & (width < UNLIKE_WIDTH_RATIO * own_width)
     is_neighbour = (is_near & is_alike).all(-1) | only_one
-    is_dropped = rule.doomed(margins, jnp.where(is_neighbour, margins, jnp.inf))
+    is_dropped = rule.to_drop(margins, jnp.where(is_neighbour, margins, jnp.inf))
     return fit.sources._replace(active=fit.sources.active & ~is_dropped)
 
 
@@ -293,9 +301,9 @@ def advance(
     """
     any_fail = (now.margins < 1).any()
     any_promising = now.is_promising.any()
-    has_more = passing > last.most_passing
+    more_pass = passing > last.most_passing
     is_growing = last.is_in(Phase.GROW)
-    has_progressed = (has_more | (cost < PROGRESS * last.least_cost)) & is_growing
+    has_progressed = (more_pass | (cost < PROGRESS * last.least_cost)) & is_growing
     idle_turns = jnp.where(has_progressed, 0, last.idle_turns + 1)
 
     # GROW goes on while it has peaks to add, makes progress, and has room or can make some.
@@ -308,7 +316,7 @@ def advance(
     is_exploring = phase == Phase.EXPLORE.value
     needs_slots = is_exploring & now.floor.crowded & ~has_room
     has_turns_left = (idle_turns < PATIENCE) | now.floor.crowded
-    keeps_exploring = now.is_worth_exploring.any() & has_turns_left & has_room
+    keeps_exploring = now.is_possible.any() & has_turns_left & has_room
     phase = jnp.where(is_exploring & ~keeps_exploring, Phase.PRUNE.value, phase)
 
     # Any failure leads back to PRUNE. Without one, PRUNE leads to SETTLE, and SETTLE to DONE.
@@ -317,16 +325,16 @@ def advance(
 
     # The cycle begins again if exploration found sources, or once if a clear peak is left.
     may_restart = is_finishing & ~any_fail & any_promising & (last.cycle < MOST_CYCLES)
-    restarts = may_restart & (has_more | (now.has_left_out & (last.cycle == 1)))
-    sets_records = is_growing | restarts
+    restarts = may_restart & (more_pass | (now.has_left_out & (last.cycle == 1)))
+    updates_best = is_growing | restarts
     schedule = Schedule(
         phase=jnp.where(restarts, Phase.GROW.value, phase),
         idle_turns=jnp.where(restarts, 0, idle_turns),
         cycle=last.cycle + restarts.astype(last.cycle.dtype),
         most_passing=jnp.where(
-            sets_records, jnp.maximum(passing, last.most_passing), last.most_passing
+            updates_best, jnp.maximum(passing, last.most_passing), last.most_passing
         ),
-        least_cost=jnp.where(sets_records, jnp.minimum(cost, last.least_cost), last.least_cost),
+        least_cost=jnp.where(updates_best, jnp.minimum(cost, last.least_cost), last.least_cost),
     )
     return schedule, needs_slots
 
@@ -361,7 +369,7 @@ def count_sources(
     most: int,
     *,
     stops_when_full: bool,
-    is_freed: Array,
+    is_recount: Array,
 ) -> Count:
     """Count the sources, within the slots that `start` has.
 
@@ -371,21 +379,22 @@ def count_sources(
         floor: an upper bound on the noise floor, such as `NoiseFloor.unknown`.
         most: the number of sources to keep, the strongest first.
         stops_when_full: whether to return at once if more slots would give more sources.
-        is_freed: whether a shared function is now fitted that was held fixed in the count that
+        is_recount: whether the shared function is now fitted, and was held flat in the count that
             gave `start`. Pruning then comes first, and growth at most once more.
     """
     slots = len(start.active)
+    # Unknowns are counted in complex numbers, as the samples are.
     unknowns_each = problem.linear_unknowns(start.theta).max() + problem.model.p / 2
     affordable = ((1 - SPARE_SHARE) * problem.observed / unknowns_each).astype(jnp.int32)
     room = jnp.minimum(slots, affordable)
     is_valid = problem.result == Result.converged
     zero = jnp.int32(0)
-    first_cycle = jnp.where(is_freed, MOST_CYCLES - 1, zero + 1)
+    first_cycle = jnp.where(is_recount, MOST_CYCLES - 1, zero + 1)
 
     def take_turn(state: _CountState) -> _CountState:
         fit, _ = refine(problem, state.fit, state.settings)
         last = state.schedule
-        now = assess(problem, fit, state.floor, state.turns, is_freed, last.is_in(Phase.EXPLORE))
+        now = assess(problem, fit, state.floor, state.turns, is_recount, last.is_in(Phase.EXPLORE))
         count = moves.count(fit.sources)
         passing = count - (now.margins < 1).sum(dtype=jnp.int32)
         schedule, needs_slots = advance(last, now, passing, fit.cost, has_room=count < room)
@@ -399,12 +408,12 @@ def count_sources(
         # While sources are missing, a high noise floor may only mean that the fit is unfinished.
         margins = jnp.where(is_growing, now.lenient_margins, now.margins)
         # A shared function can make up for any one source, but not for several at once.
-        pruned = prune(problem, fit, margins, only_one=is_freed & (last.cycle == first_cycle))
+        pruned = prune(problem, fit, margins, only_one=is_recount & (last.cycle == first_cycle))
         kept = select(is_growing | schedule.is_in(Phase.PRUNE), pruned, fit.sources)
 
         batch = jnp.maximum(problem.strategy.first_batch, count // 2)
         batch = jnp.minimum(batch, room - moves.count(kept))
-        explored = now.is_worth_exploring & schedule.is_in(Phase.EXPLORE)
+        explored = now.is_possible & schedule.is_in(Phase.EXPLORE)
         eligible = jnp.where(is_growing, now.is_promising, explored)
         grown = grow(problem, kept, now.peaks, eligible, batch)
         sources = select(phase < Phase.SETTLE.value, grown, fit.sources)
@@ -430,7 +439,7 @@ def count_sources(
 
     blank = problem.fitter.blank(problem, start)
     zeros = 0 * blank.width[:, 0]
-    first_phase = jnp.where(is_freed, Phase.PRUNE.value, Phase.GROW.value)
+    first_phase = jnp.where(is_recount, Phase.PRUNE.value, Phase.GROW.value)
     state = _CountState(
         fit=blank,
         settings=_fit_settings(problem, slots, is_close=jnp.array(False), cost=zeros[0]),

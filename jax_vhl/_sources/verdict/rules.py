@@ -13,7 +13,7 @@ from ..._core.results import Result, first_that_holds, is_ok
 from ..._operators.windows import triangle
 from ..detector.crowds import is_packed
 from ..detector.detector import Detector
-from ..detector.rule import ALONE, is_complete
+from ..detector.rule import ISOLATED_WIDTHS, is_complete
 from ..detector.shapes import SURE
 from ..detector.thresholds import allowed_cost, at_least_rounding, peak_level
 from ..fit.information import Information, is_singular, singular_limit
@@ -39,8 +39,8 @@ SIGNIFICANT = 2.0
 MERGING = 0.5
 # Sources within this number of widths of each other coincide. Chosen by judgement.
 TOUCHING = 0.02
-# An exact fit has split one source in two if joining them would raise its cost by under this factor.
-# Chosen by judgement.
+# An exact fit has split one source in two if joining them would raise its cost by under this
+# factor. Chosen by judgement.
 SPLIT_MARGIN = 10
 # With under this share of the samples to spare, wrong sources can leave a residual that looks like
 # noise. Tuned; judged by benchmarks/recovery.py (crowded, limit).
@@ -117,7 +117,8 @@ def _may_hold_a_splitting(
     if shared is None or not problem.model.sharing.is_smooth:
         return False
     width = fit.width[:, : problem.model.dims]
-    is_near = problem.separation(theta, theta) <= ALONE * jnp.maximum(width[:, None], width)
+    separation = problem.separation(theta, theta)
+    is_near = separation <= ISOLATED_WIDTHS * jnp.maximum(width[:, None], width)
     is_alone = active & ((is_near.all(-1) & active).sum(1) == 1)
     is_strong = energy >= LONE_SOURCE_SHARE * jnp.where(active, energy, 0).max()
 
@@ -224,7 +225,9 @@ def verdict(
     # If the real one could move as well, removing the spare would cost less again, by the square of
     # their distance. The fit stops once that is as little as it leaves anyway.
     least_cost = SPLIT_MARGIN * jnp.maximum(fit.cost, samples.rounding**2)
-    is_split = (fit.cost <= samples.exact_cost) & (fisher.likelihood_ratio * distance**2 < least_cost)
+    is_split = (fit.cost <= samples.exact_cost) & (
+        fisher.likelihood_ratio * distance**2 < least_cost
+    )
     is_spare = is_split | (fisher.likelihood_ratio < samples.exact_cost)
     is_creeping = is_touching & (is_spare | ~found.converged)
 
