@@ -67,7 +67,8 @@ def sweep(
         rank: the number of sources.
         separation: the least distance between sources, in units of 1/n. None or 0 sets no limit.
         snr_db: the signal-to-noise ratio in dB, or None for exact data.
-        solver: "auto" (`recover`), "pgd", "scaled-cg", "vhl", "anm" or "oracle" (least squares
+        solver: "auto" (`recover`), "direct" (`DirectFit`), "pgd", "scaled-cg", "vhl", "anm" or
+            "oracle" (least squares
             told the true τ); or a callable `(y, B)` or `(y, B, rank)` that returns X or something
             with a field `X`; or a list of these; or a dict of them by name. An Equinox solver
             takes each cell's rank. A callable that JAX cannot trace runs on the host.
@@ -76,7 +77,7 @@ def sweep(
         trials: the number of problems for each combination of the settings.
         seed: a nonnegative integer, from which all problems are drawn.
         effort: the `effort` of `recover`, for the solver "auto".
-        noise_known: whether the solver "auto" is told the noise level.
+        noise_known: whether the solvers "auto" and "direct" are told the noise level.
         path: a CSV file to save to after each chunk, and to resume from.
         chunk_size: the trials launched at once. The default is 25 a device at most.
         devices: the devices to shard over. The default is all, in all processes.
