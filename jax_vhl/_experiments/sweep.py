@@ -68,10 +68,10 @@ def sweep(
         separation: the least distance between sources, in units of 1/n. None or 0 sets no limit.
         snr_db: the signal-to-noise ratio in dB, or None for exact data.
         solver: "auto" (`recover`), "direct" (`DirectFit`), "pgd", "scaled-cg", "vhl", "anm" or
-            "oracle" (least squares
-            told the true τ); or a callable `(y, B)` or `(y, B, rank)` that returns X or something
-            with a field `X`; or a list of these; or a dict of them by name. An Equinox solver
-            takes each cell's rank. A callable that JAX cannot trace runs on the host.
+            "oracle" (least squares told the true τ); or a callable `(y, B)` or `(y, B, rank)` that
+            returns X or something with a field `X`; or a list of these; or a dict of them by name.
+            An Equinox solver takes each cell's rank. A callable that JAX cannot trace runs on the
+            host.
         basis: the kind of random basis, as for `simulate`: "dft", "rademacher" or "gaussian", or a
             list of these.
         trials: the number of problems for each combination of the settings.
