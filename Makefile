@@ -8,13 +8,14 @@ KERNEL = $(wildcard jax_vhl/_kernel/*.h jax_vhl/_kernel/*/*.h jax_vhl/_kernel/*.
 demo: $(VENV)/.base
 	$(BIN)/jax-vhl demo
 
-QUICK_TESTS = objective count_steps bases released saved_formats array_files text_files
+QUICK_TESTS = lifted/test_objective sources/test_count_steps sources/test_bases package/test_released \
+	files/test_saved_formats files/test_array_files files/test_text_files
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test-quick: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(QUICK_TESTS:%=tests/test_%.py)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(QUICK_TESTS:%=tests/%.py)
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
@@ -24,7 +25,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/clang-format --dry-run --Werror --style=file:jax_vhl/_kernel/.clang-format $(KERNEL) tests/*.cc
+	$(BIN)/clang-format --dry-run --Werror --style=file:jax_vhl/_kernel/.clang-format $(KERNEL) tests/kernel/*.cc
 
 docs: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --config-file docs/site/mkdocs.yml

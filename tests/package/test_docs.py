@@ -14,7 +14,7 @@ from spectrometer import SCHEDULE, decays
 import jax_vhl as vhl
 from jax_vhl._cli import main
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

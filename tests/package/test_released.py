@@ -8,7 +8,7 @@ import pytest
 from interface import describe
 from manual import run_examples
 
-RELEASES = sorted((Path(__file__).parent / "released").iterdir())
+RELEASES = sorted((Path(__file__).parents[1] / "released").iterdir())
 EXAMPLES = {
     f"{release.name}-{page}": text
     for release in RELEASES

@@ -2,10 +2,10 @@
 #include <cstdio>
 #include <random>
 
-#include "../jax_vhl/_kernel/compliance.h"
-#include "../jax_vhl/_kernel/direct/derivative.h"
-#include "../jax_vhl/_kernel/direct/fit.h"
-#include "../jax_vhl/_kernel/solve.h"
+#include "../../jax_vhl/_kernel/compliance.h"
+#include "../../jax_vhl/_kernel/direct/derivative.h"
+#include "../../jax_vhl/_kernel/direct/fit.h"
+#include "../../jax_vhl/_kernel/solve.h"
 
 using vhl::Complex;
 using vhl::Index;

@@ -121,3 +121,15 @@ def test_the_parser_offers_the_choices_that_exist():
     assert tuple(recovery.SOLVERS) == arguments.SOLVERS
     assert RANDOM_BASES == arguments.RANDOM_BASES
     assert tuple(paper.PANELS) == arguments.PANELS
+
+
+def test_importing_changes_nothing_and_loads_nothing_heavy():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jax_vhl
+assert {k: v for k, v in jax.config.values.items() if k in before} == before
+assert not {"matplotlib", "cvxpy", "skrf", "h5py", "optax", "scipy.io"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # Fails once a backend has started.
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

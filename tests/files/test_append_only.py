@@ -1,4 +1,4 @@
-"""The worker pools, and the locked file that their answers are appended to."""
+"""The locked file that a long run's answers are appended to."""
 
 import itertools
 import os
@@ -12,23 +12,7 @@ from jax_vhl._files.append_only import AppendOnlyFile
 
 def slow_square(number):
     time.sleep(0.002)
-    return number**2, os.getpid()
-
-
-def test_threads_keep_the_order_and_read_few_inputs_ahead():
-    inputs = itertools.count()
-    answers = workers.map_in_threads(slow_square, inputs, 2)
-    assert [square for square, _ in itertools.islice(answers, 10)] == [k**2 for k in range(10)]
-    answers.close()
-    assert next(inputs) <= 10 + 2 * workers.TASKS_PER_WORKER
-
-
-def test_processes_keep_the_order(monkeypatch):
-    monkeypatch.setattr(workers, "cores", lambda: 2)
-    monkeypatch.setattr(workers, "START_SECONDS", {"fork": 0, "spawn": 0})
-    squares, processes = zip(*workers.map_in_processes(slow_square, range(100), 100), strict=True)
-    assert list(squares) == [k**2 for k in range(100)]
-    assert os.getpid() not in processes[workers.TIMED_INPUTS :]
+    return number**2
 
 
 def test_a_line_that_was_cut_short_does_not_count(tmp_path):

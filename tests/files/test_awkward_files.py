@@ -202,7 +202,7 @@ def test_damaged_text_raises_only_our_own_errors():
     """JAX_VHL_FUZZ sets the number of files, for a longer run."""
     rng, files = (
         np.random.default_rng(0),
-        sorted((Path(__file__).parent / "cases").glob("*.[cst]*")),
+        sorted((Path(__file__).parents[1] / "cases").glob("*.[cst]*")),
     )
     texts = {path.suffix + path.stem: path.read_text("latin-1").split("\n") for path in files}
     for trial in range(int(os.environ.get("JAX_VHL_FUZZ", 400))):

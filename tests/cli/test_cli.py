@@ -1,8 +1,6 @@
 import csv
 import json
 import re
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -226,18 +224,6 @@ def test_quick_reproduction(run, tmp_path):
     assert [row["successes"] for row in tables["sample_count"]] < ["4", "0"]
     assert float(tables["convergence"][-1]["median"]) < 1e-4
     assert all(0.5 < float(r["rms_error"]) / float(r["rms_bound"]) < 2 for r in tables["noise"])
-
-
-def test_importing_changes_nothing_and_loads_nothing_heavy():
-    script = """
-import sys, jax
-before = dict(jax.config.values)
-import jax_vhl
-assert {k: v for k, v in jax.config.values.items() if k in before} == before
-assert not {"matplotlib", "cvxpy", "skrf", "h5py", "optax", "scipy.io"} & set(sys.modules)
-jax.config.update("jax_num_cpu_devices", 3)  # Fails once a backend has started.
-"""
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 def test_the_examples_hold_what_they_say_and_overwrite_nothing(run):

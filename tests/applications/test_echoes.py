@@ -11,19 +11,9 @@ import reference as ref
 import scipy.io.wavfile
 from numpy.testing import assert_allclose
 from outputs import assert_is_a_picture, locations
+from signals import burst, t, trace_of
 
 import jax_vhl as vhl
-
-t = np.arange(640)
-
-
-def burst(centre, phase=0.0):
-    return np.exp(-(((t - centre) / 4) ** 2) / 2 + 1j * (0.9 * (t - centre) + phase))
-
-
-def trace_of(centres, sizes, noise=0.005, seed=0):
-    clean = sum(size * burst(centre).real for centre, size in zip(centres, sizes, strict=True))
-    return clean + noise * np.random.default_rng(seed).normal(size=640)
 
 
 def test_delays_sizes_and_phases_after_a_pulse():

@@ -1,5 +1,9 @@
 import csv
 import json
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import jax
@@ -10,18 +14,10 @@ import tifffile
 from numpy.testing import assert_allclose
 from outputs import assert_is_a_picture
 from scipy.special import xlogy
-from scipy.stats import norm
+from signals import PLACES, light
 
 import jax_vhl as vhl
 from jax_vhl._files.resumable import Resumable
-
-PLACES = np.array([[0.4, 20.2], [10.3, 8.6], [12.1, 11.2], [22.5, 30.7], [30.8, 14.4]])
-
-
-def light(photons=2000, sigma=(1.1, 1.1), places=PLACES):
-    edges = np.arange(41) - 0.5
-    rows, columns = (np.diff(norm.cdf(edges, places[:, [k]], sigma[k])) for k in (0, 1))
-    return (photons * rows.T) @ columns + 10 + np.arange(40) / 8
 
 
 def test_intervals_cover_and_photons_are_counted():
@@ -209,3 +205,15 @@ def test_bad_input_names_the_cause(run):
     for name, message in [("colour.tif", "one grey channel"), ("huge.tif", "over the limit")]:
         status, _, errors = run("spots", name)
         assert status == 2 and message in errors
+
+
+def test_a_run_that_is_terminated_before_its_first_frame_leaves_no_file(tmp_path):
+    np.save(
+        tmp_path / "stack.npy", np.random.default_rng(0).poisson(50, (5000, 16, 16)).astype("u2")
+    )
+    words = [sys.executable, "-m", "jax_vhl", "spots", "stack.npy", "--out", "table.csv", "--quiet"]
+    with subprocess.Popen(words, cwd=tmp_path) as process:
+        while process.poll() is None and len(list(tmp_path.iterdir())) == 1:
+            time.sleep(0.02)
+        process.terminate()
+    assert process.returncode == 128 + signal.SIGTERM and len(list(tmp_path.iterdir())) == 1

@@ -19,7 +19,7 @@ import jax_vhl as vhl
 
 pytestmark = pytest.mark.quick
 
-CASES = Path(__file__).parent / "cases"
+CASES = Path(__file__).parents[1] / "cases"
 ECHOES, TONE, LINES = [3e-9, 11e-9], [-37e3, 37e3], [-120e3, 37e3]
 rng, j = np.random.default_rng(0), np.arange(101)
 F = 1e9 + 1e7 * j

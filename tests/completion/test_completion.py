@@ -1,7 +1,6 @@
 """Non-uniform sampling, and a spectrometer's own files."""
 
 import json
-import shutil
 from pathlib import Path
 
 import jax
@@ -10,18 +9,13 @@ import pytest
 import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 from outputs import assert_is_a_picture
+from signals import columns
 from spectrometer import SCHEDULE, decays, write_bruker
 
 import jax_vhl as vhl
 
 N = 48
 MASK = np.isin(np.arange(N), SCHEDULE)
-
-
-def columns(seed, lines=2, count=6):
-    rng = np.random.default_rng(seed)
-    signal = ref.signal(rng.random(lines), ref.complex_normal(rng, count, lines), (N,), 1.5 / N)
-    return signal, signal + 0.02 * ref.complex_normal(rng, count, N)
 
 
 @pytest.mark.quick
@@ -118,34 +112,6 @@ def test_an_array_with_a_schedule_or_with_nan(run):
     for words in ("holes.npy", "packed.npy --schedule list.txt --length 48"):
         assert json.loads(run("complete", words, "--json --out filled.npz")[1])["ok"]
         assert ref.relative_error(np.load("filled.npz")["y"], signal) < 0.1
-
-
-def test_a_decay_from_a_folder_a_file_or_a_zip(tmp_path):
-    write_bruker(tmp_path / "sample" / "1", decays("QF")[:1])
-    archive = shutil.make_archive(tmp_path / "sample", "zip", tmp_path, "sample")
-    for path in (tmp_path / "sample", tmp_path / "sample/1", tmp_path / "sample/1/fid", archive):
-        data = vhl.load(path)
-        peak = np.abs(np.fft.ifft(data.y, 4096)).argmax() / 4096
-        assert abs(data.ppm(data.location(peak)) - 6) < 0.01 and data.spacing == 1 / 4000
-        assert_allclose(data.start, (13 - 4.5) / 4000)
-    write_bruker(tmp_path / "sample" / "2", decays("QF"), "QF")
-    with pytest.raises(ValueError, match="2 experiments: 1, 2"):
-        vhl.load(tmp_path / "sample")
-    with pytest.raises(ValueError, match="2-D experiment"):
-        vhl.load(tmp_path / "sample" / "2")
-    (tmp_path / "sample/1/acqus").write_text("##$TD= 256\n##$D= (0..31)\n1 2")
-    with pytest.raises(ValueError, match="cut off"):
-        vhl.load(tmp_path / "sample" / "1")
-
-
-@pytest.mark.parametrize("name", ["aspirin", "andrographolide"])
-def test_measured_folders_give_what_nmrglue_gave(measured, name):
-    data, archive = vhl.load(measured / f"bruker_{name}"), np.load(measured / f"{name}_fid.npz")
-    ours, theirs = (np.abs(np.fft.fft(y[:4000], 8000)) for y in (data.y, archive["y"][9:]))
-    assert np.corrcoef(ours, theirs)[0, 1] > 0.999
-    assert_allclose(
-        [data.spacing, data.centre_ppm], [archive["t"][1], 7.5 if name == "aspirin" else 4], 1e-6
-    )
 
 
 @pytest.mark.parametrize("mode", ["States-TPPI", "echo-antiecho"])

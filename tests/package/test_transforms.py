@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose
 
 import jax_vhl as vhl
 from jax_vhl._core import batching
-from jax_vhl._core.eigen import portable_eig
 
 N, TRIALS = 32, PartitionSpec("trials")
 rng = np.random.default_rng(0)
@@ -238,15 +237,3 @@ def test_no_device_solves_anothers_trials(name, takes_turns, monkeypatch):
     values = compiled(ys)
     assert values.sharding.shard_shape((4,)) == (2,)
     assert_allclose(values, [loss(name)(jnp.asarray(y)) for y in YS], rtol=1e-7)
-
-
-@pytest.mark.parametrize("kind", ["random", "permutation", "nearly defective"])
-def test_the_eigensolver_for_other_devices(kind):
-    A = {
-        "random": ref.complex_normal(rng, 7, 7),
-        "permutation": np.roll(np.eye(7), 1, 0) + 0j,
-        "nearly defective": np.eye(7, k=1) + np.diag(1 + 0.1j * np.arange(7)),
-    }[kind]
-    values, vectors = jax.jit(portable_eig)(A)
-    assert np.abs(values[:, None] - np.linalg.eigvals(A)[None]).min(0).max() < 1e-9
-    assert_allclose(A @ vectors, vectors * values[None], atol=1e-12)

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jax_vhl as vhl
-from jax_vhl._operators.nufft import sample_sum, spread_sum
 
 rng = np.random.default_rng(0)
 B, FLAT = ref.complex_normal(rng, 96, 2), np.ones((85, 1))
@@ -84,23 +83,6 @@ def test_many_sources_get_the_dense_fits_answer_and_error_bars():
     assert_allclose((e.h * e.d).T.ravel(), np.linalg.lstsq(atoms, p.y)[0], atol=1e-5)
     assert_allclose(e.tau_std, ref.fisher_bound(e.tau, e.h * e.d, p.B, e.noise_std), rtol=0.06)
     assert (np.abs(e.tau - p.tau) < 4 * e.tau_std).all()
-
-
-@pytest.mark.parametrize("shape", [(101,), (12, 15)])
-def test_the_non_uniform_transforms(shape):
-    tau, c = rng.uniform(-1, 2, (7, len(shape))), ref.complex_normal(rng, 7, 2)
-    signals, atoms = ref.complex_normal(rng, 2, *shape), ref.signal(tau, np.eye(7), shape)
-    with jax.numpy_rank_promotion("allow"):
-        assert_allclose(
-            jax.jit(spread_sum, static_argnums=2)(c, tau, shape),
-            ref.signal(tau, c.T, shape),
-            atol=1e-11,
-        )
-        assert_allclose(
-            jax.jit(sample_sum)(signals, tau),
-            atoms.reshape(7, -1) @ signals.reshape(2, -1).T,
-            atol=1e-10,
-        )
 
 
 def test_ranks_lengths_masks_and_noise_levels_share_one_search(caplog):

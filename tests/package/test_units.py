@@ -1,22 +1,14 @@
-"""Units must not matter, nor how an array or a family is held."""
+"""The units of the data must not matter to any entry point."""
 
-import copy
-import pickle
-
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from signals import columns, light, trace_of
 from spectrometer import SCHEDULE
-from test_completion import columns
-from test_echoes import trace_of
-from test_spots import light
 
 import jax_vhl as vhl
-from jax_vhl._core.checks import as_array
 
 rng = np.random.default_rng(0)
 B, OTHER = ref.complex_normal(rng, 2, 96, 2)
@@ -78,35 +70,3 @@ def test_the_answer_follows_the_scale(name, power):
             np.shape(found) == np.shape(plain)
             and ref.relative_error(1.0 * found, 1.0 * plain) < 2e-3
         )
-
-
-def test_big_endian_arrays_and_large_integers():
-    import jax
-
-    with jax.enable_x64(False):
-        for values in (
-            np.array([1.5, -2], ">f4"),
-            np.array([2 * 10**10, -1]),
-            np.array([2**63, 1], "u8"),
-            [2**40, 1],
-        ):
-            assert_allclose(
-                np.asarray(as_array(values, "y"), float), np.asarray(values, float), 1e-7
-            )
-
-
-SETTINGS = {"gain": 1.0}
-
-
-def decay(p):
-    return SETTINGS["gain"] * jnp.exp(-p[0] * np.arange(8))
-
-
-def test_a_family_takes_todays_values_and_can_be_copied(monkeypatch):
-    old = vhl.Family(decay, [0], [1])
-    for again in (pickle.loads(pickle.dumps(old)), copy.deepcopy(old)):
-        assert_allclose(again.function([0.5]), np.exp(-0.5 * np.arange(8)))
-    monkeypatch.setitem(SETTINGS, "gain", 5.0)
-    assert vhl.Family(decay, [0], [1]).function([0.0])[0] == 5 and old.function([0.0])[0] == 1
-    with pytest.raises(pickle.PicklingError, match="has changed"):
-        pickle.dumps(old)

@@ -14,7 +14,7 @@ import jax_vhl as vhl
 pytestmark = pytest.mark.quick
 
 VERSION_1, VERSION_2, VERSION_3, VERSION_4 = (
-    Path(__file__).parent / f"saved_v{k}" for k in (1, 2, 3, 4)
+    Path(__file__).parents[1] / f"saved_v{k}" for k in (1, 2, 3, 4)
 )
 
 
