@@ -11,7 +11,8 @@ import jax_vhl as vhl
 def locations(outcome):
     status, output, _ = outcome
     answer = json.loads(output)
-    assert status == 0 and answer["ok"] is True
+    assert status == 0
+    assert answer["ok"] is True
     return np.array([source["location"] for source in answer["sources"]])
 
 

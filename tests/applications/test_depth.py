@@ -36,19 +36,20 @@ def test_depth_from_beads_with_a_camera_of_maps(run, kind):
         "spots stack.npy --gain gain.npy --offset offset.npy --read-noise noise.npy --frames 2:",
         "--psf beads.tif --z-step 50nm --pixel-size 100nm --out table.csv --render image.png",
     )
-    assert status == 1 and "1 frame(s) were skipped: 5." in output
+    assert status == 1
+    assert "1 frame(s) were skipped: 5." in output
     text = Path("table.csv").read_text()
     rows = list(csv.DictReader(text.splitlines()))
-    assert "e" not in text.partition("\n")[2] and {"sigma1 [nm]", "uncertainty_xy [nm]"} < set(
-        rows[0]
-    )
+    assert "e" not in text.partition("\n")[2]
+    assert {"sigma1 [nm]", "uncertainty_xy [nm]"} < set(rows[0])
     assert [int(row["frame"]) for row in rows[::3]] == [2, 3, 4, *range(6, 13)]
     y, x, z, bars = (
         np.reshape([float(row[f"{k} [nm]"]) for row in rows], (10, 3))
         for k in ("y", "x", "z", "uncertainty_z")
     )
     assert_allclose(np.mean([y, x], 1).T, 100 * PLACES[:, :2] + 50, atol=6)
-    assert 0.6 < np.sqrt(np.mean(((z - PLACES[:, 2]) / bars) ** 2)) < 1.5 and bars.max() < 30
+    assert 0.6 < np.sqrt(np.mean(((z - PLACES[:, 2]) / bars) ** 2)) < 1.5
+    assert bars.max() < 30
     assert_is_a_picture("image.png")
 
 
@@ -78,4 +79,5 @@ def test_another_microscopes_spot_is_named_as_the_cause():
     assert vhl.find_spots(frame, family, gain=1).ok
     light = 20 + 5000 * gaussian_filter(sum(optics.spot("astigmatic", *x, 40) for x in PLACES), 1.1)
     spots = vhl.find_spots(np.random.default_rng(0).poisson(light), family, gain=1)
-    assert vhl.result_name(spots.result) == "wrong_psf" and not spots.trusted.any()
+    assert vhl.result_name(spots.result) == "wrong_psf"
+    assert not spots.trusted.any()

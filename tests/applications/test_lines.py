@@ -61,9 +61,12 @@ def test_phase_delay_shape_and_areas_come_from_the_data(scale):
     t, areas = T + 8.7 * T[1], np.arange(1.0, 7)
     y = scale * np.exp(2.1j - (2 * t) ** 2) * decay(areas, t=t, noise=0) + scale * decay(0)
     found = vhl.find_lines(y, T[1], 8 * T[1])
-    assert found.ok and found.trusted.all() and np.allclose(found.frequency, HERTZ, atol=0.02)
+    assert found.ok
+    assert found.trusted.all()
+    assert np.allclose(found.frequency, HERTZ, atol=0.02)
     assert np.allclose(found.area / scale, areas, rtol=0.02)
-    assert abs(found.phase - 2.1) < 0.01 and abs(found.delay / T[1] - 0.7) < 0.01
+    assert abs(found.phase - 2.1) < 0.01
+    assert abs(found.delay / T[1] - 0.7) < 0.01
 
 
 def test_error_bars_cover_and_a_sum_is_surer_than_its_parts():
@@ -71,7 +74,9 @@ def test_error_bars_cover_and_a_sum_is_surer_than_its_parts():
     for seed in range(40):
         found = vhl.find_lines(decay(1, hertz, 4, 0.05, T[:1024], seed), T[1])
         value, error = found.integral(60, 140)
-        assert found.ok and len(found.area) == 4 and error < found.area_std[1] / 2
+        assert found.ok
+        assert len(found.area) == 4
+        assert error < found.area_std[1] / 2
         scores += [(value - 2) / error, *(found.frequency - hertz) / found.frequency_std]
         scores += [*(found.area - 1) / found.area_std]
     assert 0.8 < np.sqrt(np.mean(np.square(scores))) < 1.15
@@ -82,7 +87,8 @@ def test_patterns_are_named_only_where_they_explain(shim):
     tangle = decay([1, 0.3, 0.8, 0.5], [-800, -805, -812, -816], 0.8, 0)
     y = split(600) + split(300, 7, 7, 7) + split(0, 12, 4) + split(-400, 15, 6, 6) + tangle
     found = vhl.find_lines(y * shim + decay(0, noise=0.002), T[1])
-    assert found.ok and [each.pattern for each in found.multiplets] == ["s", "q", "dd", "dt", "m"]
+    assert found.ok
+    assert [each.pattern for each in found.multiplets] == ["s", "q", "dd", "dt", "m"]
     assert np.allclose(
         sum((x.couplings for x in found.multiplets), ()), [7, 12, 4, 15, 6], atol=0.1
     )
@@ -108,12 +114,14 @@ def spoilt(cause):
 @pytest.mark.parametrize("cause", ["scattered_phase", "negative_line", "clipped", "swamped"])
 def test_what_spoils_the_integrals_is_named(cause):
     found = vhl.find_lines(spoilt(cause), T[1])
-    assert not found.ok and vhl.result_name(found.result) == cause
+    assert not found.ok
+    assert vhl.result_name(found.result) == cause
 
 
 def test_signed_lines_noise_alone_and_the_range():
     found = vhl.find_lines(spoilt("negative_line"), T[1], signed=True)
-    assert found.ok and np.allclose(found.area, [1, 1, -1, 1, 1, 1], atol=0.01)
+    assert found.ok
+    assert np.allclose(found.area, [1, 1, -1, 1, 1, 1], atol=0.01)
     assert not vhl.find_lines(spoilt("scattered_phase"), T[1], signed=True).ok
     assert not any(len(vhl.find_lines(decay(0, seed=k), T[1]).area) for k in range(10))
     y = decay([1, 1, 0.01, 1, 1, 1], noise=1e-4)
@@ -135,9 +143,11 @@ def test_the_command_from_a_folder_to_a_saved_result(run, suffix):
     write_bruker(Path("1"), 1e4 * (t >= 0) * decay([3, 2], [400, -800], 40, 1e-3, t))
     status, out, _ = run(f"lines 1 --protons 6ppm=3 --integrate 2ppm:4ppm --json --out a.{suffix}")
     answer, saved = json.loads(out), vhl.load_result(f"a.{suffix}")
-    assert status == 0 and np.allclose([x["ppm"] for x in answer["multiplets"]], [6, 3], atol=1e-3)
+    assert status == 0
+    assert np.allclose([x["ppm"] for x in answer["multiplets"]], [6, 3], atol=1e-3)
     assert abs(answer["integrals"][0]["value"] - 2) < 0.02
-    assert saved["ok"] and np.allclose(saved["ppm"], [x["ppm"] for x in answer["sources"]])
+    assert saved["ok"]
+    assert np.allclose(saved["ppm"], [x["ppm"] for x in answer["sources"]])
     assert list(saved["patterns"]) == ["s", "s"]
     assert run("lines 1 --protons 9ppm=3")[0] == 2
 
@@ -147,7 +157,9 @@ def test_an_nmrpipe_decay_keeps_its_shifts(run):
     axes[0] |= {"size": len(T), "sw": 2000.0, "obs": 400.0, "car": 2000.0, "label": "1H"}
     nmrglue.pipe.write("a.fid", nmrglue.pipe.create_dic(axes), decay(1, [400]).astype("c8"))
     status, out, _ = run("lines a.fid --plot a.png")
-    assert status == 0 and "6.000" in out and Path("a.png").stat().st_size
+    assert status == 0
+    assert "6.000" in out
+    assert Path("a.png").stat().st_size
 
 
 def test_aspirin_has_its_protons(run, measured):
@@ -155,7 +167,8 @@ def test_aspirin_has_its_protons(run, measured):
     flags = [f"--integrate {x.replace(':', 'ppm:')}ppm" for x in regions]
     status, out, _ = run("lines", measured / "bruker_aspirin", *flags, "--protons 2.29ppm=3 --json")
     values = [each["value"] for each in json.loads(out)["integrals"]]
-    assert status == 0 and np.allclose(values, [1, 1.07, 1, 1, 3], atol=0.07, rtol=0)
+    assert status == 0
+    assert np.allclose(values, [1, 1.07, 1, 1, 3], atol=0.07, rtol=0)
 
 
 def test_andrographolide_has_its_published_multiplets(measured):
@@ -164,4 +177,5 @@ def test_andrographolide_has_its_published_multiplets(measured):
     for hertz in ref.ANDROGRAPHOLIDE:
         group = min(found.multiplets, key=lambda x: abs(x.frequency + 2000.52 - np.mean(hertz)))
         assert np.allclose(found.frequency[group.lines][::-1] + 2000.52, hertz, atol=0.3, rtol=0)
-        assert found.ok and found.trusted[group.lines].all()
+        assert found.ok
+        assert found.trusted[group.lines].all()

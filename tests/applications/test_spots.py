@@ -26,7 +26,8 @@ def test_intervals_cover_and_photons_are_counted():
         spots = vhl.find_spots(
             2 * np.random.default_rng(seed).poisson(light()) + 100, gain=2, offset=100
         )
-        assert spots.ok and len(spots.photons) == 5
+        assert spots.ok
+        assert len(spots.photons) == 5
         scores.append((spots.position - PLACES) / spots.position_std)
         photons.append(np.c_[spots.photons, spots.parameters])
     assert 0.9 < np.mean(np.abs(scores) < 1.96) < 0.99
@@ -51,17 +52,26 @@ def test_a_zero_border_is_left_out():
     frame[:4] = frame[:, :3] = 0
     for camera in ({"gain": 2, "offset": 100}, {}):
         spots = vhl.find_spots(frame, **camera)
-        assert spots.ok and not spots.used[:4].any()
+        assert spots.ok
+        assert not spots.used[:4].any()
         assert_allclose(spots.position, PLACES[1:], atol=0.2)
 
 
-@pytest.mark.parametrize(("count", "least"), [(32, 28), (400, None)])
-def test_a_crowd_is_counted_or_refused(count, least):
+def crowd(count):
     rng = np.random.default_rng(0)
     places = rng.uniform(0, 39, (count, 2))
-    spots = vhl.find_spots(rng.poisson(light(1500, (1.3, 1.3), places)), gain=1)
+    return vhl.find_spots(rng.poisson(light(1500, (1.3, 1.3), places)), gain=1), places
+
+
+def test_most_spots_of_a_crowd_are_found():
+    spots, places = crowd(32)
     found = (np.linalg.norm(spots.position - places[:, None], axis=-1).min(1, initial=9) < 1).sum()
-    assert found >= least if least else not spots.ok
+    assert found >= 28
+
+
+def test_a_carpet_of_spots_is_refused():
+    spots, _ = crowd(400)
+    assert not spots.ok
 
 
 ROWS, COLUMNS = np.indices((40, 40))
@@ -83,7 +93,9 @@ def test_an_artefact_is_not_trusted_and_the_spots_beside_it_are(added, result):
         is_real = np.linalg.norm(spots.position[:, None] - PLACES, axis=-1).min(1) < 1
         false, real = false + (spots.trusted & ~is_real).sum(), real + spots.trusted[is_real].sum()
         results.append(vhl.result_name(spots.result))
-    assert false <= 1 and real >= 36 and results.count(result) >= 6
+    assert false <= 1
+    assert real >= 36
+    assert results.count(result) >= 6
 
 
 def test_the_misfit_is_the_deviance_of_the_window():
@@ -106,7 +118,8 @@ def test_error_bars_follow_an_emccd_whatever_the_gain(camera, is_noted):
         nearest = np.linalg.norm(spots.position - PLACES[:, None], axis=-1).argmin(1)
         scores.append((spots.position[nearest] - PLACES) / spots.position_std[nearest])
         noted += "contradicts the gain" in str(spots)
-    assert 0.85 < np.std(scores) < 1.2 and abs(noted - 20 * is_noted) <= 1
+    assert 0.85 < np.std(scores) < 1.2
+    assert abs(noted - 20 * is_noted) <= 1
 
 
 @pytest.mark.parametrize("saturation", [None, 1000])
@@ -126,7 +139,8 @@ def test_a_stack_shows_its_fixed_defects_and_keeps_its_beads(run):
     gain[3, 3:6] = 0, -0.01, 900
     np.save("gain.npy", gain)
     answer = json.loads(run("spots stack.npy --gain gain.npy --json")[1])
-    assert answer["ok"] and "left out of every frame" in answer["notes"][0]
+    assert answer["ok"]
+    assert "left out of every frame" in answer["notes"][0]
     assert_allclose([x["location"] for x in answer["sources"]], [*PLACES[1:]] * 8, atol=0.3)
 
 
@@ -151,7 +165,9 @@ def test_an_interrupted_stack_goes_on_to_the_same_table(run, monkeypatch):
 
 def test_a_blank_frame_has_no_spots():
     spots = vhl.find_spots(np.random.default_rng(0).normal(light(0), 3))
-    assert spots.ok and spots.position.shape == (0, 2) and "Spots: 0" in str(spots)
+    assert spots.ok
+    assert spots.position.shape == (0, 2)
+    assert "Spots: 0" in str(spots)
 
 
 def test_a_family_of_the_users_own():
@@ -175,7 +191,8 @@ def test_a_stack_streams_into_thunderstorms_columns_without_compiling_again(run,
     with jax.log_compiles():
         answer = json.loads(run("spots short.tif --gain 1 --json --plot spots.png")[1])
     compiled = caplog.text.count("Compiling jit(locate)")
-    assert answer["ok"] and len(answer["sources"]) == 10
+    assert answer["ok"]
+    assert len(answer["sources"]) == 10
     assert_is_a_picture("spots.png")
     with jax.log_compiles():
         assert run("spots long.tif --gain 1 --pixel-size 100nm --out table.csv")[0] == 0
@@ -192,7 +209,9 @@ def test_measured_beads(measured):
     spots = vhl.find_spots(tifffile.imread(measured / "beads_two_views.tif"))
     theirs = np.loadtxt(measured / "beads_daostorm.csv", delimiter=",", skiprows=1)[:, :2]
     apart = np.linalg.norm(spots.position[:, None] - theirs[None], axis=-1)
-    assert spots.ok and (apart.min(0) < 0.2).sum() >= 60 and len(apart) <= 75
+    assert spots.ok
+    assert (apart.min(0) < 0.2).sum() >= 60
+    assert len(apart) <= 75
 
 
 def test_bad_input_names_the_cause(run):
@@ -204,7 +223,8 @@ def test_bad_input_names_the_cause(run):
     tifffile.imwrite("huge.tif", shape=(4000, 4000), dtype=np.uint8)
     for name, message in [("colour.tif", "one grey channel"), ("huge.tif", "over the limit")]:
         status, _, errors = run("spots", name)
-        assert status == 2 and message in errors
+        assert status == 2
+        assert message in errors
 
 
 def test_a_run_that_is_terminated_before_its_first_frame_leaves_no_file(tmp_path):
@@ -216,4 +236,5 @@ def test_a_run_that_is_terminated_before_its_first_frame_leaves_no_file(tmp_path
         while process.poll() is None and len(list(tmp_path.iterdir())) == 1:
             time.sleep(0.02)
         process.terminate()
-    assert process.returncode == 128 + signal.SIGTERM and len(list(tmp_path.iterdir())) == 1
+    assert process.returncode == 128 + signal.SIGTERM
+    assert len(list(tmp_path.iterdir())) == 1

@@ -27,7 +27,8 @@ def tones(tmp_path):
 def test_demo(run):
     status, output, _ = run("demo")
     rows = np.array(re.findall(r"^ *([\d.]+) +([\d.]+) +([\d.]+) +([\d.]+)$", output, re.M), float)
-    assert status == 0 and len(rows) == 4
+    assert status == 0
+    assert len(rows) == 4
     assert_allclose(rows[:, 1::2], rows[:, ::2], atol=1e-6)
     assert_is_a_picture("demo.png")
 
@@ -69,9 +70,11 @@ def test_the_microstrip_is_counted_and_its_error_bars_do_not_shrink_with_more_ro
     assert_allclose(
         sorted(each["location"] for each in strongest), [0.079e-9, 2.541e-9], atol=0.04e-9
     )
-    assert few["ok"] and few["unexplained"] > 0.05
+    assert few["ok"]
+    assert few["unexplained"] > 0.05
     for a, b, delay in zip(few["sources"], many["sources"], [0.079e-9, 2.541e-9], strict=True):
-        assert abs(a["location"] - delay) < 0.04e-9 and a["location_std"] < 0.04e-9
+        assert abs(a["location"] - delay) < 0.04e-9
+        assert a["location_std"] < 0.04e-9
         assert 1 / 1.5 < a["location_std"] / b["location_std"] < 1.5
 
 
@@ -100,7 +103,8 @@ def test_coils_are_channels(run, measured):
 def test_noise_alone_prints_plots_and_saves(run):
     np.save("noise.npy", ref.complex_normal(np.random.default_rng(1), 85))
     status, output, _ = run("recover noise.npy --plot noise.png --out noise.csv")
-    assert status == 0 and "No source" in output
+    assert status == 0
+    assert "No source" in output
     assert vhl.load_result("noise.csv")["tau"].shape == (0,)
     assert_is_a_picture("noise.png")
 
@@ -116,7 +120,8 @@ def test_the_command_names_the_flag_that_would_help(run, tones):
     outcome = run("recover fault.npz --rank 2 --robust --offset --json")
     assert_allclose(locations(outcome), [-300, 7000], atol=1)
     answer = json.loads(outcome[1])
-    assert answer["outliers"] == [7, 30, 61] and abs(answer["offset"]["real"] - 0.3) < 0.01
+    assert answer["outliers"] == [7, 30, 61]
+    assert abs(answer["offset"]["real"] - 0.3) < 0.01
 
 
 def test_a_delay_before_the_reference_plane(run):
@@ -146,7 +151,8 @@ def test_running_out_of_memory_is_a_refusal(run, tones, monkeypatch):
 
     monkeypatch.setattr("jax_vhl._cli.recovery.recover", exhausted)
     status, _, errors = run("recover", tones, "--rank 2")
-    assert status == 2 and "Out of memory" in errors
+    assert status == 2
+    assert "Out of memory" in errors
 
 
 @pytest.mark.quick
@@ -167,7 +173,8 @@ def test_table_saved_file_and_automatic_rank(run, tones):
 
 def test_an_untrusted_answer_exits_with_1(run, tones):
     status, output, _ = run("recover", tones, "--rank 2 --noise-std 1e-4")
-    assert status == 1 and "NOT ok (poor_fit)" in output
+    assert status == 1
+    assert "NOT ok (poor_fit)" in output
 
 
 def test_two_dimensional_arrays(run):
@@ -206,7 +213,8 @@ def test_mistakes_exit_with_2_and_a_message(run, tones, tmp_path, command, messa
     before = (tmp_path / tones).read_bytes()
     np.save("image.npy", np.ones((128, 128), complex))
     status, output, errors = run(command)
-    assert (status, output) == (2, "") and message in errors
+    assert (status, output) == (2, "")
+    assert message in errors
     assert (tmp_path / tones).read_bytes() == before
 
 
@@ -218,12 +226,15 @@ def test_quick_reproduction(run, tmp_path):
         assert_is_a_picture(f"{name}.png")
         tables[name] = list(csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines()))
     assert len(tables["phase_transition"]) == 14
-    assert all(
-        r["successes"] == r["trials"] for r in tables["phase_transition"] if r["solver"] == "auto"
-    )
-    assert [row["successes"] for row in tables["sample_count"]] < ["4", "0"]
+    automatic = [row for row in tables["phase_transition"] if row["solver"] == "auto"]
+    assert {(row["successes"], row["trials"]) for row in automatic} == {("4", "4")}
+    successes = {int(row["n"]): int(row["successes"]) for row in tables["sample_count"]}
+    assert successes[8] == 0  # Two sources with s = 2 have 10 real unknowns, against 16 values.
+    assert successes[24] >= 3
     assert float(tables["convergence"][-1]["median"]) < 1e-4
-    assert all(0.5 < float(r["rms_error"]) / float(r["rms_bound"]) < 2 for r in tables["noise"])
+    ratios = [float(row["rms_error"]) / float(row["rms_bound"]) for row in tables["noise"]]
+    assert min(ratios) > 0.5
+    assert max(ratios) < 2
 
 
 def test_the_examples_hold_what_they_say_and_overwrite_nothing(run):
@@ -236,4 +247,5 @@ def test_the_examples_hold_what_they_say_and_overwrite_nothing(run):
     with open("e/cable.s1p", "a") as file:
         file.write("! mine")
     status, _, errors = run("examples e")
-    assert status == 2 and "never overwritten" in errors
+    assert status == 2
+    assert "never overwritten" in errors

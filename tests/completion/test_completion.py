@@ -24,14 +24,13 @@ def test_missing_samples_are_filled_within_their_errors():
     for seed in range(10):
         signal, y = columns(seed)
         filled = jax.device_get(vhl.complete(np.where(MASK, y, np.nan), MASK))
-        assert (
-            filled.ok
-            and ref.relative_error(filled.y, signal) < 0.1
-            and 0.01 < filled.noise_std < 0.06
-        )
+        assert filled.ok
+        assert ref.relative_error(filled.y, signal) < 0.1
+        assert 0.01 < filled.noise_std < 0.06
         assert_array_equal(filled.y[:, MASK], y[:, MASK])
         scores.append(((filled.y - signal) / filled.std)[:, ~MASK].real * 2**0.5)
-    assert 0.88 < np.mean(np.abs(scores) < 1.96) < 0.995 and "held-out error" in str(filled)
+    assert 0.88 < np.mean(np.abs(scores) < 1.96) < 0.995
+    assert "held-out error" in str(filled)
 
 
 def test_it_says_when_it_cannot():
@@ -41,10 +40,8 @@ def test_it_says_when_it_cannot():
     assert all(result(columns(seed, 40)[1]) == "undersampled" for seed in range(5))
     assert result(columns(0)[1], np.arange(N) % 3 == 0) == "aliased"
     assert result(columns(0)[1], np.arange(N) < 16) != "aliased"
-    assert (
-        result(0 * columns(0)[1]) == "zero_data"
-        and result(np.nan * columns(0)[1]) == "nonfinite_input"
-    )
+    assert result(0 * columns(0)[1]) == "zero_data"
+    assert result(np.nan * columns(0)[1]) == "nonfinite_input"
     for mask, message in [
         (MASK[1:], "last axis"),
         (0 * MASK > 0, "0 samples"),
@@ -101,7 +98,8 @@ def test_a_schedule_that_does_not_fit_is_refused(run, mode, listed, message):
     write_bruker(Path("7"), decays("QF"), mode, SCHEDULE)
     Path("7/nuslist").write_text("\n".join(map(str, listed)))
     status, _, errors = run("complete 7")
-    assert status == 2 and message in errors
+    assert status == 2
+    assert message in errors
 
 
 def test_an_array_with_a_schedule_or_with_nan(run):
@@ -129,12 +127,15 @@ def test_the_filled_folder_goes_through_nmrglue_to_nmrpipe(run, mode):
     before = {path: path.read_bytes() for path in Path("7").rglob("*") if path.is_file()}
     assert run("complete 7 --out 8")[0] == 0
     parameters, ser = nmrglue.bruker.read("8", read_pulseprogram=False)
-    assert ser.shape == (96, 128) and not ser[:, 100:].any()
+    assert ser.shape == (96, 128)
+    assert not ser[:, 100:].any()
     assert ref.relative_error(ser[:, :100] * 2.0 ** parameters["acqus"]["NC"], full) < 0.03
     measured = nmrglue.bruker.read_binary("7/ser", (16, 2, 128), big=False)[1]
     assert_array_equal(ser.reshape(48, 2, 128)[SCHEDULE, :, :100], measured[..., :100])
-    assert parameters["acqus"]["FnTYPE"] == 0 and parameters["procs"]["PHC0"] == 12.5
-    assert not Path("8/nuslist").exists() and not Path("8/pdata/1/2rr").exists()
+    assert parameters["acqus"]["FnTYPE"] == 0
+    assert parameters["procs"]["PHC0"] == 12.5
+    assert not Path("8/nuslist").exists()
+    assert not Path("8/pdata/1/2rr").exists()
     converter, axes = nmrglue.convert.converter(), nmrglue.fileiobase.create_blank_udic(2)
     axes[0]["size"], axes[1]["size"] = ser.shape
     converter.from_bruker(parameters, ser, axes)
@@ -142,7 +143,8 @@ def test_the_filled_folder_goes_through_nmrglue_to_nmrpipe(run, mode):
     assert_allclose(nmrglue.pipe.read("8.fid")[1], ser, rtol=1e-6)
     for target, words in (("8", "never overwritten"), ("7/new", "lies in the input")):
         status, _, errors = run("complete 7 --out", target)
-        assert status == 2 and words in errors
+        assert status == 2
+        assert words in errors
     assert before == {path: path.read_bytes() for path in Path("7").rglob("*") if path.is_file()}
 
 
@@ -164,7 +166,8 @@ def test_a_leftover_schedule_is_not_applied(run):
     np.savetxt("7/nuslist", SCHEDULE, "%d")
     Path("7/acqus").write_text("##$FnTYPE= 0\n" + Path("7/acqus").read_text())
     status, _, errors = run("complete 7")
-    assert status == 2 and "fully sampled" in errors
+    assert status == 2
+    assert "fully sampled" in errors
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,8 @@ def test_values_and_two_derivatives_in_a_batch_of_several_pieces(axes):
 def test_a_matrix_that_is_not_definite_spoils_no_other():
     G = jnp.broadcast_to(4 * jnp.eye(20), (31, 20, 20)).at[-1, 3, 3].set(-1)
     diagonals = jnp.diagonal(lapack.cholesky(G), axis1=1, axis2=2)
-    assert np.isnan(diagonals[-1]).all() and (diagonals[:-1] == 2).all()
+    assert np.isnan(diagonals[-1]).all()
+    assert (diagonals[:-1] == 2).all()
 
 
 LARGE_BATCH = """

@@ -19,7 +19,8 @@ def test_problems_follow_the_model(basis):
     assert_allclose(p.y[0], ref.measure(p.X[0], p.B[0]), atol=1e-11)
     assert np.diff(p.tau, append=p.tau[:, :1] + 1).min() >= 2 / 16 - 1e-12
     assert abs(p.tau.mean() - 0.5) < 0.02
-    assert 2 <= np.abs(p.d).min() < 2.1 and 10.5 < np.abs(p.d).max() <= 11
+    assert 2 <= np.abs(p.d).min() < 2.1
+    assert 10.5 < np.abs(p.d).max() <= 11
     assert_allclose(np.linalg.norm(p.h, axis=1), 1)
     rows = p.B.reshape(-1, 3)
     assert_allclose(rows.conj().T @ rows / len(rows), np.eye(3), atol=0.07)

@@ -39,7 +39,8 @@ def test_rows_depend_on_seed_cell_and_trial_alone(on_one_device, capsys):
     assert "48/48" in capsys.readouterr().err
     same = (wider.snr_db == 30) & (wider.separation == 1) & (wider.trial < 11)
     assert_same_table(wider[same], on_one_device)
-    assert wider.success[np.isinf(wider.snr_db)].all() and not on_one_device.success.any()
+    assert wider.success[np.isinf(wider.snr_db)].all()
+    assert not on_one_device.success.any()
     assert len(set(on_one_device.error)) == 11
     assert not set(vhl.sweep(**CELL, trials=11, seed=1).error) & set(on_one_device.error)
 
@@ -68,7 +69,8 @@ def test_a_file_cut_anywhere_resumes_to_the_same_table(tmp_path):
         path.write_bytes(content[: len(content) - cut])
         calls.clear()
         assert_same_table(vhl.sweep(**settings), whole)
-        assert path.read_bytes() == content and len(calls) == redone
+        assert path.read_bytes() == content
+        assert len(calls) == redone
 
     with pytest.raises(ValueError, match="seed was 0, now 1"):
         vhl.sweep(**settings, seed=1)

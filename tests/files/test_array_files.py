@@ -15,8 +15,8 @@ import jax_vhl as vhl
 
 pytestmark = pytest.mark.quick
 
-rng = np.random.default_rng(0)
-Y, B = ref.complex_normal(rng, 20), ref.complex_normal(rng, 20, 3)
+Y = ref.complex_normal(np.random.default_rng(0), 20)
+B = ref.complex_normal(np.random.default_rng(1), 20, 3)
 
 WRITERS = {
     "a.npz": lambda path, variables: np.savez_compressed(path, **variables),
@@ -66,6 +66,7 @@ def test_ambiguous_variables_are_listed(saved):
 
 
 def test_two_dimensions_and_a_mask(saved):
+    rng = np.random.default_rng(10)
     y, basis = ref.complex_normal(rng, 5, 6), ref.complex_normal(rng, 5, 6, 2)
     mask = rng.random((5, 6)) > 0.2
     data = vhl.load(saved(frame=y, psfs=basis, mask=mask))
@@ -142,10 +143,12 @@ def test_huge_declared_arrays_are_refused_before_allocation(tmp_path):
 def test_a_million_samples_pass(tmp_path):
     np.savez(tmp_path / "long.npz", y=np.ones(2**20, complex), t=np.arange(2**20) / 3)
     data = vhl.load(tmp_path / "long.npz", "legendre:4")
-    assert data.B.shape == (2**20, 4) and data.spacing == pytest.approx(1 / 3)
+    assert data.B.shape == (2**20, 4)
+    assert data.spacing == pytest.approx(1 / 3)
 
 
 def test_touchstone(tmp_path):
+    rng = np.random.default_rng(10)
     S = ref.complex_normal(rng, 20, 4)  # S11, S21, S12, S22, in the format's order
     pairs = np.stack([20 * np.log10(np.abs(S)), np.angle(S, deg=True)], -1).reshape(20, 8)
     path, rows = tmp_path / "line.S2P", np.c_[100 + np.arange(20), pairs]
@@ -161,7 +164,7 @@ def test_touchstone(tmp_path):
         vhl.load(path)
 
 
-def made_up_estimate(grid, s, r):
+def made_up_estimate(rng, grid, s, r):
     per_axis = (r,) if len(grid) == 1 else (r, 2)
     real = {name: rng.random(per_axis) for name in ("tau", "decay", "decay_std")}
     shapes = {"d": (r,), "h": (s, r), "psf": (*grid, r), "X": (s, *grid)}
@@ -180,7 +183,8 @@ def made_up_estimate(grid, s, r):
     ("grid", "s", "r"), [((9,), 2, 3), ((9,), 1, 1), ((4, 5), 1, 1), ((4, 5), 3, 2)]
 )
 def test_what_we_save_we_load(tmp_path, suffix, grid, s, r):
-    estimate, path = made_up_estimate(grid, s, r), tmp_path / f"out{suffix}"
+    rng = np.random.default_rng(10)
+    estimate, path = made_up_estimate(rng, grid, s, r), tmp_path / f"out{suffix}"
     mask = np.arange(np.prod(grid)).reshape(grid) != 2
     y = np.where(mask, ref.complex_normal(rng, *grid), np.nan)
     units = ("time", 0.5, 1e-3) if len(grid) == 1 else ()
@@ -199,7 +203,8 @@ def test_what_we_save_we_load(tmp_path, suffix, grid, s, r):
         again = vhl.load(path)
         assert_array_equal(again.y, y)
         assert_array_equal(again.B, data.B)
-        assert again.axis == data.axis and again.spacing == pytest.approx(data.spacing)
+        assert again.axis == data.axis
+        assert again.spacing == pytest.approx(data.spacing)
 
 
 def test_a_later_format_and_a_failed_write(tmp_path, monkeypatch):
@@ -217,6 +222,7 @@ def test_a_later_format_and_a_failed_write(tmp_path, monkeypatch):
     monkeypatch.setattr(np, "savez", full_disk)
     with pytest.raises(OSError, match="No space"):
         vhl.save_result(path, estimate)
-    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
     with pytest.raises(ValueError, match="batch"):
         vhl.save_result(path, jax.tree.map(lambda a: np.stack([a, a]), estimate))

@@ -221,7 +221,8 @@ def test_damaged_text_raises_only_our_own_errors():
             line = (
                 Path(last.tb_frame.f_code.co_filename).read_text().split("\n")[last.tb_lineno - 1]
             )
-            assert "jax_vhl" in last.tb_frame.f_code.co_filename and "raise " in line, text
+            assert "jax_vhl" in last.tb_frame.f_code.co_filename, text
+            assert "raise " in line, text
 
 
 @pytest.mark.parametrize("tones", [np.r_[1:29, -28:0], np.arange(-32, 32)])

@@ -16,7 +16,8 @@ def test_a_decay_from_a_folder_a_file_or_a_zip(tmp_path):
     for path in (tmp_path / "sample", tmp_path / "sample/1", tmp_path / "sample/1/fid", archive):
         data = vhl.load(path)
         peak = np.abs(np.fft.ifft(data.y, 4096)).argmax() / 4096
-        assert abs(data.ppm(data.location(peak)) - 6) < 0.01 and data.spacing == 1 / 4000
+        assert abs(data.ppm(data.location(peak)) - 6) < 0.01
+        assert data.spacing == 1 / 4000
         assert_allclose(data.start, (13 - 4.5) / 4000)
     write_bruker(tmp_path / "sample" / "2", decays("QF"), "QF")
     with pytest.raises(ValueError, match="2 experiments: 1, 2"):

@@ -21,10 +21,10 @@ pytestmark = pytest.mark.quick
 
 CASES = Path(__file__).parents[1] / "cases"
 ECHOES, TONE, LINES = [3e-9, 11e-9], [-37e3, 37e3], [-120e3, 37e3]
-rng, j = np.random.default_rng(0), np.arange(101)
+j = np.arange(101)
 F = 1e9 + 1e7 * j
 S = 0.5 * np.exp(-2j * np.pi * F * 3e-9) + 0.2 * np.exp(-2j * np.pi * F * 11e-9)
-DECAY = np.exp((0.7j - 0.03) * j) + 0.01 * ref.complex_normal(rng, 101)
+DECAY = np.exp((0.7j - 0.03) * j) + 0.01 * ref.complex_normal(np.random.default_rng(0), 101)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,8 @@ def test_a_case(run, name, flags, expected, answer):
     words = "recover", CASES / name, f"--rank {len(expected)} --json {flags}"
     if answer:
         status, _, message = run(*words)
-        assert status == 2 and answer.split()[0] in message
+        assert status == 2
+        assert answer.split()[0] in message
     outcome = run(*words, answer)
     assert_allclose(np.sort(locations(outcome)), expected, rtol=1e-4, atol=1e-2 * (expected == [0]))
     assert "Read as: " in outcome[2]
@@ -100,7 +101,8 @@ def test_any_form_gives_the_signal_or_names_a_flag(
     try:
         data = vhl.load(path)
     except ValueError as error:
-        assert "--columns" in str(error) and (not has_header or "degrees or radians" in str(error))
+        assert "--columns" in str(error)
+        assert not has_header or "degrees or radians" in str(error)
     else:
         assert_allclose(data.y, S, atol=1e-8)
         assert not has_header or (data.axis, data.spacing) == ("frequency", pytest.approx(1e7))
@@ -109,6 +111,7 @@ def test_any_form_gives_the_signal_or_names_a_flag(
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", "SZYHG")
 def test_touchstone_parameters_of_every_kind(tmp_path, kind, version):
+    rng = np.random.default_rng(10)
     network = skrf.Network(f=F[:9], s=0.3 * ref.complex_normal(rng, 9, 2, 2), z0=75, f_unit="hz")
     P = {
         "S": network.s,
@@ -135,6 +138,7 @@ def test_touchstone_parameters_of_every_kind(tmp_path, kind, version):
 
 @pytest.mark.parametrize("ports", [1, 2, 3, 5])
 def test_touchstone_as_scikit_rf_writes_it(tmp_path, ports):
+    rng = np.random.default_rng(10)
     network = skrf.Network(f=F[:9], s=ref.complex_normal(rng, 9, ports, ports), f_unit="hz")
     network.write_touchstone(str(tmp_path / "network"), form="db")
     data = vhl.load(tmp_path / f"network.s{ports}p", parameter=f"S{ports}1")
@@ -152,7 +156,8 @@ def test_uneven_sweeps(tmp_path):
     data = vhl.load(sweep_file(tmp_path, f))
     assert_allclose(data.axis_values[data.mask], f)
     coarse = vhl.load(sweep_file(tmp_path, f), band=("1.2GHz", None))
-    assert coarse.mask is None and coarse.spacing == pytest.approx(2.5e7)
+    assert coarse.mask is None
+    assert coarse.spacing == pytest.approx(2.5e7)
     with pytest.raises(ValueError, match="logarithmic"):
         vhl.load(sweep_file(tmp_path, np.geomspace(1e6, 1e9, 101)))
     with pytest.raises(ValueError, match="over time or power"):
@@ -191,13 +196,15 @@ def load_array(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "filler", [np.zeros(30), np.full(30, 0.1 + 0.2j), 1e-12 * rng.normal(size=30)]
+    "filler",
+    [np.zeros(30), np.full(30, 0.1 + 0.2j), 1e-12 * np.random.default_rng(1).normal(size=30)],
 )
 def test_padding_and_dead_samples_are_left_out(load_array, filler):
     y = np.r_[filler[:5], DECAY, filler]
     data = load_array(y, spacing="1ms")
     assert_allclose(data.y, DECAY)
-    assert data.start == pytest.approx(5e-3) and sum("--keep-padding" in x for x in data.notes) == 2
+    assert data.start == pytest.approx(5e-3)
+    assert sum("--keep-padding" in x for x in data.notes) == 2
     assert len(load_array(y, keep_padding=True).y) == len(y)
 
 
@@ -221,7 +228,8 @@ def test_a_digital_filters_ramp_is_left_out(load_array):
     taps = np.sinc(0.9 * (np.arange(141) - 69.6)) * np.hanning(141)
     y = np.convolve(np.exp((0.7j - 0.005) * np.arange(1024)), taps)[:1024]
     data = load_array(y)
-    assert 70 < data.start < 140 and "digital filter" in data.notes[0]
+    assert 70 < data.start < 140
+    assert "digital filter" in data.notes[0]
     assert np.abs(data.y[1:] / data.y[:-1] - np.exp(0.7j - 0.005)).max() < 5e-3
 
 
@@ -232,6 +240,7 @@ def test_joined_decays_become_channels(load_array):
 
 
 def test_a_matrix_is_asked_about_unless_it_is_plainly_two_dimensional(load_array):
+    rng = np.random.default_rng(10)
     coils = np.outer(ref.complex_normal(rng, 32), DECAY)
     with pytest.raises(ValueError, match="--channels rows"):
         load_array(coils)
@@ -258,7 +267,8 @@ def test_nifti_mrs(tmp_path):
     y = DECAY[:, None, None] * np.outer([1, 3], [1, 1j, 2])
     data = vhl.load(save(y, dim_5="DIM_DYN", dim_6="DIM_COIL"))
     assert_allclose(data.y, 2 * np.outer([1, 1j, 2], DECAY), atol=1e-6)
-    assert data.spacing == 5e-4 and "averaged" in data.notes[0]
+    assert data.spacing == 5e-4
+    assert "averaged" in data.notes[0]
     assert data.ppm(264.0) == pytest.approx(2.01)  # NAA turns anticlockwise, by the specification.
     with pytest.raises(ValueError, match="DIM_EDIT"):
         vhl.load(save(y, dim_6="DIM_EDIT"))
@@ -268,4 +278,6 @@ def test_text_from_a_file_stays_text(run):
     rows = "\n".join(f"{k},{np.cos(k)},{np.sin(k)}" for k in range(40))
     Path("names.csv").write_text(f"time_s,\x1b]0;x\x07 ch,$\\frac$\n{rows}")
     status, _, message = run("recover names.csv --rank 1")
-    assert status == 2 and "\x1b" not in message and "\\x1b" in message
+    assert status == 2
+    assert "\x1b" not in message
+    assert "\\x1b" in message

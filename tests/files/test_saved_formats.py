@@ -21,7 +21,8 @@ VERSION_1, VERSION_2, VERSION_3, VERSION_4 = (
 @pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
 def test_results_of_version_1(suffix):
     record = vhl.load_result(VERSION_1 / f"result.{suffix}")
-    assert record["ok"] and record["axis"] == "frequency"
+    assert record["ok"]
+    assert record["axis"] == "frequency"
     assert_allclose(record["location"], [25e-9, 62.5e-9])
     assert_allclose(record["d"], [2, 1j])
     if suffix != "csv":
@@ -32,7 +33,8 @@ def test_results_of_version_1(suffix):
 def test_a_sweep_of_version_1_opens_and_resumes(tmp_path):
     path = shutil.copy(VERSION_1 / "sweep.csv", tmp_path)
     saved = vhl.load_sweep(path)
-    assert saved["trial"].tolist() == [0, 1] and saved["success"].all()
+    assert saved["trial"].tolist() == [0, 1]
+    assert saved["success"].all()
     resumed = vhl.sweep(16, 1, 1, solver="oracle", trials=2, path=path, progress=False)
     assert resumed.error.tolist() == saved["error"].tolist()
 
@@ -45,7 +47,8 @@ def test_planar_damped_and_failed_results_of_version_1(suffix):
     if suffix != "csv":
         assert vhl.load(VERSION_1 / f"planar.{suffix}").B.shape == (4, 5, 2)
     failed = vhl.load_result(VERSION_1 / f"failed.{suffix}")
-    assert failed["result"] == "zero_data" and np.isinf(failed["tau_std"]).all()
+    assert failed["result"] == "zero_data"
+    assert np.isinf(failed["tau_std"]).all()
 
 
 def test_a_sweep_of_version_1_with_an_optimiser_resumes(tmp_path):
@@ -60,7 +63,8 @@ def test_a_sweep_of_version_1_with_an_optimiser_resumes(tmp_path):
 @pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
 def test_results_of_version_2(suffix):
     record = vhl.load_result(VERSION_2 / f"channels.{suffix}")
-    assert record["ok"] and record["found"].tolist() == [True, True, False]
+    assert record["ok"]
+    assert record["found"].tolist() == [True, True, False]
     assert_allclose(record["location"][:2], [-250, 375])
     assert_allclose(record["d"], [[2, 1j, 0], [1, -1, 0]], atol=1e-9)
     assert_allclose(record["background"], [[0.5], [0.5]])
@@ -70,7 +74,8 @@ def test_results_of_version_2(suffix):
 @pytest.mark.parametrize("suffix", ["npz", "mat", "json", "csv"])
 def test_results_of_version_3(suffix):
     record = vhl.load_result(VERSION_3 / f"shared.{suffix}")
-    assert record["ok"] and record["trusted"].all()
+    assert record["ok"]
+    assert record["trusted"].all()
     assert record["results"].tolist() == ["converged"] * 2
     assert_allclose(record["ppm"], [1.5, 7.75])
     if suffix != "csv":
@@ -79,7 +84,8 @@ def test_results_of_version_3(suffix):
 
 def test_a_completion_of_version_1():
     with np.load(VERSION_3 / "completion.npz") as record:
-        assert record["jax_vhl_completion_format"] == 1 and record["observed"].sum() == 16
+        assert record["jax_vhl_completion_format"] == 1
+        assert record["observed"].sum() == 16
     filled = vhl.load(VERSION_3 / "completion.npz").y
     assert_allclose(filled, np.exp(0.4j * np.pi * np.arange(24)), atol=0.05)
 

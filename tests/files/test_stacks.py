@@ -166,4 +166,6 @@ def test_micromanagers_separate_files_and_imagejs_signed_counts(tmp_path):
 def test_an_empty_stack_is_refused(run):
     np.save("empty.npy", stack_of(0))
     status, output, errors = run("spots empty.npy --json")
-    assert status == 2 and "no frames" in errors and not output
+    assert status == 2
+    assert "no frames" in errors
+    assert not output

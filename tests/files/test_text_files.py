@@ -99,7 +99,8 @@ def test_variants_read_as_the_clean_file(load, name):
 def test_files_with_no_physical_axis(load, content, expected):
     data = load(content)
     assert_allclose(data.y, expected)
-    assert data.axis == "index" and data.location(0.75) == 0.75
+    assert data.axis == "index"
+    assert data.location(0.75) == 0.75
 
 
 @pytest.mark.parametrize(
@@ -202,7 +203,8 @@ def test_rounded_gapped_and_reversed_axes(load, seed, step, style, gaps, descend
     times = [format(2 + step * row, style) for row in rows]
     data = load(table("Time (ms),re,im", times, Y.real[rows], Y.imag[rows]))
     assert_allclose(data.y, np.where(kept, Y, np.nan))
-    assert data.axis == "time" and data.spacing == pytest.approx(1e-3 * step, rel=2e-3)
+    assert data.axis == "time"
+    assert data.spacing == pytest.approx(1e-3 * step, rel=2e-3)
 
 
 @given(st.text('0123456789.,;+-eij \t\n#"()', max_size=60))

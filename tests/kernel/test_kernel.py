@@ -21,9 +21,8 @@ from jax_vhl._solvers.driver import _solve
 from jax_vhl._sources.direct.module import fit_directly
 from jax_vhl._sources.locate import _locate
 
-rng = np.random.default_rng(0)
 N = 45
-B = ref.complex_normal(rng, N, 2)
+B = ref.complex_normal(np.random.default_rng(0), N, 2)
 P = ref.planted(0, [0.2, 0.7], B)
 
 
@@ -49,6 +48,7 @@ def each_instruction_set(request, monkeypatch):
 @pytest.fixture(scope="module")
 def by_autodiff():
     """Lengths about each size of vector, block and tile, and then random ones."""
+    rng = np.random.default_rng(10)
     shapes = [(2, 1, 1), (33, 3, 5), (128, 1, 2), (4100, 2, 4), ((7, 10), 2, 3), ((66, 37), 1, 2)]
     shapes += [(int(rng.integers(9, 2**k)), *map(int, rng.integers(1, 6, 2))) for k in (6, 9, 11)]
     shapes += [((9, 2), 2, 2), (150, 1, 2), (380, 2, 1), (6000, 1, 1)]
@@ -88,7 +88,9 @@ def test_random_shapes_are_solved(each_instruction_set, method):
         p, mask = ref.planted(n, np.arange(r) / r + 0.1, basis), np.arange(n) % 11 != 3
         y = np.where(mask, p.y, np.nan).astype(dtype)
         found = jax.device_get(method(r, gradient="fused")(y, basis.astype(dtype), mask=mask))
-        assert found.ok and found.X.dtype == dtype and ref.relative_error(found.X, p.X) < 3e-4
+        assert found.ok
+        assert found.X.dtype == dtype
+        assert ref.relative_error(found.X, p.X) < 3e-4
         L, R = np.split(found.M, [s * (n // 2)])
         assert ref.relative_error(L.conj().T @ L, R.conj().T @ R) < 1e-4
         assert ref.relative_error(L[:s] @ R.conj().T, p.X[:, : len(R)]) < 1e-3
@@ -153,6 +155,7 @@ def test_a_direct_fit_of_hopeless_data_ends_with_finite_values():
     ],
 )
 def test_it_takes_the_steps_that_jax_takes(method, settings, is_warm):
+    rng = np.random.default_rng(10)
     init = ref.random_factors(rng, (N,), 2, 2) if is_warm else None
     ours, theirs = (
         method(2, gradient=gradient, max_steps=6, **settings)(
@@ -160,7 +163,8 @@ def test_it_takes_the_steps_that_jax_takes(method, settings, is_warm):
         )
         for gradient in ("fused", "closed-form")
     )
-    assert ours.result == theirs.result and ours.steps == theirs.steps == 6
+    assert ours.result == theirs.result
+    assert ours.steps == theirs.steps == 6
     assert_allclose(ours.X, theirs.X, atol=1e-9)
     assert_allclose(np.abs(ours.M), np.abs(theirs.M), atol=1e-8)
     assert_allclose(ours.residual, theirs.residual, rtol=1e-9)
@@ -205,12 +209,14 @@ def test_derivatives_match_central_differences(method, shape, dtype, settings):
     pull = jax.jit(jax.grad(lambda y, B: (solve(y, B) * target).real.sum(), (0, 1)))
     assert "while" not in pull.lower(y, basis).as_text()
     tangent, (by_y, by_B) = push(y, basis), pull(y, basis)
-    assert tangent.dtype == dtype and ref.relative_error(tangent, expected) < tolerance
+    assert tangent.dtype == dtype
+    assert ref.relative_error(tangent, expected) < tolerance
     slope = (by_y * dy).real.sum() + (by_B * dB).real.sum()
     assert abs(slope - (expected * target).real.sum()) < 5 * tolerance * np.linalg.norm(expected)
 
 
 def test_the_factors_have_a_derivative_in_both_modes():
+    rng = np.random.default_rng(10)
     y, dy = P.y + 0.1 * ref.complex_normal(rng, N), ref.complex_normal(rng, N)
 
     def product(y):
@@ -225,6 +231,7 @@ def test_the_factors_have_a_derivative_in_both_modes():
 @pytest.mark.sanitized
 @pytest.mark.parametrize("wrong", ["force", "y", "change", "M", "tolerance"])
 def test_a_buffer_of_the_wrong_shape_is_refused(wrong):
+    rng = np.random.default_rng(10)
     arrays = {"force": P.X, "y": P.y, "B": B, "change": np.eye(2) + 0j, "tolerance": np.ones(())}
     arrays["M"] = ref.random_factors(rng, (N,), 2, 2)
     arrays[wrong] = np.ones(2) if wrong == "tolerance" else arrays[wrong][1:]
@@ -234,9 +241,12 @@ def test_a_buffer_of_the_wrong_shape_is_refused(wrong):
 
 @pytest.mark.sanitized
 def test_every_result():
+    rng = np.random.default_rng(10)
+
     def result(y=P.y, basis=B, mask=None, init=None, **settings):
         found = vhl.PGD(2, gradient="fused", **settings)(y, basis, mask=mask, init=init)
-        assert np.isfinite(found.X).all() and np.isfinite(found.M).all()
+        assert np.isfinite(found.X).all()
+        assert np.isfinite(found.M).all()
         return vhl.result_name(found.result)
 
     blank = np.zeros((2 * (N // 2) + N // 2 + 2, 2))
@@ -261,6 +271,7 @@ def test_every_result():
 @pytest.mark.sanitized
 @pytest.mark.parametrize("n", [N, 6000], ids=["short", "shared between threads"])
 def test_a_trial_has_the_same_bits_alone_and_in_a_batch(n):
+    rng = np.random.default_rng(10)
     basis, solver = ref.complex_normal(rng, n, 2), vhl.PGD(2, gradient="fused")
     ys = np.array([ref.planted(k, [0.2, 0.7], basis, noise=0.1).y for k in range(5)])
     batch = jax.jit(jax.vmap(solver, (0, None)))
@@ -271,7 +282,8 @@ def test_a_trial_has_the_same_bits_alone_and_in_a_batch(n):
 
 def test_what_it_does_not_cover_runs_in_jax():
     found = vhl.PGD(2, gradient="fused", history=True, max_steps=200)(P.y, B)
-    assert found.ok and found.history.residual[found.steps] < 1e-8
+    assert found.ok
+    assert found.history.residual[found.steps] < 1e-8
 
 
 def test_with_no_kernel_it_warns_once_and_falls_back(monkeypatch):
@@ -280,7 +292,9 @@ def test_with_no_kernel_it_warns_once_and_falls_back(monkeypatch):
     with pytest.warns(RuntimeWarning, match="not built") as heard:
         found = vhl.ScaledCG(2, gradient="fused", max_steps=99)(P.y, B)
         assert not fused.is_available()
-    assert len(heard) == 1 and found.ok and fused.if_built() == {}
+    assert len(heard) == 1
+    assert found.ok
+    assert fused.if_built() == {}
 
 
 def test_the_warning_gives_the_cause(monkeypatch, tmp_path):
@@ -288,7 +302,8 @@ def test_the_warning_gives_the_cause(monkeypatch, tmp_path):
     monkeypatch.setattr(_kernel, "FOLDER", tmp_path)
     monkeypatch.setattr(_kernel, "_failures", {})
     assert not _kernel._load.__wrapped__("portable")
-    assert "does not load" in _kernel.why_unusable() and "libportable" in _kernel.why_unusable()
+    assert "does not load" in _kernel.why_unusable()
+    assert "libportable" in _kernel.why_unusable()
     monkeypatch.setattr(sys, "platform", "win32")
     assert "compiler" not in _kernel.why_unusable()
 
@@ -329,4 +344,5 @@ def test_a_failed_allocation_is_an_error():
         resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, used + 2**30))
         solver(y, y).X.block_until_ready()"""
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.returncode == 1 and "Out of memory in the fused kernel" in done.stderr
+    assert done.returncode == 1
+    assert "Out of memory in the fused kernel" in done.stderr

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 
 import jax_vhl as vhl
 
-rng = np.random.default_rng(0)
-B = ref.complex_normal(rng, 40, 2)
+B = ref.complex_normal(np.random.default_rng(0), 40, 2)
 EXACT, NOISY = (ref.planted(0, [0.2, 0.55], B, noise=noise) for noise in (0, 0.3))
 FIELDS = ("tau", "d", "h", "psf", "X", "decay", "tau_std", "residual", "noise_std")
 
@@ -37,6 +36,7 @@ def lifted(solver, y, B):
     ids=["pgd-tight", "cg-default", "recover", "damped-masked", "music"],
 )
 def test_forward_derivatives_match_central_differences(function, tolerance, step):
+    rng = np.random.default_rng(10)
     dy, dB = ref.complex_normal(rng, 40), ref.complex_normal(rng, 40, 2)
     push = jax.jit(lambda y, B: jax.jvp(function, (y, B), (dy, dB)))
     for p in (EXACT, NOISY):
@@ -60,12 +60,14 @@ def score(solve, y, B):
 
 @pytest.mark.parametrize("name", ["cg", "fused", "recover"])
 def test_reverse_mode_over_a_batch_with_failures_and_a_shared_basis(name):
+    rng = np.random.default_rng(10)
     ys = np.array([NOISY.y, np.full(40, np.nan), np.zeros(40), EXACT.y])
     scores = jax.vmap(functools.partial(score, SOLVE[name]), (0, None))
     with jax.checking_leaks():
         both = jax.jit(jax.value_and_grad(lambda ys, B: scores(ys, B).sum(), (0, 1)))
         _, (by_y, by_B) = both(ys, B)
-    assert np.isfinite(by_B).all() and not np.any(by_y[1:3])
+    assert np.isfinite(by_B).all()
+    assert not np.any(by_y[1:3])
     dy, dB = 1e-3 * ref.complex_normal(rng, 4, 40), 1e-3 * ref.complex_normal(rng, 40, 2)
     dy[2] = 0
     expected = (both(ys + dy, B + dB)[0] - both(ys - dy, B - dB)[0]) / 2
@@ -75,10 +77,12 @@ def test_reverse_mode_over_a_batch_with_failures_and_a_shared_basis(name):
 @pytest.mark.parametrize("name", ["pgd", "recover"])
 @pytest.mark.slow
 def test_vmap_of_grad_in_single_precision(name):
+    rng = np.random.default_rng(10)
     slope = jax.grad(functools.partial(score, SOLVE[name]))
     with jax.enable_x64(False):
         slopes = np.asarray(jax.vmap(jax.jit(slope), (0, None))(np.array([NOISY.y, EXACT.y]), B))
-    assert slopes.dtype == np.complex64 and np.isfinite(slopes).all()
+    assert slopes.dtype == np.complex64
+    assert np.isfinite(slopes).all()
     step = 1e-3 * ref.complex_normal(rng, 40)
     ahead, behind = (score(SOLVE[name], NOISY.y + h, B) for h in (step, -step))
     assert_allclose((slopes[0] * step).real.sum(), (ahead - behind) / 2, rtol=1e-2)
@@ -105,7 +109,8 @@ def test_a_doubted_fit_has_derivatives_on_request(name):
     ahead, behind = (misfit(B + h * dB, y)[0][0] for h in (1e-4, -1e-4))
     assert not ok
     assert_allclose((slope * dB).real.sum(), (ahead - behind) / 2e-4, rtol=1e-3)
-    assert not misfit(B, np.nan * y)[1].any() and not misfit(B[:, [0, 0]], y)[1].any()
+    assert not misfit(B, np.nan * y)[1].any()
+    assert not misfit(B[:, [0, 0]], y)[1].any()
 
 
 def test_memory_does_not_grow_with_the_step_count():

@@ -69,4 +69,5 @@ def test_the_manual_names_every_export_result_and_flag(capsys):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags = set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.M))
-    assert len(flags) > 30 and [flag for flag in flags if flag not in manual] == []
+    assert len(flags) > 30
+    assert [flag for flag in flags if flag not in manual] == []

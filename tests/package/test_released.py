@@ -29,7 +29,8 @@ def test_every_call_still_binds_as_it_did(then):
         new = {parameter[0]: (place, *parameter[1:]) for place, parameter in enumerate(now[name])}
         for place, (parameter, kind, default) in enumerate(old):
             new_place, new_kind, new_default = new.pop(parameter)
-            assert new_kind == kind and (kind == "KEYWORD_ONLY" or new_place == place), name
+            assert new_kind == kind, name
+            assert kind == "KEYWORD_ONLY" or new_place == place, name
             assert default in (None, new_default), (name, parameter)
         assert all(default is not None for _, _, default in new.values()), name
 

@@ -18,8 +18,7 @@ import jax_vhl as vhl
 from jax_vhl._core import batching
 
 N, TRIALS = 32, PartitionSpec("trials")
-rng = np.random.default_rng(0)
-B, OTHER = ref.complex_normal(rng, 2, N, 2)
+B, OTHER = ref.complex_normal(np.random.default_rng(0), 2, N, 2)
 YS = np.array([ref.planted(k, [0.2 + 0.1 * k], B, noise=0.02).y for k in range(4)])
 TIGHT = {"rtol": 1e-13, "gtol": 1e-11}
 
@@ -167,6 +166,7 @@ def test_exports_for_accelerators_from_inside_shard_map(name):
 @entries
 def test_a_sharded_batch_with_a_failed_trial_differentiates_twice(name):
     """Only the first derivative's sum is taken across devices."""
+    rng = np.random.default_rng(10)
     function, is_smooth = loss(name), ENTRIES[name][1]
     step, mesh = 1e-5 * ref.complex_normal(rng, N), mesh_of(AxisType.Explicit)
 
@@ -182,12 +182,14 @@ def test_a_sharded_batch_with_a_failed_trial_differentiates_twice(name):
         found = jax.jit(jax.vmap(derivatives))(ys)
     assert all(jax.typeof(each).sharding.spec[0] == "trials" for each in found)
     values, *rest = jax.device_get(found)
-    assert np.isfinite(values).all() and values[1] != values[2]
+    assert np.isfinite(values).all()
+    assert values[1] != values[2]
     if is_smooth:
         slopes, curvatures = rest
         assert_allclose(slopes[0], (values[1] - values[2]) / 2, rtol=2e-3)
         assert_allclose((curvatures[0] * step).real.sum(), (slopes[1] - slopes[2]) / 2, rtol=2e-2)
-        assert slopes[3] == 0 and not curvatures[3].any()
+        assert slopes[3] == 0
+        assert not curvatures[3].any()
 
 
 @pytest.mark.quick

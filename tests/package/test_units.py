@@ -10,10 +10,9 @@ from spectrometer import SCHEDULE
 
 import jax_vhl as vhl
 
-rng = np.random.default_rng(0)
-B, OTHER = ref.complex_normal(rng, 2, 96, 2)
+B, OTHER = ref.complex_normal(np.random.default_rng(0), 2, 96, 2)
 Y = ref.planted(0, [0.2, 0.6], B, noise=0.1).y
-FRAME = rng.poisson(light())
+FRAME = np.random.default_rng(1).poisson(light())
 
 
 def recovered(scale, **settings):
@@ -66,7 +65,5 @@ ENTRIES = {
 @given(st.sampled_from([-20, 20]) | st.floats(-20, 20))
 def test_the_answer_follows_the_scale(name, power):
     for found, plain in zip(ENTRIES[name](10.0**power), ENTRIES[name](1.0), strict=True):
-        assert (
-            np.shape(found) == np.shape(plain)
-            and ref.relative_error(1.0 * found, 1.0 * plain) < 2e-3
-        )
+        assert np.shape(found) == np.shape(plain)
+        assert ref.relative_error(1.0 * found, 1.0 * plain) < 2e-3

@@ -30,5 +30,6 @@ def test_the_spectrum_peaks_at_the_source_in_physical_units():
     for axis, label, place in [("frequency", "delay (ms)", 500), ("index", "τ", 0.5)]:
         ax = vhl.plots.spectrum(vhl.Measurement(y, np.ones((8, 1)), axis=axis), made_up_estimate(1))
         x, height = ax.lines[0].get_data()
-        assert ax.get_xlabel() == label and x[height.argmax()] == place
+        assert ax.get_xlabel() == label
+        assert x[height.argmax()] == place
         assert [line.get_label() for line in ax.lines] == ["data", "source 1", "fit", "residual"]

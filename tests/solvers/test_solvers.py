@@ -55,7 +55,8 @@ def test_units_change_nothing(solver, scale):
 def test_noisy_data_stop_at_a_stationary_point(solver):
     p = problem(1, snr_db=30)
     solution = solver(p.y, p.B)
-    assert name(solution.result) == "stationary" and solution.ok
+    assert name(solution.result) == "stationary"
+    assert solution.ok
     assert ref.relative_error(solution.X, p.X) < 0.05
 
 
@@ -70,7 +71,9 @@ def test_unusable_input_is_a_result(solver):
     ]:
         solution = solver(y, B)
         assert name(solution.result) == expected
-        assert not solution.ok and solution.steps == 0 and not np.any(solution.X)
+        assert not solution.ok
+        assert solution.steps == 0
+        assert not np.any(solution.X)
 
 
 def test_fixed_steps_are_algorithm_one():
@@ -90,7 +93,9 @@ def test_fixed_steps_are_algorithm_one():
         clipped += count
     settings = {"weighting": "uniform", "whiten": False, "mu": mu, "sigma": sigma[0]}
     solution = vhl.PGD(r, step_size=0.2, max_steps=5, **settings)(p.y, p.B)
-    assert clipped and name(solution.result) == "max_steps" and solution.steps == 5
+    assert clipped
+    assert name(solution.result) == "max_steps"
+    assert solution.steps == 5
     assert (
         ref.relative_error(solution.M[:n] @ solution.M[n:].conj().T, M[:n] @ M[n:].conj().T) < 1e-4
     )
@@ -111,7 +116,8 @@ def test_fixed_steps_are_algorithm_one():
 def test_other_settings_converge(solver):
     p = problem(0, s=2, rank=2)
     solution = solver(p.y, p.B)
-    assert solution.ok and ref.relative_error(solution.X, p.X) < 1e-4
+    assert solution.ok
+    assert ref.relative_error(solution.X, p.X) < 1e-4
 
 
 def test_absolute_stop_history_and_warm_start():
@@ -123,7 +129,8 @@ def test_absolute_stop_history_and_warm_start():
     assert history.residual[last] <= 1e-5 / np.linalg.norm(p.y) < history.residual[last - 1]
     assert np.diff(history.value[: last + 1]).max() < 1e-12
     assert_allclose(history.error[last], ref.relative_error(solution.X, p.X), rtol=1e-6)
-    assert (history.step_size[1 : last + 1] > 0).all() and np.isnan(history.value[last + 1 :]).all()
+    assert (history.step_size[1 : last + 1] > 0).all()
+    assert np.isnan(history.value[last + 1 :]).all()
     assert vhl.PGD(4, rtol=1e-6)(p.y, p.B, init=solution.M).steps == 0
 
 
@@ -144,7 +151,8 @@ def test_single_precision(solver):
     with jax.enable_x64(False):
         for scale in (1, 1e-9, 1e9):
             solution = solver(scale * p.y, p.B)
-            assert solution.X.dtype == np.complex64 and solution.ok
+            assert solution.X.dtype == np.complex64
+            assert solution.ok
             assert ref.relative_error(np.asarray(solution.X, complex) / scale, p.X) < 1e-3
 
 

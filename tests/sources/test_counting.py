@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 
 import jax_vhl as vhl
 
-rng = np.random.default_rng(0)
-B, FLAT = ref.complex_normal(rng, 96, 2), np.ones((85, 1))
+B, FLAT = ref.complex_normal(np.random.default_rng(0), 96, 2), np.ones((85, 1))
 
 
 def spaced(rank, seed=0):
@@ -20,7 +19,9 @@ def spaced(rank, seed=0):
 def test_the_count_is_right(rank, seed, noise, has_gaps):
     p = ref.planted(seed, spaced(rank, seed), B, noise=noise)
     e = vhl.recover(p.y, B, mask=np.random.default_rng(seed).random(96) > 0.15 * has_gaps)
-    assert e.ok and e.rank == len(e.tau) == rank and e.found.all()
+    assert e.ok
+    assert e.rank == len(e.tau) == rank
+    assert e.found.all()
     assert ref.location_error(e.tau, p.tau) < 0.1 / 96
 
 
@@ -28,15 +29,21 @@ def test_noise_alone_gives_an_empty_estimate():
     found = [vhl.recover(y, B) for y in ref.complex_normal(np.random.default_rng(1), 100, 96)]
     assert sum(len(e.tau) for e in found) <= 1
     e = found[0]
-    assert e.ok and e.h.shape == (2, 0) and not e.X.any() and "0 sources" in str(e)
-    assert abs(e.noise_std - 1) < 0.2 and e.unexplained == 0
+    assert e.ok
+    assert e.h.shape == (2, 0)
+    assert not e.X.any()
+    assert "0 sources" in str(e)
+    assert abs(e.noise_std - 1) < 0.2
+    assert e.unexplained == 0
 
 
 @pytest.mark.quick
 def test_slots_hold_the_sources_first_and_say_when_they_are_too_few():
     p = ref.planted(0, spaced(3), B, noise=0.1)
     e = jax.device_get(vhl.recover(p.y, B, max_rank=6))
-    assert e.ok and e.found.tolist() == [True] * 3 + [False] * 3 and not e.d[3:].any()
+    assert e.ok
+    assert e.found.tolist() == [True] * 3 + [False] * 3
+    assert not e.d[3:].any()
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(e))
     assert_allclose(e.tau[:3], vhl.recover(p.y, B, 3).tau)
     for rank, expected in [(6, "converged"), (7, "too_many_sources")]:
@@ -47,7 +54,8 @@ def test_slots_hold_the_sources_first_and_say_when_they_are_too_few():
 def test_a_solver_proposes_and_the_counter_decides():
     p = ref.planted(0, spaced(2), B, noise=0.1)
     e = vhl.recover(p.y, B, solver=lambda y, B: p.X, max_rank=6)
-    assert e.ok and e.rank == 2
+    assert e.ok
+    assert e.rank == 2
 
 
 @pytest.mark.parametrize(
@@ -68,6 +76,7 @@ def test_damped_lines_in_imperfect_data(sizes, gaussian, colour):
 
 
 def test_in_two_dimensions():
+    rng = np.random.default_rng(10)
     tau = np.array([[0.1, 0.8], [0.3, 0.2], [0.7, 0.25]])
     p = ref.planted(0, tau, ref.complex_normal(rng, 13, 17, 4), noise=0.3)
     assert_allclose(vhl.recover(p.y, p.B).tau, tau, atol=5e-3)
@@ -76,9 +85,11 @@ def test_in_two_dimensions():
 @pytest.mark.quick
 @pytest.mark.slow
 def test_many_sources_get_the_dense_fits_answer_and_error_bars():
+    rng = np.random.default_rng(10)
     p = ref.planted(0, spaced(40), ref.complex_normal(rng, 1024, 2), noise=0.3)
     e = jax.device_get(vhl.recover(p.y, p.B))
-    assert e.ok and e.rank == 40
+    assert e.ok
+    assert e.rank == 40
     atoms = (ref.signal(e.tau, np.eye(40), (1024,))[:, None] * p.B.T).reshape(80, -1).T
     assert_allclose((e.h * e.d).T.ravel(), np.linalg.lstsq(atoms, p.y)[0], atol=1e-5)
     assert_allclose(e.tau_std, ref.fisher_bound(e.tau, e.h * e.d, p.B, e.noise_std), rtol=0.06)
@@ -95,7 +106,8 @@ def test_ranks_lengths_masks_and_noise_levels_share_one_search(caplog):
     with jax.log_compiles():
         solve(93, 1)
         solve(90, 4, mask=np.arange(90) > 3, noise_std=0.01)
-    assert "jit(present)" in caplog.text and "jit(attempt)" not in caplog.text
+    assert "jit(present)" in caplog.text
+    assert "jit(attempt)" not in caplog.text
 
 
 def test_bad_calls_name_the_cause():

@@ -21,7 +21,10 @@ def lines(tau, sizes, n=85, decay=0.0, noise=0.01, seed=0):
 def test_a_multiplet_beside_a_singlet_is_counted_whole():
     tau = np.r_[0.2 + np.arange(8) * 3 / 85, 0.8]
     e = vhl.recover(lines(tau, np.r_[np.ones(8), 24], decay=0.04), FLAT, damped=True)
-    assert e.ok and e.rank == 9 and e.trusted.all() and ref.location_error(e.tau, tau) < 0.1 / 85
+    assert e.ok
+    assert e.rank == 9
+    assert e.trusted.all()
+    assert ref.location_error(e.tau, tau) < 0.1 / 85
 
 
 def test_the_dynamic_range_and_a_given_floor_decide_what_counts():
@@ -34,8 +37,10 @@ def test_the_dynamic_range_and_a_given_floor_decide_what_counts():
 
 def test_a_spare_source_is_doubted_alone(tmp_path):
     e = jax.device_get(vhl.recover(lines([0.2, 0.5, 0.8], [1, 1, 1]), FLAT, 4))
-    assert not e.ok and e.trusted.tolist() == (abs(abs(e.d) - 1) < 0.01).tolist()
-    assert e.trusted.sum() >= 2 and f"{4 - e.trusted.sum()} of 4" in str(e)
+    assert not e.ok
+    assert e.trusted.tolist() == (abs(abs(e.d) - 1) < 0.01).tolist()
+    assert e.trusted.sum() >= 2
+    assert f"{4 - e.trusted.sum()} of 4" in str(e)
     data = vhl.Measurement(np.ones(85), FLAT, None, "time", carrier=3e8, centre_ppm=4.0)
     for suffix in ("npz", "mat", "json", "csv"):
         vhl.save_result(path := tmp_path / f"saved.{suffix}", e, data)
@@ -46,19 +51,38 @@ def test_a_spare_source_is_doubted_alone(tmp_path):
         assert suffix == "csv" or vhl.load(path).ppm(300) == 5
 
 
-@pytest.mark.parametrize(
-    ("count", "decay"), [(10, 0.0), (10, 0.05), (30, 0), (30, 0.05), (45, 0.05)]
-)
-def test_lines_are_counted_until_they_are_too_dense_and_are_then_not_ok(count, decay):
-    ok = 0
+def crowds(count, decay):
+    """Five records of equally strong lines that are at least 1.5 bins apart, with their places."""
     for seed in range(5):
         rng = np.random.default_rng(seed)
         tau = (np.sort(rng.random(count)) * (85 - 1.5 * count) + 1.5 * np.arange(count)) / 85
-        y = lines(tau, np.exp(2j * np.pi * rng.random(count)), decay=decay)
-        e = vhl.recover(y, FLAT, damped=decay > 0)
-        assert not e.ok or e.rank > 2 * count / 3
-        ok += bool(e.ok) and e.rank == count
-    assert count > 10 or ok >= 4
+        yield lines(tau, np.exp(2j * np.pi * rng.random(count)), decay=decay), tau
+
+
+@pytest.mark.parametrize(
+    ("count", "decay", "noise_std"), [(10, 0.0, None), (10, 0.05, None), (30, 0.0, 0.01)]
+)
+def test_lines_are_counted_if_they_are_sparse_or_their_noise_is_given(count, decay, noise_std):
+    for y, tau in crowds(count, decay):
+        e = vhl.recover(y, FLAT, damped=decay > 0, noise_std=noise_std)
+        assert e.ok
+        assert e.rank == count
+        assert ref.location_error(e.tau, tau) < 0.5 / 85
+
+
+@pytest.mark.parametrize(("count", "decay"), [(30, 0.0), (30, 0.05), (45, 0.05)])
+def test_lines_that_leave_no_gap_to_show_the_noise_are_called_a_crowd(count, decay):
+    found = [vhl.recover(y, FLAT, damped=decay > 0) for y, _ in crowds(count, decay)]
+    names = [vhl.result_name(e.result) for e in found]
+    assert set(names) <= {"too_crowded", "incomplete"}
+    assert names.count("too_crowded") >= 3
+
+
+def test_a_chirp_that_is_left_out_beside_a_weak_line_makes_the_count_incomplete():
+    chirp = np.exp(8j * np.pi * (np.arange(85) / 85 - 0.5) ** 2) * lines([0.5], [0.3], noise=0)
+    y = lines([0.2, 0.8], [1, 0.03], noise=0.001)
+    assert vhl.recover(y, FLAT).ok
+    assert vhl.result_name(vhl.recover(y + chirp, FLAT).result) == "incomplete"
 
 
 def draws(count):
@@ -93,12 +117,14 @@ def test_shaped_noise_has_no_trusted_source_but_a_tone_in_it_is(kind):
         false += vhl.recover(noise, FLAT).trusted.any()
         e = vhl.recover(noise + lines([0.7], [10]), FLAT)
         real += (e.trusted & (abs(e.tau - 0.7) < 0.5 / 85)).any()
-    assert false <= 1 and real >= 18
+    assert false <= 1
+    assert real >= 18
 
 
 def test_a_line_that_grows_is_not_trusted():
     e = vhl.recover(lines([0.3], [1], decay=-0.03), FLAT, damped=True)
-    assert e.rank == 1 and vhl.result_name(e.result) == "growing_source"
+    assert e.rank == 1
+    assert vhl.result_name(e.result) == "growing_source"
 
 
 @pytest.mark.slow
@@ -112,7 +138,8 @@ def test_aspirins_multiplets_have_the_molecules_protons(run, measured):
     near = (np.abs(ppm - np.array([7.07, 7.28, 7.53, 8.04, 2.29])[:, None]) < 0.06) & is_narrow
     sums = np.abs(near @ d)
     np.testing.assert_allclose(7 * sums / sums.sum(), [1, 1, 1, 1, 3], rtol=0.15)
-    assert 24 <= len(ppm) <= 70 and answer["residual"] < 0.05
+    assert 24 <= len(ppm) <= 70
+    assert answer["residual"] < 0.05
     assert abs(ppm[np.argmax(np.abs(d) * is_narrow * (ppm < 3))] - 2.29) < 0.01
     assert_is_a_picture("a.png")
 
@@ -124,5 +151,6 @@ def test_slots_keep_growing_while_a_crowd_is_being_resolved():
     tau = (np.arange(count) + rng.uniform(0, 0.5, count)) / count
     y = lines(tau, np.exp(2j * np.pi * rng.random(count)), n, noise=0.3)
     e = vhl.recover(y, np.ones(n))
-    assert e.ok and e.rank == count
+    assert e.ok
+    assert e.rank == count
     assert np.abs((np.asarray(e.tau) - tau[:, None] + 0.5) % 1 - 0.5).min(1).max() < 0.05 / n

@@ -19,7 +19,8 @@ def test_intervals_cover_at_both_ends_of_coloured_noise():
         y = ref.signal(TAU, 3 * np.exp(2j * np.pi * rng.random(4)), (256,))
         e = vhl.recover(y + ref.coloured_noise(rng, 256, 0.8), FLAT, 4, effort=0)
         covered.append(np.abs(e.tau - TAU) < 1.96 * e.tau_std)
-    assert np.mean(covered, 0).min() >= 0.88 and np.mean(covered) <= 0.99
+    assert np.mean(covered, 0).min() >= 0.88
+    assert np.mean(covered) <= 0.99
 
 
 def test_a_weak_source_is_judged_by_the_noise_near_it():
@@ -28,14 +29,18 @@ def test_a_weak_source_is_judged_by_the_noise_near_it():
     e = vhl.recover(
         y, FLAT, solver=lambda y, B: ref.signal([0.2, 0.5], np.ones((1, 2)), (256,)), rank=2
     )
-    assert e.ok and abs(e.tau[1] - 0.5) < 1 / 256
+    assert e.ok
+    assert abs(e.tau[1] - 0.5) < 1 / 256
 
 
 def test_a_source_left_out_is_measured_and_pointed_at():
     p = ref.planted(0, [0.1, 0.3, 0.6, 0.8], B, noise=0.03)
     whole, short = (vhl.recover(p.y, B, rank) for rank in (4, 3))
-    assert whole.unexplained == 0 and not whole.missed
-    assert short.ok and short.missed and short.unexplained > 0.8 * short.residual > 0.05
+    assert whole.unexplained == 0
+    assert not whole.missed
+    assert short.ok
+    assert short.missed
+    assert short.unexplained > 0.8 * short.residual > 0.05
     assert ref.location_error([*short.tau, short.missed_tau], p.tau) < 0.3 / 96
     assert "left out" in str(short)
 
@@ -57,7 +62,8 @@ def test_a_smooth_basis_does_not_leave_a_source_beside_its_place():
     for seed in range(20):
         p = vhl.simulate(jax.random.key(seed), 128, 3, 4, 3.0, basis, 30)
         e = vhl.recover(p.y, basis, 4)
-        assert e.ok and (np.abs((e.tau - p.tau + 0.5) % 1 - 0.5) < 5 * e.tau_std).all()
+        assert e.ok
+        assert (np.abs((e.tau - p.tau + 0.5) % 1 - 0.5) < 5 * e.tau_std).all()
 
 
 def test_weights_background_mask_and_outliers_together_equal_weighted_least_squares():

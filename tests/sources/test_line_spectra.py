@@ -31,7 +31,8 @@ def test_sign_and_units():
 
 def test_a_rank_too_large_is_not_ok():
     e, found = frequencies(np.exp(2j * np.pi * 7000 * t), 2)
-    assert not e.ok and np.abs(found - 7000).min() < 1
+    assert not e.ok
+    assert np.abs(found - 7000).min() < 1
 
 
 def hankel_svd_residual(y, rank):

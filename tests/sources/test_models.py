@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_vhl as vhl
 
-rng, j = np.random.default_rng(0), np.arange(64)
+j = np.arange(64)
 VOIGT = vhl.families.voigt(64)
 
 
@@ -38,12 +38,14 @@ def assert_survives_saving(estimate, data, folder):
 
 @pytest.mark.quick
 def test_a_family_gives_the_least_squares_fit_and_its_bound(tmp_path):
+    rng = np.random.default_rng(10)
     truth = np.r_[0.2, 0.6, 1.0, 0.6, 1.5, 2.5, np.array([1, 2j]).view(float)]
     y = voigt_lines(truth) + 0.01 * ref.complex_normal(rng, 64)
     e = jax.device_get(vhl.recover(y, VOIGT, 2, noise_std=0.01))
     best, covariance = ref.least_squares(voigt_lines, truth, y, 100)
     spread = np.sqrt(np.diag(covariance))
-    assert e.ok and not e.at_bound.any()
+    assert e.ok
+    assert not e.at_bound.any()
     assert_allclose(np.r_[e.tau, e.parameters.T.ravel()], best[:6], atol=1e-6)
     assert_allclose(np.r_[e.tau_std, e.parameters_std.T.ravel()], spread[:6], rtol=1e-3)
     bound = vhl.cramer_rao_bound(e.tau, e.d, e.h, VOIGT, 0.01, parameters=e.parameters)
@@ -53,6 +55,7 @@ def test_a_family_gives_the_least_squares_fit_and_its_bound(tmp_path):
 
 
 def test_a_parameter_on_its_bound_is_reported():
+    rng = np.random.default_rng(10)
     y = voigt_lines(np.r_[0.2, 0.6, -0.2, 1, 2, 2, 1.0, 0, 0, 1]) + 0.01 * ref.complex_normal(
         rng, 64
     )
@@ -64,9 +67,9 @@ def test_a_family_is_counted_in_two_dimensions():
     family = vhl.families.astigmatic((15, 16), (0.5, 1.5))
     p = vhl.simulate(jax.random.key(0), (15, 16), rank=2, separation=4.0, basis=family, snr_db=30)
     e = vhl.recover(p.y, family)
-    assert (
-        e.ok and e.rank == 2 and (np.abs(e.parameters - p.parameters) < 4 * e.parameters_std).all()
-    )
+    assert e.ok
+    assert e.rank == 2
+    assert (np.abs(e.parameters - p.parameters) < 4 * e.parameters_std).all()
     rows, columns = np.ix_((np.arange(15) - 7) / 15, (np.arange(16) - 8) / 16)
     blur = np.exp(-2 * np.pi**2 * ((0.7 * rows) ** 2 + (1.2 * columns) ** 2))
     assert_allclose(family.function([0.7, 1.2]), blur)
@@ -81,6 +84,7 @@ def test_a_chirps_frequency_rises_by_its_sweep():
 
 @pytest.mark.slow
 def test_derivatives_reach_what_a_family_closes_over():
+    rng = np.random.default_rng(10)
     y = voigt_lines(np.r_[0.2, 0.6, 1, 2, 1.5, 1.5, 1.0, 0, 0, 1]) + 0.01 * ref.complex_normal(
         rng, 64
     )
@@ -103,15 +107,19 @@ def test_the_noise_of_many_channels_is_not_taken_for_a_crowd():
         p = vhl.simulate(jax.random.key(seed), 64, 2, 4, 2, "gaussian", -3, channels=64)
         for rank in (4, None):
             e = vhl.recover(p.y, p.B, rank, channels=True)
-            assert e.ok and e.rank == 4 and ref.location_error(e.tau, p.tau) < 0.5 / 64
+            assert e.ok
+            assert e.rank == 4
+            assert ref.location_error(e.tau, p.tau) < 0.5 / 64
 
 
 def test_channels_share_tau_and_weigh_themselves(tmp_path):
+    rng = np.random.default_rng(10)
     B, levels = ref.complex_normal(rng, 64, 2), np.array([0.05, 0.05, 3.0])
     each = [ref.planted(k, [0.2, 0.6], B, noise=level) for k, level in enumerate(levels)]
     y = np.array([p.y for p in each])
     e = jax.device_get(vhl.recover(y, B, channels=True))
-    assert e.ok and (e.d.shape, e.h.shape, e.psf.shape) == ((3, 2), (3, 2, 2), (3, 64, 2))
+    assert e.ok
+    assert (e.d.shape, e.h.shape, e.psf.shape) == ((3, 2), (3, 2, 2), (3, 64, 2))
     assert_allclose(e.noise_std, levels, rtol=0.25)
 
     def model(x):
@@ -143,13 +151,16 @@ def test_demixing_gives_each_source_to_its_user():
     bounds = vhl.cramer_rao_bound(*truth, bases, users[0].noise_std)
     for ranks in ([1, 3], [None, 3], None):
         for e, p, bound in zip(vhl.demix(users[0].y, bases, ranks), users, bounds, strict=True):
-            assert e.ok and e.tau.shape == p.tau.shape and (np.abs(e.tau - p.tau) < 4 * bound).all()
+            assert e.ok
+            assert e.tau.shape == p.tau.shape
+            assert (np.abs(e.tau - p.tau) < 4 * bound).all()
             assert_allclose(e.tau_std, bound, rtol=0.3)
             assert ref.relative_error(e.X, p.X) < 0.1
 
 
 @pytest.mark.parametrize("twist", [1, np.exp(0.7j * j)], ids=["same span", "shifted"])
 def test_bases_that_cannot_be_told_apart_are_not_ok(twist):
+    rng = np.random.default_rng(10)
     B = ref.complex_normal(rng, 64, 2)
     y = ref.planted(0, [0.2, 0.6], B, noise=0.01).y
     other = (B @ [[1, 2], [1j, 0]]) * np.reshape(twist, (-1, 1))

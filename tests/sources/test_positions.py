@@ -39,7 +39,8 @@ def test_whole_numbers_give_the_answer_of_the_grid_with_a_mask():
     y = tones(np.arange(256.0), [0.3, 0.6, 0.99999], noise=0.1, seed=3)
     grid = vhl.recover(y, np.ones(256), 3, mask=mask)
     found = vhl.recover(y[mask], FLAT, 3, positions=np.flatnonzero(mask))
-    assert found.ok and grid.ok
+    assert found.ok
+    assert grid.ok
     for name in ("tau", "d", "tau_std", "d_std"):
         np.testing.assert_allclose(getattr(found, name), getattr(grid, name), rtol=1e-6, atol=1e-9)
 
@@ -61,7 +62,9 @@ def test_a_damped_count_with_channels_a_mask_and_spikes():
     y[:, 9] = places[9] = np.nan
     settings = {"mask": np.isfinite(places), "channels": True, "robust": True, "noise_std": 0.01}
     found = vhl.recover(y, FLAT, damped=True, positions=places, **settings)
-    assert found.ok and found.outliers[0, 7] and found.rank == 3
+    assert found.ok
+    assert found.outliers[0, 7]
+    assert found.rank == 3
     assert (abs(found.tau - np.array(tau)) < 4 * found.tau_std).all()
     assert (abs(found.decay - decay) < 4 * found.decay_std).all()
     assert (abs(found.d[1] - SIZES[::-1]) < 4 * found.d_std[1]).all()
@@ -75,7 +78,9 @@ def test_three_dimensions_with_a_basis_and_the_line_that_the_refusal_gives(tmp_p
         vhl.recover(y, B)
     line = str(refusal.value).split("place: ")[1].split(". For a")[0]
     found = eval(line, {"recover": vhl.recover, "np": np, "y": y, "B": B})
-    assert found.ok and found.tau.shape == (3, 3) and "axis c" in str(found)
+    assert found.ok
+    assert found.tau.shape == (3, 3)
+    assert "axis c" in str(found)
     assert (abs(found.tau - p.tau) < 4 * found.tau_std).all()
     vhl.save_result(tmp_path / "a.csv", found)
     np.testing.assert_allclose(vhl.load_result(tmp_path / "a.csv")["tau"], found.tau)
@@ -118,7 +123,8 @@ def test_a_traced_batch_differentiates_in_the_positions():
     change = np.random.default_rng(0).normal(size=places.shape)
     _, slope, results = solve(places, change)
     names = ["converged", "converged", "span_too_wide", "nonfinite_input"]
-    assert list(vhl.result_name(results)) == names and not slope[2:].any()
+    assert list(vhl.result_name(results)) == names
+    assert not slope[2:].any()
     high, low = (solve(places + step * change, change)[0] for step in (1e-5, -1e-5))
     np.testing.assert_allclose(slope[:2], (high - low)[:2] / 2e-5, rtol=1e-5, atol=1e-9)
 
@@ -151,9 +157,11 @@ def test_the_command_takes_an_uneven_axis(run, tmp_path, header, axis, locations
     table = np.c_[axis, y.real, y.imag]
     np.savetxt(tmp_path / "a.csv", table, delimiter=",", header=f"{header},real,imag", comments="")
     status, _, said = run("recover a.csv")
-    assert status == 2 and "--uneven" in said
+    assert status == 2
+    assert "--uneven" in said
     status, out, _ = run("recover a.csv --uneven --rank 2 --json --plot a.png --out a.npz", flags)
     found = sorted(source["location"] for source in json.loads(out)["sources"])
-    assert status == 0 and np.allclose(found, locations, rtol=1e-3, atol=0)
+    assert status == 0
+    assert np.allclose(found, locations, rtol=1e-3, atol=0)
     first, again = (vhl.load(tmp_path / name, uneven=True) for name in ("a.csv", "a.npz"))
     np.testing.assert_allclose(again.B, first.B, atol=1e-9)

@@ -23,12 +23,15 @@ def problem(seed, *shape, **settings):
 def test_every_field_matches_the_truth(solver):
     p = problem(1)
     e = jax.device_get(vhl.recover(p.y, p.B, 4, solver, noise_std=0))
-    assert e.ok and e.residual < 1e-10
+    assert e.ok
+    assert e.residual < 1e-10
     for field in ("tau", "d", "h", "X"):
         assert_allclose(getattr(e, field), getattr(p, field), atol=1e-9)
     assert_allclose(e.psf, p.B @ p.h, atol=1e-9)
     largest = e.h[np.abs(e.h).argmax(0), range(4)]
-    assert (largest.real > 0).all() and not largest.imag.any() and not e.decay.any()
+    assert (largest.real > 0).all()
+    assert not largest.imag.any()
+    assert not e.decay.any()
 
 
 @pytest.mark.parametrize("locator", ["music", "esprit"])
@@ -40,7 +43,9 @@ def test_an_exact_matrix_gives_the_locations_unrefined(tau, locator):
     p = ref.planted(0, tau, gaussian(64, 4))
     e = vhl.recover(p.y, p.B, 4, lambda y, B: p.X, refine=False, locator=locator)
     assert ref.location_error(e.tau, tau) < 1e-7
-    assert e.tau[0] >= 0 and (np.diff(e.tau) > 0).all() and e.tau[-1] < 1
+    assert e.tau[0] >= 0
+    assert (np.diff(e.tau) > 0).all()
+    assert e.tau[-1] < 1
 
 
 def test_without_refinement_the_solver_decides():
@@ -55,7 +60,8 @@ def test_shifts_scales_and_mixed_bases_carry_through(seed, shift, exponent):
     p, mixing = problem(seed, basis="gaussian", separation=None), gaussian(4, 4, seed=seed)
     y = 10.0**exponent * p.y * np.exp(-2j * np.pi * shift * np.arange(64))
     e = vhl.recover(y, p.B @ mixing, 4, noise_std=0)
-    assert e.ok and ref.location_error(e.tau, p.tau + shift) < 1e-8
+    assert e.ok
+    assert ref.location_error(e.tau, p.tau + shift) < 1e-8
 
 
 @pytest.mark.slow
@@ -71,7 +77,8 @@ def test_sources_a_tenth_of_a_bin_apart():
     for seed in range(10):
         p = ref.planted(seed, [0.2, 0.2 + 0.1 / 64, 0.5, 0.9], gaussian(64, 4, seed=seed))
         e = vhl.recover(p.y, p.B, 4, noise_std=0)
-        assert e.ok and ref.relative_error(e.X, p.X) < 1e-6
+        assert e.ok
+        assert ref.relative_error(e.X, p.X) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -94,7 +101,8 @@ def test_masked_values_are_ignored(solver):
     p, mask = problem(0, 256), np.random.default_rng(0).random(256) > 0.3
     y, B = np.where(mask, p.y, np.nan), np.where(mask[:, None], p.B, np.inf)
     e = vhl.recover(y, B, 4, solver, mask=mask)
-    assert e.ok and ref.relative_error(e.X, p.X) < 1e-9
+    assert e.ok
+    assert ref.relative_error(e.X, p.X) < 1e-9
 
 
 def test_damped_sources():
@@ -164,14 +172,17 @@ def test_column_vectors_are_one_dimensional():
 def test_precision_follows_the_inputs():
     p = problem(1)
     e = vhl.recover(p.y.astype(np.complex64), p.B.astype(np.complex64), 4, noise_std=0)
-    assert e.ok and e.tau.dtype == np.float32 and e.X.dtype == np.complex64
+    assert e.ok
+    assert e.tau.dtype == np.float32
+    assert e.X.dtype == np.complex64
     assert ref.relative_error(e.X, p.X) < 1e-4
 
 
 def test_long_records_of_prime_length():
     p = problem(0, 16_411)
     e = vhl.recover(p.y, p.B, 4)
-    assert e.ok and ref.relative_error(e.X, p.X) < 1e-8
+    assert e.ok
+    assert ref.relative_error(e.X, p.X) < 1e-8
 
 
 @pytest.mark.parametrize(

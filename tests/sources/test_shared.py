@@ -18,11 +18,18 @@ FLAT = np.ones((64, 1))
 def test_more_sources_than_a_function_each_would_allow(tmp_path):
     p = vhl.simulate(jax.random.key(0), 64, 1, 8, 1.0, FLAT, shared=8)
     e = vhl.recover(p.y, FLAT, 8, shared=p.Q)
-    assert e.ok and ref.location_error(e.tau, p.tau) < 1e-8
+    assert e.ok
+    assert ref.location_error(e.tau, p.tau) < 1e-8
     assert_allclose(e.shared, p.shared, atol=1e-6)
     assert_allclose(e.X, p.X, atol=1e-6)
     vhl.save_result(tmp_path / "saved.mat", e)
     assert_allclose(vhl.load_result(tmp_path / "saved.mat")["shared"], e.shared)
+
+
+def test_a_noisy_fit_from_one_guess_is_not_confirmed():
+    p = vhl.simulate(jax.random.key(0), 64, 1, 8, 1.0, FLAT, 30, shared=8)
+    assert vhl.result_name(vhl.recover(p.y, FLAT, 8, shared=p.Q, effort=0).result) == "found_once"
+    assert vhl.recover(p.y, FLAT, 8, shared=p.Q).ok
 
 
 def test_the_bound_and_the_error_bars_allow_for_the_function():
@@ -39,7 +46,8 @@ def test_the_bound_and_the_error_bars_allow_for_the_function():
     bound = vhl.cramer_rao_bound(p.tau, p.d, p.h, FLAT, p.noise_std, shared=(p.Q, p.shared))
     assert_allclose(bound, expected, rtol=1e-4)
     e = vhl.recover(p.y, FLAT, 5, shared=p.Q, noise_std=p.noise_std)
-    assert e.ok and (abs(e.tau - p.tau) < 4 * bound).all()
+    assert e.ok
+    assert (abs(e.tau - p.tau) < 4 * bound).all()
     assert_allclose(e.tau_std, bound, rtol=0.2)
 
 
@@ -59,7 +67,8 @@ def test_a_common_broadening_is_learnt_and_a_region_is_fitted_alone(run):
         "r.png"
     )
     found = json.loads(output)["sources"]
-    assert status == 0 and all(line["trusted"] for line in found)
+    assert status == 0
+    assert all(line["trusted"] for line in found)
     assert_allclose(sorted(line["location"] for line in found), hertz[1:4], atol=0.02)
     sizes = np.array([line["amplitude"] for line in found])
     assert_allclose(sizes / sizes[0], [1, 2, 1], rtol=0.03)
@@ -70,7 +79,8 @@ def test_a_common_broadening_is_learnt_and_a_region_is_fitted_alone(run):
         ("1Hz:9kHz", "lie within"),
     ]:
         status, _, errors = run("recover fid.npz --region", region)
-        assert status == 2 and message in errors
+        assert status == 2
+        assert message in errors
 
 
 @pytest.mark.slow
@@ -84,8 +94,11 @@ def test_a_lone_multiplet_does_not_vanish_into_the_function():
         y = shape * ref.signal(tau, rng.uniform(0.8, 1.2, (1, 8)), (512,))[0]
         e = vhl.recover(y + 0.003 * ref.complex_normal(rng, 512), j**0, damped=True, shared=True)
         names.append(vhl.result_name(e.result))
-        assert not e.ok or e.rank == 8 and ref.location_error(e.tau, tau) < 1 / 512
-    assert names[:3] == ["converged"] * 3 and "splitting_absorbed" in names
+        if e.ok:
+            assert e.rank == 8
+            assert ref.location_error(e.tau, tau) < 1 / 512
+    assert names[:3] == ["converged"] * 3
+    assert "splitting_absorbed" in names
 
 
 @pytest.mark.slow
@@ -111,7 +124,9 @@ def test_in_two_dimensions_with_channels_a_mask_and_a_background():
     y += 1e-3 * ref.complex_normal(rng, *y.shape)
     flat = np.ones((*shape, 1))
     e = vhl.recover(y, flat, mask=mask, channels=True, background=flat, shared=Q)
-    assert e.ok and e.rank == 3 and ref.location_error(e.tau, tau) < 1e-4
+    assert e.ok
+    assert e.rank == 3
+    assert ref.location_error(e.tau, tau) < 1e-4
     assert_allclose(e.background, 2, atol=1e-3)
 
 

@@ -21,9 +21,9 @@ def test_exact_recovery_pairs_the_coordinates(case):
             coefficients = np.outer(ref.complex_normal(rng, 4), rng.uniform(1, 3, 5))
         p = ref.planted(seed, tau, B, coefficients=coefficients)
         e = vhl.recover(p.y, B, 5)
-        assert (
-            e.ok and ref.relative_error(e.X, p.X) < 1e-6 and ref.location_error(e.tau, tau) < 1e-8
-        )
+        assert e.ok
+        assert ref.relative_error(e.X, p.X) < 1e-6
+        assert ref.location_error(e.tau, tau) < 1e-8
     assert (e.tau.shape, e.decay.shape, e.psf.shape) == ((5, 2), (5, 2), (13, 17, 5))
 
 
@@ -43,7 +43,8 @@ def test_the_lifted_route(solver, locator):
 def test_error_bars_and_verdict():
     p = ref.planted(0, TAU, B, noise=0.5)
     e = jax.device_get(vhl.recover(p.y, B, 5))
-    assert e.ok and (np.abs(e.tau - TAU) < 4 * e.tau_std).all()
+    assert e.ok
+    assert (np.abs(e.tau - TAU) < 4 * e.tau_std).all()
     assert_allclose(e.tau_std, ref.fisher_bound(e.tau, e.h * e.d, B, e.noise_std), rtol=1e-5)
     assert not vhl.recover(ref.planted(0, TAU[:4], B, noise=0.5).y, B, 5).ok
 

@@ -29,7 +29,8 @@ def test_unusable_input():
         for solver in (None, vhl.PGD(4)):
             e = vhl.recover(y, basis, 4, solver)
             assert vhl.result_name(e.result) == expected
-            assert np.isfinite(e.X).all() and np.isinf(e.tau_std).all()
+            assert np.isfinite(e.X).all()
+            assert np.isinf(e.tau_std).all()
 
 
 def test_too_few_samples():
@@ -82,14 +83,14 @@ def test_a_periodic_mask_aliases():
 
 def test_a_rank_too_large():
     for seed in range(10):
-        for noise in (0.0, 0.1):
-            p = ref.planted(seed, TAU[:3], B, noise=noise)
-            assert verdict(p) in ("weak_source", "merged_sources")
+        assert verdict(ref.planted(seed, TAU[:3], B)) in ("weak_source", "merged_sources")
+        assert verdict(ref.planted(seed, TAU[:3], B, noise=0.1)) == "weak_source"
 
 
 def test_sources_that_noise_merges():
     close = [0.1, 0.5, 0.5 + 0.01 / 64, 0.85]
     assert verdict(ref.planted(0, close, B, noise=0.3)) in ("merged_sources", "weak_source")
+    assert verdict(ref.planted(0, close, B, noise=0.03)) == "merged_sources"
     assert verdict(ref.planted(0, close, B)) == "converged"
 
 
