@@ -55,6 +55,7 @@ nav:
       - embedding.md
       - sweeps.md
   - The applications:
+      - receiver.md
       - lines.md
       - completion.md
       - echoes.md
@@ -66,6 +67,7 @@ nav:
       - notebooks/imaging.md
       - notebooks/batched_trials.md
       - notebooks/training_a_network.md
+      - notebooks/multi_user_receiver.md
       - notebooks/calibration.md
       - notebooks/learning_a_basis.md
       - notebooks/learning_a_family.md

@@ -75,9 +75,8 @@ def _check_size(data: Measurement, arguments: argparse.Namespace) -> None:
     model = model_of(data.y, data.B, arguments.damped, data.channels, data.positions)[1]
     rank, size = arguments.rank, Size(model, max(len(data.channel_names), 1))
     if rank or arguments.max_rank is not None:
-        rank = check_rank(
-            rank or arguments.max_rank, model.shape, model.s, "--rank" if rank else "--max-rank"
-        )
+        flag = "--rank" if rank else "--max-rank"
+        rank = check_rank(rank or arguments.max_rank, model.shape, model.s, flag, size.channels)
     rank = rank or min(FIRST_SLOTS, math.ceil(size.capacity))
     iterative = (
         size.strategy(rank).spare > 0 and model.p == model.dims and arguments.solver == "auto"

@@ -135,13 +135,18 @@ def largest_rank(shape: Shape, s: int) -> int:
     return min(s * math.prod(n1), math.prod(n2) - 1)
 
 
-def check_rank(rank: Any, shape: Shape, s: int, name: str = "rank") -> int:
-    """Return the rank as an `int`. It must be from 1 to `largest_rank(shape, s)`."""
+def check_rank(rank: Any, shape: Shape, s: int, name: str = "rank", channels: int = 1) -> int:
+    """Return the rank as an `int`. It must be from 1 to `largest_rank(shape, s)`.
+
+    Several channels allow more: any number whose unknowns are fewer than all the samples.
+    """
     rank = check_count(rank, name)
     largest = largest_rank(shape, s)
+    sizes = f"n = {' x '.join(map(str, shape))} and s = {s}"
+    if channels > 1:
+        unknowns = channels * s + len(shape) / 2  # of one source, in complex numbers
+        largest = max(largest, math.ceil(channels * math.prod(shape) / unknowns) - 1)
+        sizes += f" in {channels} channels"
     if rank > largest:
-        raise ValueError(
-            f"{name} {rank} is too large for n = {' x '.join(map(str, shape))} and s = {s}: "
-            f"the largest is {largest}."
-        )
+        raise ValueError(f"{name} {rank} is too large for {sizes}: the largest is {largest}.")
     return rank

@@ -166,6 +166,13 @@ ADVICE = {
         "incomplete": "Give noise_std or the rank, or check the model of the sources' shape.",
         "too_crowded": "Give noise_std, or measure a longer record or a wider band.",
     },
+    "receiver": {
+        "weak_source": "This user is silent, or too weak for its message to be found.",
+        "ambiguous": "Give each user its own random codes.",
+        "poor_fit": "Raise the ranks or the effort, or check the codes and noise_std.",
+        "unexplained": "Raise the ranks, or leave them out to have the paths counted.",
+        "incomplete": "Raise the effort, or give the ranks.",
+    },
     "solver": {"max_steps": "Raise max_steps, check the rank, or use recover."},
     "lines": {
         "merged_sources": "Their sum still holds.",

@@ -29,6 +29,7 @@ from .._operators.measurement import measure
 from .._sources.conventions import shared_gauge, split_amplitudes
 from .._sources.models.family import Family
 from .._sources.models.positions import checked_positions
+from .._sources.models.users import data_matrices
 
 RANDOM_BASES = ("dft", "rademacher", "gaussian")
 DEFAULT_N, PLACEMENT_CANDIDATES = 64, 64
@@ -77,7 +78,7 @@ def simulate(
     snr_db: ArrayLike | None = None,
     *,
     channels: int | None = None,
-    shared: int | ArrayLike | None = None,
+    shared: int | bool | ArrayLike | None = None,
     positions: ArrayLike | None = None,
 ) -> Any:
     """Draw a `Problem`, in JAX's default precision. It vmaps over keys.
@@ -98,7 +99,8 @@ def simulate(
         snr_db: mean signal power over noise power, for complex white noise. None for exact data.
         channels: the number of channels, which share τ and draw their own d and h.
         shared: gives all sources one function g = Q·c, with Gaussian c. It is Q, or the number of
-            columns of a Gaussian Q. For plain sources, also pass s=1.
+            columns of a Gaussian Q. For plain sources, also pass s=1. With a list of ranks, True
+            gives each user one h for all its sources and channels: a message of QPSK symbols.
         positions: where the samples lie, as for `recover`. They set n, and the separation is then
             in units of one over their span.
     """
@@ -116,9 +118,10 @@ def simulate(
         exact = simulate(key, n, s, rank, 0, basis, channels=channels)
         given = places.reshape(np.shape(positions))
         return _at_positions(key, exact, given, 0.0 if separation is None else separation, snr_db)
-    if shared is not None:
-        if isinstance(rank, list | tuple) or isinstance(basis, Family):
-            raise ValueError("shared takes one rank and a basis.")
+    has_users = isinstance(rank, list | tuple)
+    if shared is not None and not (has_users and isinstance(shared, bool | np.bool_)):
+        if has_users or isinstance(basis, Family):
+            raise ValueError("shared takes one rank and a basis, or is True with a list of ranks.")
         key, other = jax.random.split(key)
         exact = simulate(key, n, s, rank, separation, basis, channels=channels)
         grid = exact.B.shape[:-1]
@@ -135,11 +138,16 @@ def simulate(
     if snr_db is not None and not is_traced(snr_db) and not snr_db > -np.inf:  # type: ignore[operator]
         raise ValueError(f"snr_db must be a number of decibels or None, not {snr_db}.")
     if isinstance(rank, list | tuple):
-        if not (rank and isinstance(basis, str) and channels is None):
-            raise ValueError("A list of ranks needs an entry, a random basis, and one channel.")
-        keys = jax.random.split(key, len(rank) + 1)
-        users = [simulate(k, n, s, r, separation, basis) for k, r in zip(keys, rank, strict=False)]
-        return _mix_users(keys[-1], users, snr_db)
+        if not (rank and isinstance(basis, str)):
+            raise ValueError("A list of ranks needs an entry, and a random basis.")
+        *keys, noise_key = jax.random.split(key, len(rank) + 1)
+        users = [
+            simulate(own_key, n, s, own_rank, separation, basis, channels=channels)
+            for own_key, own_rank in zip(keys, rank, strict=True)
+        ]
+        if shared:
+            users = list(map(_with_message, keys, users))
+        return _mix_users(noise_key, users, snr_db)
     rank = check_count(rank, "rank")
     check_separation(separation, shape, rank)
     leading = () if channels is None else (check_count(channels, "channels"),)
@@ -204,6 +212,21 @@ def _with_noise(key: PRNGKeyArray, clean: Array, snr_db: Any) -> tuple[Array, Ar
 def _mix_users(key: PRNGKeyArray, users: list[Problem], snr_db: Any) -> list[Problem]:
     y, noise_std = _with_noise(key, jnp.stack([user.y for user in users]).sum(0), snr_db)
     return [dataclasses.replace(user, y=y, noise_std=noise_std) for user in users]
+
+
+@program()
+def _with_message(key: PRNGKeyArray, exact: Problem) -> Problem:
+    """The problem in which every source has the same h, a random QPSK message of norm 1."""
+    *shape, s = exact.B.shape
+    quarter_turns = jax.random.randint(jax.random.fold_in(key, 1), (s,), 0, 4)
+    # All symbols are equally large, so the first one is made real and positive.
+    message = jnp.array([1, 1j, -1, -1j])[(quarter_turns - quarter_turns[0]) % 4] / s**0.5
+    h = jnp.broadcast_to(message[:, None], exact.h.shape)
+    tau = exact.tau.reshape(len(exact.tau), -1)
+    coefficients = (h * exact.d[..., None, :]).reshape(-1, s, len(tau))
+    X = data_matrices(tau, coefficients, tuple(shape))
+    y = jax.vmap(measure, (0, None))(X, jnp.moveaxis(exact.B, -1, 0))
+    return dataclasses.replace(exact, y=y.reshape(exact.y.shape), X=X.reshape(exact.X.shape), h=h)
 
 
 @program()

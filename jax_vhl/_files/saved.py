@@ -103,6 +103,8 @@ def _write_csv(file: BinaryIO, record: Record) -> None:
         add(name, record[name], [f"_{k}" for k in range(record[name].shape[1])])
     if "missed_tau" in record:
         add("missed_tau", record["missed_tau"].reshape(1, dims), axes)
+    if "h_std" in record:
+        add("h_std", record["h_std"].reshape(1, s), range(s))
     if "background" in record:
         add(
             "background",
@@ -151,6 +153,8 @@ def _read_csv(path: Path) -> Record:
     record |= {name: column(name, r)[0] for name in ("trusted", "ppm") if name in cells}
     if "results" in cells:
         record["results"] = cells["results"][:r]
+    if has("h_std"):
+        record["h_std"] = stacked("h_std", numbers, 1)[0, 0]
     if has("background"):
         by_channel["background"] = stacked("background", numbers, 1)[:, 0]
     if has("parameters"):

@@ -31,6 +31,7 @@ _FIELDS = (
     "d",
     "d_std",
     "h",
+    "h_std",
     "psf",
     "X",
     "noise_std",

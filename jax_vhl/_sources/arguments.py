@@ -228,7 +228,7 @@ def inputs_of(
     return Inputs(y, mask, background=background, range_db=range_db, **noise._asdict())
 
 
-def check_ranks(model: Model, rank: Any, max_rank: Any) -> tuple[int | None, int | None]:
+def check_ranks(model: Model, y: Array, rank: Any, max_rank: Any) -> tuple[int | None, int | None]:
     """Check `rank` and `max_rank`: at most one may be given, and a traced call needs one."""
     if rank is not None and max_rank is not None:
         raise ValueError("Give rank, or max_rank to have the sources counted, but not both.")
@@ -237,10 +237,12 @@ def check_ranks(model: Model, rank: Any, max_rank: Any) -> tuple[int | None, int
             "Under jit, vmap or grad the number of sources cannot set the shapes. Give rank, or "
             "max_rank to have them counted into that many slots."
         )
-    return (
-        None if rank is None else check_rank(rank, model.shape, model.s),
-        None if max_rank is None else check_rank(max_rank, model.shape, model.s, "max_rank"),
-    )
+    channels = y.size // math.prod(model.shape)
+    if rank is not None:
+        rank = check_rank(rank, model.shape, model.s, "rank", channels)
+    if max_rank is not None:
+        max_rank = check_rank(max_rank, model.shape, model.s, "max_rank", channels)
+    return rank, max_rank
 
 
 def effort_of(effort: Any, y: Array) -> ArrayLike:

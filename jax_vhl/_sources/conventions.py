@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Bool, Complex, Int
 
 from .._core.linalg import abs2, safe_sqrt
 
 # Samples of a shared function whose power is within this ratio of the largest count as tied, as all
-# are under rows of a DFT matrix. Chosen by judgement.
+# are under rows of a DFT matrix. So do a message's symbols. Chosen by judgement.
 TIED_POWER = 0.999
 
 
@@ -38,6 +38,12 @@ def shared_gauge(g: Complex[Array, "*grid"], seen: Bool[Array, "*grid"]) -> Comp
     power = lax.stop_gradient(jnp.where(seen, abs2(g), 0)).reshape(-1)
     pivot = g.reshape(-1)[jnp.argmax(power >= TIED_POWER * power.max())]
     return pivot / jnp.abs(pivot) * jnp.sqrt(jnp.mean(abs2(g), where=seen))
+
+
+def message_pivots(messages: Complex[Array, "users s"]) -> Int[Array, " users"]:
+    """The symbol of each message that is reported as real and positive: the first of the largest."""
+    power = abs2(lax.stop_gradient(messages))
+    return jnp.argmax(power >= TIED_POWER * power.max(1, keepdims=True), 1)
 
 
 def amplitude_gradients(coefficients: Complex[Array, "c r s"]) -> Complex[Array, "2 c r s"]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any
+from typing import cast as cast_to
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,16 +11,17 @@ from jaxtyping import Array, ArrayLike
 from .._core.batching import entry_point
 from .._core.checks import as_array, check_choice, check_data, check_rank, complex_dtype
 from .._core.compilation import is_tracing, program
-from .._core.linalg import mix
 from .._core.results import Result, results_at
-from .._operators.exponentials import steering
-from .arguments import cast, effort_of, inputs_of
+from .arguments import cast, effort_of, inputs_of, model_of
 from .derivatives import RULES
 from .driver import Request, run
 from .estimate import Estimate, present
 from .models.family import Family
+from .models.messages import Messages
 from .models.subspace import Subspace
-from .models.users import Users, user_of
+from .models.users import Users, data_matrices, user_of
+from .receiver.solve import receive
+from .reweighting import Reweighting
 from .stage import Flags
 from .verdict.summary import Summary
 
@@ -27,10 +29,8 @@ from .verdict.summary import Summary
 UNLIMITED = 2**20
 
 
-def demixed_model(y: ArrayLike, bases: Any) -> tuple[Array, Users]:
-    """Return y in its canonical shape and precision, and the model of these bases with no
-    quotas.
-    """
+def demixed_model(y: ArrayLike, bases: Any, channels: bool = False) -> tuple[Array, Users]:
+    """Return y in its canonical shape and precision, and these bases' model with no quotas."""
     if not isinstance(bases, list | tuple) or not bases:
         raise TypeError("bases must be a list with a basis for each user.")
     if any(isinstance(B, Family) for B in bases):
@@ -38,10 +38,15 @@ def demixed_model(y: ArrayLike, bases: Any) -> tuple[Array, Users]:
             "demix takes arrays as bases. For a family, pass bases.learn of its members."
         )
     y = as_array(y, "y")
-    ys, bases, _ = zip(*[check_data(y, B) for B in bases], strict=True)
+    if channels:
+        checked = [model_of(y, B, damped=False, channels=True) for B in bases]
+        y, bases = checked[0][0], [cast_to(Subspace, model).B for _, model in checked]
+    else:
+        ys, bases, _ = zip(*[check_data(y, B) for B in bases], strict=True)
+        y = ys[0]
     dtype = complex_dtype(y, *bases)
     quotas = np.full(len(bases), UNLIMITED, np.int32)
-    return cast(ys[0], dtype), Users(tuple(cast(B, dtype) for B in bases), quotas)
+    return cast(y, dtype), Users(tuple(cast(B, dtype) for B in bases), quotas)
 
 
 @entry_point
@@ -54,11 +59,14 @@ def demix(
     mask: ArrayLike | None = None,
     effort: ArrayLike = 1,
     differentiate: str = "ok",
+    shared: bool = False,
+    channels: bool = False,
 ) -> list[Estimate]:
     """Separate y = Σ_u (user u's sources under its own basis), and give an estimate for each.
 
-    The verdict, the residual and the noise level are those of the joint fit, and the same in all.
-    With every rank given, it jits, vmaps and differentiates.
+    The residual and the noise level are those of the joint fit, and the same in all. So is the
+    verdict, unless `shared` is set. With every rank given, it jits, vmaps and
+    differentiates.
 
     Args:
         y: the samples, of shape (n,) or (n_a, n_b).
@@ -70,26 +78,40 @@ def demix(
         effort: scales the search at given ranks. Easy problems do not use it.
         differentiate: "ok" gives derivatives of zero unless the verdict is ok. "converged" gives
             them wherever the fit converged and its Hessian is definite.
+        shared: whether all of a user's sources have the same h, as the paths of a radio channel
+            carry the same message. Then every column of `h` is that message, `h_std` is its
+            error, and each user's `ok` says whether its own message can be trusted. A weak path
+            shows only in `trusted`.
+        channels: whether y's first axis runs over antennas. They share τ, and with `shared` the
+            messages too.
     """
+    if not isinstance(shared, bool | np.bool_):
+        raise TypeError("shared must be True or False: whether a user's paths share one message.")
+    channels = bool(channels)
     check_choice(differentiate, "differentiate", RULES)
-    y, model = demixed_model(y, bases)
+    y, model = demixed_model(y, bases, channels)
     inputs = inputs_of(y, model.shape, mask, noise_std)
     effort = effort_of(effort, y)
     ranks = [None] * len(bases) if ranks is None else ranks
     if not isinstance(ranks, list | tuple | np.ndarray) or len(ranks) != len(bases):
         raise ValueError(f"ranks must be a list with an entry for each of the {len(bases)} bases.")
+    antennas = len(y) if channels else 1
     given = [
-        None if rank is None else check_rank(rank, model.shape, s)
+        None if rank is None else check_rank(rank, model.shape, s, channels=antennas)
         for rank, s in zip(ranks, model.sizes, strict=True)
     ]
+    if None in given and is_tracing():
+        raise TypeError("Under jit, vmap or grad every rank must be given, to set the shapes.")
+    by_channel = channels and noise_std is None
+    reweighting = Reweighting(robust=False, channels=True) if by_channel else None
+    if shared:
+        return receive(Messages(model.bases), inputs, given, effort, reweighting, differentiate)
 
     # If any rank is unknown, all are counted. If that differs from a rank that was given, or if all
     # were given, a search follows in which each user has its quota.
     counts = (0,) * len(bases)
     if None in given:
-        if is_tracing():
-            raise TypeError("Under jit, vmap or grad every rank must be given, to set the shapes.")
-        outcome, _ = run(model, inputs, Request(), effort)
+        outcome, _ = run(model, inputs, Request(reweighting=reweighting), effort)
         users = np.asarray(user_of(outcome.summary.theta))[np.asarray(outcome.flags.found)]
         counts = tuple(np.bincount(users, minlength=len(bases)).tolist())
     wanted = tuple(
@@ -97,14 +119,14 @@ def demix(
     )
     if wanted != counts:
         model = Users(model.bases, np.array(wanted, np.int32))
-        request = Request(sum(wanted), differentiate=differentiate)
+        request = Request(sum(wanted), reweighting=reweighting, differentiate=differentiate)
         outcome, _ = run(model, inputs, request, effort)
-    return _by_user(wanted, model, outcome.summary, outcome.flags)
+    return _by_user(wanted, channels, model, outcome.summary, outcome.flags)
 
 
-@program(0)
+@program(0, 1)
 def _by_user(
-    ranks: tuple[int, ...], model: Users, summary: Summary, flags: Flags
+    ranks: tuple[int, ...], channels: bool, model: Users, summary: Summary, flags: Flags
 ) -> list[Estimate]:
     """Split a joint fit into an estimate for each user, with that user's rank and basis."""
     users = jnp.where(flags.found, user_of(summary.theta), -1)
@@ -120,19 +142,16 @@ def _by_user(
         theta = summary.theta[rows, : model.dims]
         d = summary.d[:, rows]
         h = summary.h[:, :s, rows]
-        if rank:
-            X = mix(steering(theta, model.shape), (h * d[:, None])[0].T)
-        else:
-            X = jnp.zeros((s, *model.shape), d.dtype)
+        X = data_matrices(theta, h * d[:, None], model.shape)
         own_summary = summary._replace(
             theta=theta,
             theta_std=summary.theta_std[rows],
             d=d,
             d_std=summary.d_std[:, rows],
             h=h,
-            X=X[None],
+            X=X,
         )
         results = results_at(flags.results, rows)
         own_flags = flags._replace(found=jnp.ones(rank, bool), results=results)
-        estimates.append(present(rank, False, Subspace(B), own_summary, own_flags, None))
+        estimates.append(present(rank, channels, Subspace(B), own_summary, own_flags, None))
     return estimates

@@ -123,7 +123,7 @@ def _solve_hessian(
     )
 
 
-def _is_definite(by_channel: bool, point: FitPoint) -> Bool[Array, ""]:
+def is_definite_at(by_channel: bool, point: FitPoint) -> Bool[Array, ""]:
     """Whether the Hessian is positive definite.
 
     Conjugate gradients meet any negative curvature on their way to a generic right-hand side.
@@ -137,7 +137,7 @@ def _is_definite(by_channel: bool, point: FitPoint) -> Bool[Array, ""]:
     return _solve_hessian(by_channel, zero, point, rhs, tolerance)[1]
 
 
-def _minimiser(by_channel: bool, point: FitPoint) -> Sources:
+def minimiser(by_channel: bool, point: FitPoint) -> Sources:
     """The point's sources, as the function of its problem that keeps the gradient zero."""
     gradient = functools.partial(_gradient, by_channel)
 
@@ -213,7 +213,7 @@ def differentiable(
         if located is not None:
             sources = sources._replace(theta=located[0](sources.theta, subspace))
         point = point_of(model, inputs, sources)
-        sources = _minimiser(by_channel, point)
+        sources = minimiser(by_channel, point)
         cost = abs2(point.problem.residual(sources)).sum()
         fit = SourceFit(sources, cost, width=jnp.ones_like(sources.theta), local=None)
         # The error bars are most of the program, so they are traced only if differentiated.
@@ -225,7 +225,7 @@ def differentiable(
     is_differentiable = is_ok(outcome.flags.result)
     if rule == "converged":
         is_definite = trial_by_trial(
-            lambda *at: _is_definite(by_channel, point_of(*at)), model, inputs, outcome.sources
+            lambda *at: is_definite_at(by_channel, point_of(*at)), model, inputs, outcome.sources
         )
         is_differentiable |= outcome.flags.is_stationary & is_definite
     summary = outcome.summary

@@ -69,6 +69,8 @@ class Estimate(Printable):
         shared: with `shared`, the function g, which `psf` and `X` include. For a given Q its mean
             square is 1, and its largest sample is real and positive. A smooth g has mean 1 and no
             slope of its phase, nor of its size if damped, when weighted by the signal's power.
+        h_std: from `demix` with `shared`, the RMS error of each symbol of the message `h[:, 0]`,
+            once the message's one free complex factor is fitted. Its shape is (s,).
     """
 
     tau: Float[Array, "r *dims"]
@@ -95,6 +97,7 @@ class Estimate(Printable):
     trusted: Bool[Array, " r"] | None = None
     results: Result | None = None
     shared: Complex[Array, "*grid"] | None = None
+    h_std: Float[Array, " s"] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -118,9 +121,13 @@ class Estimate(Printable):
         results = results_at(self.results, found_rows(self))
         rank = int(self.rank)
         title = "Estimate: 1 source" if rank == 1 else f"Estimate: {rank} sources"
-        return Report(
-            title, "source", source_columns(self), self.result, remarks, results, "recover"
-        )
+        caller = "recover"
+        if self.h_std is not None:
+            caller = "receiver"
+            if rank:
+                error = np.linalg.norm(self.h_std)
+                remarks.append(f"Message: {len(self.h_std)} symbols, relative error {error:.2g}.")
+        return Report(title, "source", source_columns(self), self.result, remarks, results, caller)
 
 
 def found_rows(estimate: Estimate) -> np.ndarray:

@@ -99,7 +99,7 @@ def recover(
     y, model = model_of(y, B, damped, channels, positions, mask)
     model = sharing(model, shared)
     inputs = inputs_of(y, model.shape, mask, noise_std, background, dynamic_range)
-    (rank, max_rank), effort = check_ranks(model, rank, max_rank), effort_of(effort, y)
+    (rank, max_rank), effort = check_ranks(model, y, rank, max_rank), effort_of(effort, y)
     check_choice(differentiate, "differentiate", RULES)
     if locator is not None:
         check_choice(locator, "locator", LOCATORS)

@@ -152,14 +152,9 @@ class Reweighting:
 
         if self.channels:
             assert levels is not None
-            # Each level is scaled so that all channels would have had the same weighted cost.
             divisor = by_channel(levels, residual)
-            cost = ((jnp.where(mask, residual, 0) / divisor) ** 2).reshape(c, -1).sum(1)
-            cost += channel_floor(norm(signal / divisor) ** 2, c)
-            has_signal = (signal > 0).reshape(c, -1).any(1)
-            ratio = jnp.where(has_signal, jnp.sqrt(cost / jnp.mean(cost, where=has_signal)), 1)
-            tolerance = LEVEL_TOLERANCE_DOUBLE if is_double(residual) else LEVEL_TOLERANCE_SINGLE
-            has_changed |= (jnp.abs(ratio - 1) > tolerance).any()
+            ratio = level_ratios(jnp.where(mask, residual, 0) / divisor, signal / divisor)
+            has_changed |= have_levels_changed(ratio)
             has_changed_much |= (jnp.abs(jnp.log(ratio)) > LARGE_LEVEL_CHANGE).any()
             levels = levels * ratio
 
@@ -168,6 +163,23 @@ class Reweighting:
         # `summarise` marks a fit that is not usable by a residual of 1 and no noise.
         is_usable = (outcome.summary.residual != 1) | (outcome.summary.noise_std > 0).any()
         return given._replace(mask=mask, channel_noise=levels), sources, is_usable & has_changed
+
+
+def level_ratios(residual: Float[Array, "c *grid"], signal: Float[Array, "c *grid"]) -> Array:
+    """The factors on the channels' noise levels that would give them all the same weighted cost.
+
+    The arguments are the moduli of the residual and of the data, both with the present weights.
+    """
+    c = len(residual)
+    cost = (residual**2).reshape(c, -1).sum(1) + channel_floor(norm(signal) ** 2, c)
+    has_signal = (signal > 0).reshape(c, -1).any(1)
+    return jnp.where(has_signal, jnp.sqrt(cost / jnp.mean(cost, where=has_signal)), 1)
+
+
+def have_levels_changed(ratios: Float[Array, " c"]) -> Bool[Array, ""]:
+    """Whether these factors on the channels' levels call for another pass."""
+    tolerance = LEVEL_TOLERANCE_DOUBLE if is_double(ratios) else LEVEL_TOLERANCE_SINGLE
+    return (jnp.abs(ratios - 1) > tolerance).any()
 
 
 def channel_floor(energy: Array, channels: int) -> Array:

@@ -18,12 +18,12 @@ from .models.base import Model, Shared, Sources
 from .problem import FitProblem, bind
 from .samples import Inputs
 from .search.moves import REGROWING_PROBES, probes_per_source
-from .search.pursuit import Found, Plan, refine_only, search
+from .search.pursuit import CLEAR_FACTOR, LEAST_EXCHANGES, Found, Plan, refine_only, search
 from .search.rivals import DistantRivals, Rivals, first_rivals
 from .starts import is_lift_better, suits_learning
 from .strategy import Strategy
 from .verdict.diagnostics import Diagnostics, diagnose
-from .verdict.rules import verdict
+from .verdict.rules import CROWDED_SHARE, verdict
 from .verdict.summary import (
     Summary,
     amplitude_scores,
@@ -33,10 +33,8 @@ from .verdict.summary import (
     uncertainty,
 )
 
-# The exchanges that a long stage makes at any load, at an effort of 1. The load is the unknowns'
-# share of the samples. Tuned; judged by benchmarks/recovery.py (crowded).
-LEAST_EXCHANGES = 8
-# The further exchanges as the load nears 1. Tuned; judged by benchmarks/recovery.py (crowded).
+# The exchanges beyond `LEAST_EXCHANGES` as the load nears 1. The load is the unknowns' share of the
+# samples. Tuned; judged by benchmarks/recovery.py (crowded).
 EXCHANGES_AT_FULL_LOAD = 2000
 # Those scale as this power of the load, since local minima multiply with it. Tuned; judged by
 # benchmarks/recovery.py (crowded).
@@ -48,9 +46,6 @@ SECOND_START_DRAW = 1000
 # With this share of the samples to spare, a source that was left out would show as a peak in the
 # residual. Tuned; judged by benchmarks/recovery.py (crowded).
 ROOMY_SHARE = 0.7
-# A search may end early only if every source passes its threshold by this factor. Chosen by
-# judgement.
-CLEAR_FACTOR = 2
 
 
 class Stage(enum.IntEnum):
@@ -196,6 +191,7 @@ def _plan(problem: FitProblem, start: Start) -> tuple[Plan, Array]:
         rank=rank,
         starts=1 + has_second.astype(jnp.int32),
         exchanges=jnp.where(is_overdetermined, exchanges, 0),
+        least_exchanges=None if suits_learning(model) else start.effort * LEAST_EXCHANGES,
         probes=jnp.where(is_stage(Stage.PURSUIT), 0, needed_probes),
         first_draw=jnp.where(is_stage(Stage.SECOND_START), SECOND_START_DRAW, 0).astype(jnp.int32),
         refine=jnp.asarray(start.stage) != Stage.UNREFINED.value,
@@ -207,7 +203,7 @@ def _plan(problem: FitProblem, start: Start) -> tuple[Plan, Array]:
 def _is_beyond_doubt(
     problem: FitProblem, found: Found, fisher: Information, diagnostics: Diagnostics
 ) -> Bool[Array, ""]:
-    """Whether a fit is exact, or has clear sources and leaves white noise with samples to spare."""
+    """Whether a fit is exact, or has clear sources and leaves only white noise."""
     fit = found.fit
     dof = problem.degrees_of_freedom(fit.sources)
     is_clear = fisher.likelihood_ratio > CLEAR_FACTOR * diagnostics.threshold
@@ -215,7 +211,11 @@ def _is_beyond_doubt(
     is_good &= diagnostics.structure == 0
     is_good &= ~(diagnostics.left_out > 0)
     is_good &= found.converged
-    is_good &= dof >= ROOMY_SHARE * problem.observed
+    # With few samples to spare, the threshold is so high that clear sources are evidence enough.
+    is_crowded = (dof < CROWDED_SHARE * problem.observed) & jnp.logical_not(
+        problem.atoms.traits().mimics_shift
+    )
+    is_good &= (dof >= ROOMY_SHARE * problem.observed) | is_crowded
     is_good &= ~problem.samples.noise_known | (fit.cost <= allowed_cost(problem, dof))
     return is_good | (fit.cost <= problem.samples.exact_cost)
 

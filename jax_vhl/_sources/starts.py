@@ -4,6 +4,7 @@ That method is sparse Bayesian learning where it applies, and otherwise a lifted
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core.checks import largest_rank
@@ -13,6 +14,7 @@ from .learning import learnt_locations
 from .locators import lifted_locations
 from .models.base import Model, Theta
 from .models.subspace import Subspace
+from .models.users import Users
 from .samples import Inputs
 
 # Learning inverts an n × n matrix in each step, so it is used up to this n. Chosen by judgement.
@@ -27,7 +29,7 @@ LOAD_EXPONENT = 6
 
 def suits_learning(model: Model) -> bool:
     """Whether the second start comes from learning: for short, undamped 1-D records with s > 1."""
-    if type(model) is not Subspace or is_lift_better(model):
+    if type(model) not in (Subspace, Users) or model.s == 1 or is_lift_better(model):
         return False
     return model.dims == 1 and model.shape[0] <= MOST_LEARNT
 
@@ -47,15 +49,20 @@ def is_lift_better(model: Model) -> bool:
 
 def second_start(model: Model, inputs: Inputs, rank: int, effort: ArrayLike) -> Theta:
     """The parameters of `rank` sources, for a model that `has_second_start`."""
-    assert isinstance(model, Subspace)
-    if not suits_learning(model):
-        return lifted_locations(rank, model.damped, inputs, model.B)
+    if isinstance(model, Users):
+        bases, quotas = model.bases, model.quotas
+    else:
+        assert isinstance(model, Subspace)
+        if not suits_learning(model):
+            return lifted_locations(rank, model.damped, inputs, model.B)
+        bases, quotas = (model.B,), np.array([rank], np.int32)
     n = model.shape[0]
     channels = inputs.y.size // n
     observed = n if inputs.mask is None else jnp.sum(inputs.mask, dtype=inputs.y.real.dtype)
     load = rank * (model.s + 0.5 / channels) / observed
     tries = jnp.where(load < 1, effort * (1 + MORE_TRIES * load**LOAD_EXPONENT), 0)
     with one_thread():
-        found = learnt_locations(rank, inputs, model.B, jnp.round(tries).astype(jnp.int32))
+        found = learnt_locations(rank, inputs, bases, quotas, jnp.round(tries).astype(jnp.int32))
+        found = found[:, : model.p + model.tags]
         # The limit on threads must hold until the work is done.
         return found if is_tracing() else found.block_until_ready()

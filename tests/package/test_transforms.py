@@ -72,6 +72,12 @@ def demixed(y):
     return [user.d for user in users]
 
 
+def received(y):
+    codes = [like(y, B), like(y, OTHER)]
+    users = vhl.demix(y + like(y, OTHER[:, 0] + 2 * OTHER[:, 1]), codes, [1, 1], shared=True)
+    return [(user.tau, user.h) for user in users]
+
+
 def mathematics(y):
     basis, X, M = like(y, B), matrix(y), factors(y)
     functions = vhl.objective, vhl.gradient, vhl.closed_form_gradient
@@ -106,6 +112,7 @@ ENTRIES = {
     "counted-robust-weighted": (with_everything, True),
     "family-channels": (of_a_family, True),
     "demix": (demixed, True),
+    "receiver": (received, True),
     "esprit": (
         lambda y: recovered(y, 1, vhl.ScaledCG(1, **TIGHT), refine=False, damped=True),
         True,
@@ -123,6 +130,7 @@ MARKS = {
     "DirectFit": pytest.mark.quick,
     "DirectFit-in-JAX": pytest.mark.slow,
     "locate-match": pytest.mark.slow,
+    "receiver": pytest.mark.slow,
     "family-channels": (pytest.mark.quick, pytest.mark.slow),
     **dict.fromkeys(
         ("recover", "counted-robust-weighted", "demix", "esprit", "complete"), pytest.mark.slow

@@ -158,6 +158,38 @@ def test_demixing_gives_each_source_to_its_user():
             assert ref.relative_error(e.X, p.X) < 0.1
 
 
+@pytest.mark.slow
+def test_users_are_demixed_on_antennas():
+    users = vhl.simulate(jax.random.key(3), 48, 2, [1, 2], 2, "gaussian", 25, channels=3)
+    found = vhl.demix(users[0].y, [p.B for p in users], [1, 2], channels=True)
+    for estimate, p in zip(found, users, strict=True):
+        assert estimate.ok
+        assert estimate.h.shape == p.h.shape
+        assert ref.relative_error(estimate.X, p.X) < 0.1
+
+
+@pytest.mark.slow
+def test_a_loaded_demixing_is_solved_by_the_second_start():
+    """102 unknowns in 128 samples."""
+    users = vhl.simulate(jax.random.key(0), 128, 8, [4, 4, 4], basis="gaussian")
+    found = vhl.demix(users[0].y, [p.B for p in users], [4, 4, 4])
+    for estimate, p in zip(found, users, strict=True):
+        assert estimate.ok
+        assert ref.relative_error(estimate.X, p.X) < 1e-6
+
+
+def test_the_limit_on_the_rank_counts_the_channels():
+    rng, tau = np.random.default_rng(11), np.array([0.1, 0.4, 0.75])
+    y = ref.signal(tau, ref.complex_normal(rng, 30, 3), (5,)) + 0.05 * ref.complex_normal(
+        rng, 30, 5
+    )
+    found = vhl.recover(y, np.ones(5), 3, channels=True)
+    assert found.ok
+    assert_allclose(found.tau, tau, atol=0.005)
+    with pytest.raises(ValueError, match="in 30 channels: the largest is 4"):
+        vhl.recover(y, np.ones(5), 5, channels=True)
+
+
 @pytest.mark.parametrize("twist", [1, np.exp(0.7j * j)], ids=["same span", "shifted"])
 def test_bases_that_cannot_be_told_apart_are_not_ok(twist):
     rng = np.random.default_rng(10)

@@ -28,7 +28,8 @@ from ..fit.refinement import SourceFit
 from ..models.spectra import energy_map, has_second_peak
 from ..problem import FitProblem
 from ..samples import LEAST_DOF
-from ..stage import CLEAR_FACTOR, ROOMY_SHARE
+from ..search.pursuit import CLEAR_FACTOR
+from ..stage import ROOMY_SHARE
 from ..verdict.diagnostics import colour_share, local_noise
 from ..verdict.rules import ROUNDING_LIMIT
 from ..verdict.summary import Summary

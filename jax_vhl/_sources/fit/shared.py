@@ -45,23 +45,31 @@ def with_shared(
     q = len(signals)
     projector = lax.stop_gradient(problem.shared_atoms.shared_directions(sources.shared))
     m = len(projector)
-    mixing = matmul(mixing, projector.astype(mixing.dtype))
+    if mixing is not None:
+        mixing = matmul(mixing, projector.astype(mixing.dtype))
+
+    def mixed(products: Complex[Array, "q ..."]) -> Complex[Array, "... m"]:
+        """From inner products with the signals, to those with J's columns."""
+        if mixing is None:
+            return jnp.moveaxis(jnp.concatenate([products, 1j * products]), 0, -1)
+        return jnp.tensordot(products, mixing, (0, 0), precision=lax.Precision.HIGHEST)
+
     signals = scale(signals, samples.weights).reshape(-1, *samples.shape)
     signals = samples.without_background(signals)
 
     # J's inner products with the atoms and with the parameters' columns.
     correlations, _ = problem.atoms.correlations(tables, signals)
     correlations = jnp.where(sources.active[:, None], correlations.reshape(q, c, -1, r, s), 0)
-    correlations = jnp.tensordot(correlations, mixing, (0, 0), precision=lax.Precision.HIGHEST)
+    correlations = mixed(correlations)
     with_atoms = correlations[:, 0].reshape(c, r * s, -1)
     conjugates = sources.coefficients.conj()[:, None, ..., None]
     with_theta = (correlations[:, 1:] * conjugates).real.sum((0, 3))
 
     # JᴴJ and Jᴴr, with r updated to the corrected coefficients.
     products = gram(jnp.concatenate([signals.reshape(q, -1), residual.reshape(1, -1)]))
-    with_itself = matmul(mixing.conj().T, matmul(products[:q, :q], mixing)).real
+    with_itself = mixed(mixed(products[:q, :q].T).conj()).real
     with_itself += jnp.eye(m, dtype=projector.dtype) - projector
-    descent = matmul(mixing.conj().T, products[:q, q]).real
+    descent = mixed(products[:q, q].conj()).real
     descent -= (with_atoms.conj() * correction[..., None]).real.sum((0, 1))
 
     # The objective is log(cost) + w·‖values‖², so on the scale of the cost the prior weighs cost·w.

@@ -100,7 +100,8 @@ class Traits(NamedTuple):
 class Atoms(eqx.Module):
     """A model evaluated on given samples: the signals and inner products that a fit needs.
 
-    Its `result` says why the model cannot be used on these samples, or is `converged`.
+    Its `result` says why the model cannot be used on these samples, or is `converged`. The abstract
+    methods are all that the fit needs. The others serve the search and the verdict of `recover`.
     """
 
     if TYPE_CHECKING:  # A type checker would take an abstract variable for a field.
@@ -150,7 +151,6 @@ class Atoms(eqx.Module):
         In τ it is about 1 for an undamped tone.
         """
 
-    @abc.abstractmethod
     def scan(
         self, residual: Complex[Array, "c *grid"], sources: Sources, turn: Array
     ) -> ResidualScan:
@@ -158,6 +158,7 @@ class Atoms(eqx.Module):
 
         `turn` counts the scans, for a model that tries other shapes each time.
         """
+        raise NotImplementedError
 
     def noise_near(
         self, theta: Theta, offsets: Float[Array, "r m dims"], residual: Array, scan: ResidualScan
@@ -166,9 +167,9 @@ class Atoms(eqx.Module):
         assert scan.noise is not None
         return look_up(scan.noise, theta[:, None, : offsets.shape[-1]] + offsets)
 
-    @abc.abstractmethod
     def noise_filters(self) -> Complex[Array, "m *grid"]:
         """Weighted windows, under which the noise has the spectrum that a narrow source meets."""
+        raise NotImplementedError
 
     def axis(self) -> Float[Array, " n"]:
         """Where the samples lie along their one axis, in any unit."""
@@ -183,9 +184,9 @@ class Atoms(eqx.Module):
         """The properties of this basis and this mask."""
         return Traits()
 
-    @abc.abstractmethod
     def to_user(self, theta: Theta) -> Complex[Array, "#r s s"]:
         """The matrices that take each source's working coefficients to the user's basis."""
+        raise NotImplementedError
 
     def matrix(self, theta: Theta, coefficients: Array) -> Complex[Array, "c s *grid"] | None:
         """`Estimate.X` from the user's coefficients, or None if X is just the signal."""
@@ -213,10 +214,13 @@ class SharedAtoms(Atoms):
         """The atoms, multiplied by this shared function."""
 
     @abc.abstractmethod
-    def shared_jacobian(self, tables: Any, sources: Sources) -> tuple[Array, Complex[Array, "q m"]]:
+    def shared_jacobian(
+        self, tables: Any, sources: Sources
+    ) -> tuple[Array, Complex[Array, "q m"] | None]:
         """The derivative of `render` along each of the m shared unknowns, in factored form.
 
-        It returns q signals and a matrix. Derivative k is Σ_l signals[l]·matrix[l, k].
+        It returns q signals and a matrix. Derivative k is Σ_l signals[l]·matrix[l, k]. None
+        stands for the matrix [I, i·I], if the signals leave out the gauge already.
         """
 
     @abc.abstractmethod
@@ -226,17 +230,17 @@ class SharedAtoms(Atoms):
         It leaves out the gauge: the changes that the sources' own unknowns could undo.
         """
 
-    @abc.abstractmethod
     def shared_start(self, y: Complex[Array, "c *grid"], draw: Array) -> Shared:
         """A first guess of the shared function. Each value of `draw` gives another."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def pruned_shared(self, shared: Shared, variance: Array) -> Shared:
         """Drop the shared unknowns that the data do not support, at this noise variance."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def gauged(self, shared: Shared) -> tuple[Array, ArrayLike]:
         """The shared function as it is reported, and the factor that moves to the amplitudes."""
+        raise NotImplementedError
 
 
 class Sharing(NamedTuple):

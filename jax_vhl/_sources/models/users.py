@@ -1,6 +1,7 @@
 """The model of `demix`: each source belongs to one of several users, each with its own basis."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,54 @@ MARGIN = 4.0
 def user_of(theta: Array) -> Int[Array, "..."]:
     """The index of each source's user, which is the last column of theta."""
     return jnp.round(theta[..., -1]).astype(jnp.int32)
+
+
+def data_matrices(
+    tau: Float[Array, "r dims"], coefficients: Complex[Array, "c s r"], shape: Shape
+) -> Complex[Array, "c s *grid"]:
+    """One user's X = Σ_k coefficients_k·a_kᵀ in each channel. It is zero if there is no source."""
+    c, s, rank = coefficients.shape
+    if rank == 0:
+        return jnp.zeros((c, s, *shape), coefficients.dtype)
+    return mix(steering(tau, shape), coefficients.reshape(c * s, rank).T).reshape(c, s, *shape)
+
+
+class WorkingBases(NamedTuple):
+    """The users' bases, each made orthonormal under the samples' weights.
+
+    Attributes:
+        rows: the working bases, without the weights. Smaller ones are padded with zeros.
+        changes: the matrices that take working coefficients to those of the given bases.
+        result: why the bases cannot be used, or `converged`.
+    """
+
+    rows: Complex[Array, "users s *grid"]
+    changes: Complex[Array, "users s s"]
+    result: Result
+
+
+def working_bases(bases: Sequence[Array], weights: Float[Array, "*grid"]) -> WorkingBases:
+    """Orthonormalise each basis on the observed samples, and pad them all to one size."""
+    largest = max(B.shape[-1] for B in bases)
+    rows = []
+    changes = []
+    is_finite = is_independent = jnp.array(True)
+    for B in bases:
+        padding = largest - B.shape[-1]
+        B = jnp.moveaxis(B, -1, 0)
+        is_finite &= (jnp.isfinite(B) | (weights == 0)).all()
+        B = jnp.where(jnp.isfinite(B), B, 0)
+        weighted = lax.stop_gradient(scale(B, weights)).reshape(len(B), -1)
+        _, _, change, has_full_rank = orthonormalise(weighted)
+        is_independent &= has_full_rank
+        rows.append(jnp.pad(mix(B, change), [(0, padding)] + [(0, 0)] * weights.ndim))
+        changes.append(jax.scipy.linalg.block_diag(change, jnp.eye(padding, dtype=B.dtype)))
+    result = first_that_holds(
+        (~is_finite, Result.nonfinite_input),
+        (~is_independent, Result.rank_deficient_basis),
+        otherwise=Result.converged,
+    )
+    return WorkingBases(jnp.stack(rows), jnp.stack(changes), result)
 
 
 class Users(Model):
@@ -80,30 +129,13 @@ class Users(Model):
 
     def on(self, samples: Samples) -> "UserAtoms":
         weights = samples.weights
-        rows = []
-        changes = []
-        is_finite = is_independent = jnp.array(True)
-        for B in self.bases:
-            padding = self.s - B.shape[-1]
-            B = jnp.moveaxis(B, -1, 0)
-            is_finite &= (jnp.isfinite(B) | (weights == 0)).all()
-            B = jnp.where(jnp.isfinite(B), B, 0)
-            weighted = lax.stop_gradient(scale(B, weights)).reshape(len(B), -1)
-            _, _, change, has_full_rank = orthonormalise(weighted)
-            is_independent &= has_full_rank
-            rows.append(jnp.pad(mix(B, change), [(0, padding)] + [(0, 0)] * self.dims))
-            changes.append(jax.scipy.linalg.block_diag(change, jnp.eye(padding, dtype=B.dtype)))
-        result = first_that_holds(
-            (~is_finite, Result.nonfinite_input),
-            (~is_independent, Result.rank_deficient_basis),
-            otherwise=Result.converged,
-        )
+        rows, changes, result = working_bases(self.bases, weights)
         return UserAtoms(
             weights=weights,
             rest_units=jnp.zeros(0, weights.dtype),
             model=self,
-            rows=jnp.stack(rows),
-            changes=jnp.stack(changes),
+            rows=rows,
+            changes=changes,
             result=result,
         )
 

@@ -105,7 +105,7 @@ def drop_weakest(problem: FitProblem, fit: SourceFit, most: ArrayLike) -> Source
     return fit.sources._replace(active=fit.sources.active & ~is_dropped)
 
 
-def _uniform_draws(counter: Array, count: int, dtype: np.dtype) -> Float[Array, " count"]:
+def uniform_draws(counter: Array, count: int, dtype: np.dtype) -> Float[Array, " count"]:
     """Pseudo-random numbers in [0, 1) that depend only on `counter`, and so need no key.
 
     Each is a quadratic Weyl sequence: the top 24 bits of counter²·(an odd constant) mod 2³².
@@ -123,7 +123,7 @@ def exchange(
     `draw` seeds the choice. If `drops` is false, nothing is dropped and nothing is excluded.
     """
     theta, _, active, _ = fit.sources
-    uniform = _uniform_draws(draw, len(theta) + 2, theta.dtype)
+    uniform = uniform_draws(draw, len(theta) + 2, theta.dtype)
     probability = uniform[0] * MOST_DROPPED
     radius = jnp.where(drops, uniform[1] * WIDEST_EXCLUSION, 0)
     lots = jnp.where(active, uniform[2:], 2)  # Empty slots get a lot that is never drawn.

@@ -1,8 +1,8 @@
 """The best fit of a given rank, by greedy pursuit and local search.
 
 Pursuit adds sources at the peaks of the matched filter, and refines all of them after each
-addition. A search runs in *rounds*: one from each start, then exchanges while the fit is inexact,
-and then probes for rivals. Every round ends in `pursue`, which holds the only refinement, so that
+addition. A search runs in *rounds*: one from each start, then exchanges while the residual is more
+than noise, and then probes for rivals. Every round ends in `pursue`, which holds the only refinement, so that
 it is compiled once.
 """
 
@@ -17,7 +17,7 @@ from ..._core.linalg import huge
 from ..._core.results import Result
 from ..._core.transforms import select
 from ..candidates import Exclusion
-from ..detector.thresholds import peak_level
+from ..detector.thresholds import allowed_cost, detection_level, peak_level
 from ..fit.refinement import FitSettings, SourceFit, refine
 from ..models.base import Sources
 from ..problem import FitProblem
@@ -38,6 +38,12 @@ ROUGH_STEPS = 6
 # The false-alarm rate at which one scan gives further peaks after its highest. It can be high,
 # since later edits undo a mistake. Tuned; judged by benchmarks/recovery.py (crowded).
 FURTHER_PEAK_RATE = 0.4
+# The exchanges that a long stage makes whatever the residual looks like, at an effort of 1. Tuned;
+# judged by benchmarks/recovery.py (crowded).
+LEAST_EXCHANGES = 8
+# A search may end early only if every source passes its threshold by this factor. Chosen by
+# judgement.
+CLEAR_FACTOR = 2
 # The probes begin again whenever one finds a better fit, up to this multiple of their number.
 # Chosen by judgement.
 PROBE_PASSES = 4
@@ -53,6 +59,7 @@ class Plan(NamedTuple):
         rank: the number of sources to fit.
         starts: how many of the two starts to try.
         exchanges: the most exchanges.
+        least_exchanges: those that are made even if the residual is only noise. None means all.
         probes: the number of probes.
         first_draw: the seed of the exchanges' random choices.
         refine: False keeps the first start's parameters just as they were given.
@@ -62,6 +69,7 @@ class Plan(NamedTuple):
     rank: Int[Array, ""]
     starts: Int[Array, ""]
     exchanges: Int[Array, ""]
+    least_exchanges: Float[ArrayLike, ""] | None
     probes: Int[Array, ""]
     first_draw: Int[Array, ""]
     refine: Bool[ArrayLike, ""]
@@ -226,6 +234,20 @@ def _next_round(
     )
 
 
+def _leaves_only_noise(problem: FitProblem, fit: SourceFit) -> Bool[Array, ""]:
+    """Whether a fit leaves no more than the given noise, or else has only clear sources.
+
+    In a wrong local minimum, some source is fitted to what the others leave. That one cannot stand
+    clear of the rest of the residual, however few samples are spare.
+    """
+    dof = problem.degrees_of_freedom(fit.sources)
+    threshold = CLEAR_FACTOR * detection_level(problem, dof) * fit.cost / dof
+    is_clear = problem.fitter.information(problem, fit).likelihood_ratio > threshold
+    are_all_clear = (is_clear | ~fit.sources.active).all()
+    is_explained = fit.cost <= allowed_cost(problem, dof)
+    return jnp.where(problem.samples.noise_known, is_explained, are_all_clear)
+
+
 def search(
     problem: FitProblem, starts: tuple[Sources, Sources], rivals: Rivals, plan: Plan
 ) -> Found:
@@ -241,11 +263,15 @@ def search(
         fit, drift = pursue(problem, state.found.fit, trial, plan.rank, draw)
         found, has_moved = _keep_better(problem, state.found, fit, drift, plan, kind.is_start)
         exchanges = state.exchanges + kind.is_exchange.astype(jnp.int32)
+        # The exchanges end once the probes have begun, or once there is only noise left to fit.
+        ends_exchanges = kind.is_probe
+        if plan.least_exchanges is not None:
+            has_had_enough = exchanges >= plan.least_exchanges
+            ends_exchanges |= has_had_enough & _leaves_only_noise(problem, found.fit)
         return _SearchState(
             found=found,
             rounds=state.rounds + 1,
-            # Once the probes have begun, there are no more exchanges.
-            exchanges=jnp.where(kind.is_probe, plan.exchanges, exchanges),
+            exchanges=jnp.where(ends_exchanges, plan.exchanges, exchanges),
             probes=jnp.where(has_moved, 0, state.probes + kind.is_probe.astype(jnp.int32)),
         )
 
