@@ -1,7 +1,7 @@
 """The blind multi-user receiver, `demix(shared=True)`: python benchmarks/users.py [SECTION ...]
 
-A cell is n, users, symbols and paths. Messages are QPSK, and codes are complex Gaussian. Each user's
-paths lie a bin apart or more, with sizes from 1 to 2. The SNR is that of all users together.
+A cell is n, users, symbols and paths. Messages are QPSK, and codes are complex Gaussian. Each
+user's paths lie a bin apart or more, with sizes from 1 to 2. The SNR is that of all users together.
 """
 
 import functools

@@ -41,7 +41,7 @@ def shared_gauge(g: Complex[Array, "*grid"], seen: Bool[Array, "*grid"]) -> Comp
 
 
 def message_pivots(messages: Complex[Array, "users s"]) -> Int[Array, " users"]:
-    """The symbol of each message that is reported as real and positive: the first of the largest."""
+    """The symbol that is reported as real and positive: the first of each message's largest."""
     power = abs2(lax.stop_gradient(messages))
     return jnp.argmax(power >= TIED_POWER * power.max(1, keepdims=True), 1)
 

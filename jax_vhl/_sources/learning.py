@@ -16,7 +16,7 @@ the rank. All the constants that are marked as tuned are judged by benchmarks/re
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -212,7 +212,7 @@ class _BestTry(NamedTuple):
 
 @program(0)
 def learnt_locations(
-    rank: int, inputs: Inputs, bases: Sequence[Array], quotas: Array, tries: ArrayLike
+    rank: int, inputs: Inputs, bases: Sequence[Array], quotas: Any, tries: ArrayLike
 ) -> Float[Array, "r 2"]:
     """The τ and the user of `rank` undamped sources in 1-D, given each user's basis and quota.
 

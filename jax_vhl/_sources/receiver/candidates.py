@@ -19,14 +19,14 @@ from ..models.base import Sources
 from ..problem import FitProblem
 from .statistics import Noise, noise_level, parts_of, path_level
 
-# A guess of a message looks at this number of the highest peaks. Chosen by judgement.
+# A guess of a message uses this number of the highest peaks. Chosen by judgement.
 PEAKS = 32
 # It starts from each of this number of the highest. Chosen by judgement.
 STARTS = 8
 # The steps of expectation–maximisation from each start. Chosen by judgement.
 GUESS_STEPS = 3
-# The guess expects a path to have this energy in each channel, in variances of the residual. That is
-# a weak path, since a strong one is found anyway. Chosen by judgement.
+# The guess expects a path to have this energy in each channel, in variances of the residual. That
+# is a weak path, since a strong one is found anyway. Chosen by judgement.
 EXPECTED_ENERGY = 4.0
 # It also expects about this number of paths. Chosen by judgement.
 EXPECTED_PATHS = 4

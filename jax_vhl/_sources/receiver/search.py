@@ -1,8 +1,9 @@
 """The receiver's search: greedy pursuit of paths, with restarts that forget one user at a time.
 
-A search runs in *rounds*. A round adds paths, removes the weakest until each user has its quota, and
-fits them all. If that fit is better than the best so far, it replaces it. The next round starts from
-the best fit, less a user and some paths. All this is one loop, so that the fit is compiled once.
+A search runs in *rounds*. A round adds paths, removes the weakest until each user has its quota,
+and fits them all. If that fit is better than the best so far, it replaces it. The next round starts
+from the best fit, less a user and some paths. All this is one loop, so that the fit is compiled
+once.
 """
 
 import enum

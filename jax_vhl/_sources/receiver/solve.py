@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._core.batching import trial_by_trial
 from ..._core.compilation import is_tracing, program
@@ -64,7 +64,7 @@ def _evaluated(problem: FitProblem, sources: Sources) -> SourceFit:
 class _Pass(NamedTuple):
     """What a pass under fixed noise levels starts from."""
 
-    levels: Float[Array, " c"] | None
+    levels: Any  # each channel's noise level
     sources: Sources
 
 
@@ -107,8 +107,8 @@ def _solve(
     reweighting: Reweighting | None,
     model: Messages,
     inputs: Inputs,
-    quotas: Int[Array, " users"],
-    effort: Float[Array, ""],
+    quotas: Any,
+    effort: Float[ArrayLike, ""],
 ) -> Reception:
     found, levels = trial_by_trial(_search, slots, reweighting, model, inputs, quotas, effort)
     inputs = inputs._replace(channel_noise=levels)

@@ -54,7 +54,7 @@ def path_level(problem: FitProblem, false_alarm: float = FALSE_ALARM) -> float:
 def user_levels(
     problem: FitProblem, paths: Int[Array, " users"], most: int
 ) -> Float[Array, " users"]:
-    """The threshold for each user's whole signal, given its number of paths, which is up to `most`."""
+    """The threshold for each user's whole signal, given its number of paths, up to `most`."""
     model, _ = parts_of(problem)
     channels = len(problem.samples.y)
     table = [

@@ -59,9 +59,9 @@ class Verdict(NamedTuple):
 def _rival_losses(problem: FitProblem, fit: SourceFit) -> Float[Array, " users"]:
     """The least share of each user's signal that is lost if it is explained in another way.
 
-    The other ways are another user's codes at any delay, and the user's own codes at a delay that is
-    off by a width or more. Under random codes most of the signal is lost. Under periodic or smooth
-    codes, a periodic mask, or codes that two users have in common, little or nothing is.
+    The other ways are another user's codes at any delay, and the user's own codes at a delay that
+    is off by a width or more. Under random codes most of the signal is lost. Under periodic or
+    smooth codes, a periodic mask, or codes that two users have in common, little or nothing is.
     """
     model, atoms = parts_of(problem.given(fit.sources))
     codes = scale(atoms.bases.rows, atoms.weights)

@@ -2,8 +2,8 @@
 
 Pursuit adds sources at the peaks of the matched filter, and refines all of them after each
 addition. A search runs in *rounds*: one from each start, then exchanges while the residual is more
-than noise, and then probes for rivals. Every round ends in `pursue`, which holds the only refinement, so that
-it is compiled once.
+than noise, and then probes for rivals. Every round ends in `pursue`, which holds the only
+refinement, so that it is compiled once.
 """
 
 import enum
