@@ -45,7 +45,7 @@ check-install: $(VENV)/.dev
 check-versions: $(VENV)/.dev
 	bash .ci/check-versions $(abspath $(BIN))
 
-BENCHMARKS = speed direct users training scale recovery accuracy counting crowds shared trust models positions \
+BENCHMARKS = speed direct users busy training scale recovery accuracy counting crowds shared trust models positions \
 	instruments lines microscopy completion rules startup pictures
 benchmarks: $(VENV)/.dev
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -50,6 +50,7 @@ __all__ = [
     "locate",
     "match",
     "objective",
+    "penalties",
     "operators",
     "plots",
     "project",
@@ -105,6 +106,7 @@ _HOMES = {
     "locate": "._sources.locate",
     "match": "._sources.matching",
     "objective": "._lifted.objective",
+    "penalties": "._lifted.objective",
     "operators": ".operators",
     "plots": ".plots",
     "project": "._lifted.projection",
@@ -134,7 +136,7 @@ if _typing.TYPE_CHECKING:
     from ._files.saved import load_result
     from ._files.saving import save_result
     from ._kernel import kernel
-    from ._lifted.objective import closed_form_gradient, gradient, objective
+    from ._lifted.objective import closed_form_gradient, gradient, objective, penalties
     from ._lifted.projection import project
     from ._lifted.spectral import spectral_start
     from ._lifted.theory import condition_number, dist, factorize, incoherence, theorem_step_size

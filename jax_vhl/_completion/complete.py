@@ -12,6 +12,7 @@ from .._core.batching import entry_point
 from .._core.checks import as_array, check_mask, check_number
 from .._core.compilation import is_traced, is_tracing, own_promotion, program
 from .._core.display import Printable, Report, batch_report
+from .._core.exporting import exportable
 from .._core.linalg import abs2, safe_sqrt, scale
 from .._core.results import Result, first_that_holds, is_ok
 from .._core.threads import one_thread
@@ -36,6 +37,7 @@ MIN_OBSERVED = 4
 MIN_LENGTH = 4
 
 
+@exportable
 class Completion(Printable):
     """What `complete` returns.
 

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool
 
 from .compilation import F, is_traced, is_tracing, own_promotion
 from .platforms import by_platform
+from .tracers import unwrapped
 from .varying import unchecked
 
 T = TypeVar("T")
@@ -30,11 +31,14 @@ def entry_point(function: F) -> F:
     """Decorate a public function, so that it works under strict promotion and explicit sharding.
 
     JAX cannot follow an explicitly sharded batch through our reshapes. So inside the function the
-    mesh's explicit axes are made automatic. The outputs are sharded as the batch was.
+    mesh's explicit axes are made automatic. The outputs are sharded as the batch was. An argument
+    that wraps an array, as a Flax variable does, is unwrapped.
     """
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
+        args = tuple(map(unwrapped, args))
+        kwargs = {name: unwrapped(value) for name, value in kwargs.items()}
         if not is_tracing():
             return function(*args, **kwargs)
         arrays, rest = eqx.partition((args, kwargs), is_traced)

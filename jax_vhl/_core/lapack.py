@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
+from . import serial
 from .compilation import own_promotion
 
 # The most multiplications in one piece of a batch. Derived: it is about a quarter of the work from
@@ -55,33 +56,49 @@ def _in_pieces(function: Callable[..., Array], *operands: Array) -> Array:
     return pieces.swapaxes(0, 1).reshape(-1, rows, columns)[:matrices].reshape(shape)
 
 
-def _primitive(name: str, function: Callable[..., Array]) -> Primitive:
+def _primitive(
+    name: str, function: Callable[..., Array], in_kernel: Callable[..., Array | None]
+) -> Primitive:
     """A primitive that computes the function, on a CPU in pieces and elsewhere all at once.
 
     Its operands must have the same batch axes. Its result has the shape and type of the last one.
+    On a CPU, `in_kernel` is tried first, unless the program is being exported or is sharded.
     """
 
-    def on_cpu(*operands: Array, **options: bool) -> Array:
+    def by_lapack(*operands: Array, **options: bool) -> Array:
         # The `jit` gives the call a function of its own. In a function that also holds empty
         # arrays, XLA drops the call's settings.
         return _in_pieces(jax.jit(functools.partial(function, **options)), *operands)
+
+    def by_either(*operands: Array, **options: bool) -> Array:
+        is_sharded = any(any(jax.typeof(operand).sharding.spec) for operand in operands)
+        result = None if is_sharded else in_kernel(*operands, **options)
+        return by_lapack(*operands, **options) if result is None else result
+
+    def lower_for_cpu(context: Any, *operands: Any, **options: bool) -> Any:
+        is_export = context.module_context.lowering_parameters.for_export
+        rule = mlir.lower_fun(by_lapack if is_export else by_either, multiple_results=False)
+        return rule(context, *operands, **options)
 
     primitive = Primitive(name)
     primitive.def_impl(function)
     primitive.def_abstract_eval(lambda *operands, **_: operands[-1])
     mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
-    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+    mlir.register_lowering(primitive, lower_for_cpu, "cpu")
     return primitive
 
 
 _cholesky = _primitive(
-    "jax_vhl_cholesky", functools.partial(lax.linalg.cholesky, symmetrize_input=False)
+    "jax_vhl_cholesky",
+    functools.partial(lax.linalg.cholesky, symmetrize_input=False),
+    serial.cholesky,
 )
 _solve = _primitive(
     "jax_vhl_solve_triangular",
     lambda T, b, lower, adjoint: lax.linalg.triangular_solve(
         T, b, left_side=True, lower=lower, transpose_a=adjoint, conjugate_a=adjoint
     ),
+    serial.solve_triangular,
 )
 
 

@@ -14,6 +14,7 @@ ENTRIES = (
     *("solve", "comply", "differentiate"),  # binding.h
     *("subspace", "subspace_tangent", "subspace_cotangent"),  # binding.h
     *("direct_fit", "data_matrix", "psfs", "push_forward", "pull_back"),  # direct/binding.h
+    *("cholesky", "substitute"),  # triangular.h
 )
 # Why each instruction set cannot be used, as far as has been tried.
 _failures: dict[str, str] = {}

@@ -1,6 +1,7 @@
 // The kernel for any CPU. It also says which of the other two this one can run.
 #include "binding.h"
 #include "direct/binding.h"
+#include "triangular.h"
 
 extern "C" __attribute__((visibility("default"))) int vhl_widest_vector_bytes() {
 #if defined(VHL_VECTOR_BYTES)

@@ -1,6 +1,7 @@
 """The one loop behind the lifted solvers: checks, stopping rules, history and derivatives."""
 
 import abc
+import math
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -12,7 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from .._core.batching import entry_point, trial_by_trial
 from .._core.checks import (
+    Shape,
     as_array,
+    block_shapes,
     check_choice,
     check_count,
     check_data,
@@ -20,19 +23,22 @@ from .._core.checks import (
     check_rank,
     complex_dtype,
 )
-from .._core.linalg import abs2, epsilon, is_double, norm, scale
+from .._core.linalg import abs2, epsilon, is_double, norm, scale, tiny
 from .._core.results import Result, first_that_holds, is_ok
-from .._lifted.objective import LiftedProblem, Point
+from .._core.tracers import unwrapped
+from .._lifted.objective import LiftedProblem, Point, default_data_weight
 from .._operators.lift import Factors
-from .._operators.measurement import Whitened, whiten
+from .._operators.measurement import Whitened, peak, whiten
 from . import fused
 from .implicit import Settings, differentiable
-from .setup import Weighting, default_data_weight, lifted_problem, start, user_matrix
+from .setup import Weighting, lifted_problem, start, user_matrix
 from .solution import History, Solution
 
 T = TypeVar("T")
 # From this many entries in L, the early steps of a solve in double precision are taken in single.
 MIXED_FROM, MOST_ROUGH_STEPS = 2**13, 200
+# A unit vector counts as lying in a span if this share of its energy does. Chosen by judgement.
+SPIKE_LEVERAGE = 0.99
 
 
 class Iterate(NamedTuple):
@@ -51,9 +57,9 @@ class LiftedSolver(eqx.Module):
     data_weight: float | None = eqx.field(static=True, default=None, kw_only=True)
     whiten: bool = eqx.field(static=True, default=True, kw_only=True)
     max_steps: int = eqx.field(static=True, default=2000, kw_only=True)
-    rtol: ArrayLike | None = eqx.field(default=None, kw_only=True)
-    atol: ArrayLike | None = eqx.field(default=None, kw_only=True)
-    gtol: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    rtol: ArrayLike | None = eqx.field(default=None, kw_only=True, converter=unwrapped)
+    atol: ArrayLike | None = eqx.field(default=None, kw_only=True, converter=unwrapped)
+    gtol: ArrayLike | None = eqx.field(default=None, kw_only=True, converter=unwrapped)
     history: bool = eqx.field(static=True, default=False, kw_only=True)
 
     _double_rtol: eqx.AbstractClassVar[float]
@@ -147,9 +153,28 @@ def _solve(
     is_fused = bool(solver._for_kernel()) and not solver.history and fused.is_available()
     kernel = _run_kernel if is_fused else None
     solution = trial_by_trial(_run, solver, y, B, mask, init, truth, kernel=kernel)
+    # With a rank near its limit, the sources themselves can nearly span a unit vector.
+    if B.shape[-1] > 1 and 2 * solver.rank <= math.prod(block_shapes(y.shape)[1]):
+        has_spike = solution.ok & _holds_a_spike(lax.stop_gradient(solution.M), y.shape)
+        result = Result.where(has_spike, Result.not_unique, solution.result)
+        solution = eqx.tree_at(lambda each: each.result, solution, result)
     settings = Settings(solver._weights(B.shape[-1], y.size), solver.whiten, is_fused)
     tolerance = jnp.maximum(*solver._tolerances(is_double(y)))
     return differentiable(solution, settings, tolerance, y, B, mask)
+
+
+def _holds_a_spike(M: Complex[Array, "rows r"], shape: Shape) -> Bool[Array, ""]:
+    """Whether a solution spends one of its rank on a single sample at an end of the record.
+
+    Such a spike has a lift of rank 1. With s > 1, the data show only one of its s coefficients, so
+    X is not unique. That is what a solver does with a rank that is too high. The spike's unit
+    vector then lies in the span of R, whose columns are orthogonal.
+    """
+    n2 = block_shapes(shape)[1]
+    R = M[-math.prod(n2) :]
+    energies = abs2(scale(R, 1 / jnp.maximum(peak(R), tiny(R))))
+    leverages = (energies / (energies.sum(0, keepdims=True) + tiny(R))).sum(1)
+    return leverages.max() > SPIKE_LEVERAGE
 
 
 def _run_kernel(solver: LiftedSolver, y: Array, B: Array, mask: Any, init: Any, _: Any) -> Solution:

@@ -28,10 +28,11 @@ from .._core.linalg import (
     to_real,
     with_jitter,
 )
+from .._core.results import Result
 from .._core.transforms import implicit_root, with_derivative_of
 from .._core.varying import unchecked
 from .._lifted.objective import LiftedProblem, closed_form_point
-from .._operators.lift import Factors, unlift
+from .._operators.lift import Factors, to_factors, unlift
 from .._operators.measurement import Whitened, measure, measure_adjoint, peak, whiten
 from . import fused
 from .setup import Weighting, lifted_problem, start, user_matrix
@@ -40,6 +41,9 @@ from .solution import Solution
 MAX_CG_STEPS = 2000
 # K is solved to the forward tolerance, within these limits for single and for double precision.
 FINEST, COARSEST = (1e-5, 1e-10), 1e-3
+# A column of an exact solution is spare if its singular value, over the largest, is under this
+# multiple of the relative residual. Chosen by judgement.
+SPARE_MARGIN = 200
 
 
 class Settings(NamedTuple):
@@ -168,6 +172,24 @@ def _read_M(settings: Settings, y: Array, B: Array, found: tuple[Any, ...]) -> A
     return matmul(own, turn)
 
 
+def _without_spare_columns(
+    settings: Settings, solution: Solution, y: Array, B: Array, mask: Array | None
+) -> Array:
+    """M with zeros in the columns that an exact solution does not need, if its rank is too high.
+
+    Such a column holds only what the solver has not yet removed, and makes the Hessian indefinite.
+    Without it, the derivative is that of the solution at the right rank.
+    """
+    data = whiten(y, B, mask, settings.whiten)
+    factors = to_factors(solution.M, y.shape, B.shape[-1])
+    L = jax.vmap(data.working_units)(scale(factors.L, 1 / peak(solution.M)))
+    sizes = jax.vmap(lambda left, right: norm(scale(left, 1 / peak(L))) * norm(right))(L, factors.V)
+    is_exact = solution.result != Result.stationary
+    least = jnp.maximum(SPARE_MARGIN * solution.residual, 100 * epsilon(y))
+    is_spare = is_exact & (sizes < jnp.minimum(least, COARSEST) * sizes.max())
+    return jnp.where(is_spare, 0, solution.M)
+
+
 def differentiable(
     solution: Solution,
     settings: Settings,
@@ -178,14 +200,17 @@ def differentiable(
 ) -> Solution:
     """The solution, with its derivatives. `tolerance` is the one to which it was solved."""
 
-    def read(y: Array, B: Array, found: tuple[Any, ...]) -> tuple[Array, Array, Array]:
-        M = deferred(functools.partial(_read_M, settings), found[2], y, B, found)
+    def read(y: Array, B: Array, constants: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+        solution, mask, tolerance = constants
+        needed = _without_spare_columns(settings, solution, *lax.stop_gradient((y, B)), mask)
+        found = solution.X, mask, needed, tolerance
+        M = deferred(functools.partial(_read_M, settings), needed, y, B, found)
         return *_read_X(settings, y, B, found), M
 
     def fields(solution: Solution) -> tuple[Array, Array, Array]:
         return solution.X, solution.residual, solution.M
 
     tolerance = jnp.clip(lax.stop_gradient(tolerance), FINEST[is_double(y)], COARSEST)
-    found = solution.X, mask, solution.M, tolerance.astype(y.real.dtype)
-    values = with_derivative_of(read, fields(solution), solution.ok, (y, B), found)
+    constants = solution, mask, tolerance.astype(y.real.dtype)
+    values = with_derivative_of(read, fields(solution), solution.ok, (y, B), constants)
     return eqx.tree_at(fields, solution, values)

@@ -1,15 +1,16 @@
 """PGD-VHL: the paper's Algorithm 1."""
 
 import math
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.checks import check_choice, check_number
 from .._core.linalg import add_scaled, inner, to_complex, to_real
+from .._core.tracers import unwrapped
 from .._lifted.objective import (
     BALANCE,
     LiftedProblem,
@@ -17,6 +18,7 @@ from .._lifted.objective import (
     autodiff_point,
     closed_form_point,
     evaluate,
+    rounding_error,
 )
 from .._lifted.projection import clip
 from .._lifted.theory import incoherence_of
@@ -30,6 +32,21 @@ if TYPE_CHECKING:
 # The theorem takes σ = σ₁/(1 − ε) with ε ≤ 1/3, and any μ above the truth's, which we don't know.
 SIGMA_MARGIN = 1.5
 MU_MARGIN = 2.0
+# An Optax optimiser has stalled after this number of steps in which f fell by no more than
+# rounding. Chosen by judgement.
+STALLED_STEPS = 10
+# A step along the gradient g lowers f by about ‖g‖²/(2λ), where λ is the curvature. A stalled solve
+# is stationary if ‖g‖² is within this multiple of f's rounding error. It allows for a λ of 30, in
+# working units, and for rounding that is 16 times the estimate. Chosen by judgement.
+ROUNDING_MARGIN = 1000
+
+
+class _OptaxState(NamedTuple):
+    """An optimiser's own state, and how long ago f last fell by more than rounding."""
+
+    own: Any
+    record: Float[Array, ""]  # f after that fall
+    steps_since: Int[Array, ""]
 
 
 def incoherence_bound(
@@ -50,7 +67,8 @@ class PGD(LiftedSolver):
     Args:
         rank: the number of sources.
         step_size: a fixed step, in units of 1/σ₁ of the start. None backtracks.
-        optimizer: an Optax optimiser to take the steps instead. It sees M scaled to σ₁ = 1.
+        optimizer: an Optax optimiser to take the steps instead. It sees M scaled to σ₁ = 1. If
+            rounding hides any further fall of f from it, the result is `stationary`.
         gradient: "autodiff"; "closed-form"; or "fused", which runs the whole solve in a C++ kernel
             on a CPU. What that does not cover takes the closed form in JAX.
         project: whether to project onto the incoherence set at each step.
@@ -67,15 +85,15 @@ class PGD(LiftedSolver):
         history: whether to record a `History`.
     """
 
-    step_size: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    step_size: ArrayLike | None = eqx.field(default=None, kw_only=True, converter=unwrapped)
     optimizer: "optax.GradientTransformation | None" = eqx.field(
         static=True, default=None, kw_only=True
     )
     gradient: str = eqx.field(static=True, default="autodiff", kw_only=True)
     project: bool = eqx.field(static=True, default=True, kw_only=True)
     balance: bool = eqx.field(static=True, default=True, kw_only=True)
-    mu: ArrayLike | None = eqx.field(default=None, kw_only=True)
-    sigma: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    mu: ArrayLike | None = eqx.field(default=None, kw_only=True, converter=unwrapped)
+    sigma: ArrayLike | None = eqx.field(default=None, kw_only=True, converter=unwrapped)
 
     _double_rtol: ClassVar[float] = 1e-8
 
@@ -99,7 +117,14 @@ class PGD(LiftedSolver):
         if self.project:
             factors, clipped = clip(factors, bound)
         point_at = autodiff_point if self.gradient == "autodiff" else closed_form_point
-        return point_at(factors, problem, BALANCE * self.balance), clipped
+        point = point_at(factors, problem, BALANCE * self.balance)
+        if self.optimizer is not None:
+            point = point._replace(value=self._precise_value(problem, factors))
+        return point, clipped
+
+    def _precise_value(self, problem: LiftedProblem, factors: Factors) -> Float[Array, ""]:
+        """f for Optax, whose line searches compare its values."""
+        return evaluate(factors, problem, BALANCE * self.balance, precise=True)[0]
 
     def _begin(
         self, problem: LiftedProblem, factors: Factors, sigma: Array, unit: Array
@@ -109,7 +134,8 @@ class PGD(LiftedSolver):
         point, clipped = self._visit(problem, factors, bound)
         rule_state: Any = jnp.asarray(0.5 / len(problem.basis), sigma.dtype)
         if self.optimizer is not None:
-            rule_state = self.optimizer.init(to_real(point.factors))
+            own = self.optimizer.init(to_real(point.factors))
+            rule_state = _OptaxState(own, point.value, jnp.int32(0))
         squared = inner(point.grad, point.grad)
         return Iterate(point, 0 * bound, jnp.sqrt(squared), clipped, (bound, squared, rule_state))
 
@@ -138,7 +164,8 @@ class PGD(LiftedSolver):
                 step = jnp.asarray(self.step_size, bound.dtype)
                 point, clipped = try_step(step)
             else:
-                update, rule_state = self._optax_update(problem, old, rule_state)
+                update, own = self._optax_update(problem, old, rule_state.own)
+                rule_state = rule_state._replace(own=own)
                 point, clipped = self._visit(problem, add_scaled(old.factors, 1.0, update), bound)
                 step = jnp.sqrt(inner(update, update) / squared)
             squared = inner(point.grad, point.grad)
@@ -149,6 +176,15 @@ class PGD(LiftedSolver):
             return inner(move, move) / step**2
 
         slope = jnp.sqrt(lax.cond(clipped, projected_slope, lambda: squared))
+        if self.optimizer is not None:
+            rounding = rounding_error(point.factors, point.value)
+            has_fallen = point.value < rule_state.record - rounding
+            rule_state = rule_state._replace(
+                record=jnp.where(has_fallen, point.value, rule_state.record),
+                steps_since=jnp.where(has_fallen, 0, rule_state.steps_since + 1),
+            )
+            has_stalled = rule_state.steps_since >= STALLED_STEPS
+            slope = jnp.where(has_stalled & (squared < ROUNDING_MARGIN * rounding), 0, slope)
         return Iterate(point, step, slope, clipped, (bound, squared, rule_state))
 
     def _optax_update(
@@ -158,7 +194,7 @@ class PGD(LiftedSolver):
         import optax
 
         def value(parts: Factors) -> Array:
-            return evaluate(to_complex(parts), problem, BALANCE * self.balance)[0]
+            return self._precise_value(problem, to_complex(parts))
 
         grad = to_real(point.grad)
         update, state = optax.with_extra_args_support(self.optimizer).update(

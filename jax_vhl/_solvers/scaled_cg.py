@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._core.checks import check_choice, check_number
 from .._core.linalg import add_scaled, epsilon, gram, inner, inverse, matmul, scale, with_jitter
+from .._core.tracers import unwrapped
 from .._lifted.objective import LiftedProblem, point_from_parts
 from .._operators.lift import Factors, average_antidiagonals, convolve
 from .driver import Iterate, LiftedSolver
@@ -61,7 +62,7 @@ class ScaledCG(LiftedSolver):
     """
 
     conjugate: bool = eqx.field(static=True, default=True, kw_only=True)
-    step_size: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    step_size: ArrayLike | None = eqx.field(default=None, kw_only=True, converter=unwrapped)
     gradient: str = eqx.field(static=True, default="closed-form", kw_only=True)
 
     _double_rtol: ClassVar[float] = 1e-6

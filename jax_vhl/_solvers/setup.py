@@ -29,11 +29,6 @@ class Weighting(NamedTuple):
         return counts * self.factor
 
 
-def default_data_weight(rank: int, s: int, n: int) -> float:
-    """A heavier data term removes the local minima of crowded problems, and slows roomy ones."""
-    return 1 + 8 * rank * s / n
-
-
 def lifted_problem(data: Whitened, weighting: Weighting, unit: Array) -> LiftedProblem:
     """The problem with BᴴB = n·I, as the theory wants, whose X is the whitened X over `unit`."""
     root, weights = data.y.size**0.5, weighting.weights(data.y.shape, unit.dtype)

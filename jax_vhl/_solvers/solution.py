@@ -5,9 +5,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.display import Printable, Report, batch_report
+from .._core.exporting import exportable
 from .._core.results import Result, is_ok
 
 
+@exportable
 class History(eqx.Module):
     """One entry an iterate, the start first. Entries after the last step are NaN.
 
@@ -24,6 +26,7 @@ class History(eqx.Module):
     error: Float[Array, " iterates"] | None
 
 
+@exportable
 class Solution(Printable):
     """A solver's answer, in the units of y and B. On unusable input X and M are zero.
 

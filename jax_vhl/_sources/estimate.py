@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.compilation import program
 from .._core.display import Printable, Report, batch_report, verdict_column, with_error
+from .._core.exporting import exportable
 from .._core.results import Result, is_ok, results_at
 from .models.base import Model
 from .stage import Flags
@@ -33,6 +34,7 @@ SLOT_AXES = {
 }
 
 
+@exportable
 class Estimate(Printable):
     """Sources in ascending τ, with their error bars and a verdict.
 

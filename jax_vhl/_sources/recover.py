@@ -198,6 +198,8 @@ def _run_solver(
         y, B = as_one_channel(inputs, B)
     answer = solver(y, B) if mask is None else solver(y, B, mask=mask)
     X, result = solver_output(answer, y, B)
+    # A solver's X is not unique if its rank is too high. The fit that follows judges the sources.
+    result = Result.where(refine & (result == Result.not_unique), Result.converged, result)
     n2 = block_shapes(y.shape)[1]
     if isinstance(answer, Solution) and answer.M.shape[1] == rank:
         return answer.M[-math.prod(n2) :].T.conj().reshape(rank, *n2), result

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jax_vhl as vhl
 from jax_vhl._core import lapack
 
 
@@ -68,3 +69,27 @@ for _ in range(3):
 
 def test_large_batches_at_once_do_not_hang_on_two_cores():
     subprocess.run([sys.executable, "-c", LARGE_BATCH], check=True, timeout=120)
+
+
+@pytest.mark.sanitized
+@pytest.mark.parametrize(("rows", "dtype"), [(67, "c16"), (64, "c8"), (131, "f8")])
+def test_matrices_that_blas_would_share_among_threads_go_to_the_kernel(rows, dtype):
+    rng = np.random.default_rng(rows)
+    A, b = (rng.normal(size=(rows, columns, 2)) @ [1, 1j] for columns in (2 * rows, 19))
+    A, b = (A.real, b.real) if dtype == "f8" else (A, b)
+    G, b, tolerance = (A @ A.conj().T).astype(dtype), b.astype(dtype), 1e3 * np.finfo(dtype).eps
+
+    @jax.jit
+    def solve(G, b):
+        root = lapack.cholesky(G)
+        inverse_root = lapack.solve_triangular(root, jnp.eye(rows, dtype=dtype), True)
+        return root, lapack.cho_solve(root, b), inverse_root
+
+    root, x, inverse_root = map(np.asarray, solve(G, b))
+    assert root.dtype == dtype
+    assert np.abs(root - np.linalg.cholesky(G)).max() < tolerance * np.abs(root).max()
+    assert np.abs(G @ x - b).max() < tolerance * np.abs(b).max()
+    assert np.abs(inverse_root @ root - np.eye(rows)).max() < tolerance
+    assert np.isnan(solve(G - G[0, 0] * np.eye(rows, dtype=dtype), b)[1]).all()
+    assert ("lapack_" in solve.lower(G, b).as_text()) == (vhl.kernel() is None)
+    assert "custom_call @jax_vhl" not in jax.export.export(solve)(G, b).mlir_module()

@@ -68,3 +68,39 @@ def test_bad_shapes_are_named():
         vhl.objective(M[1:], y, B)
     with pytest.raises(ValueError, match="weights must be real"):
         vhl.objective(M, y, B, np.ones(9))
+
+
+@pytest.mark.parametrize("shape", [(15,), (5, 6)])
+def test_the_penalties_are_the_objective_without_its_data_term(shape):
+    M, y, B = random_point(0, shape, 3, 2)
+    L, R = np.split(M, [3 * len(ref.blocks(shape)[0])])
+    structure, balance = jax.jit(vhl.penalties, static_argnums=1)(M, shape)
+    assert_allclose(balance, np.linalg.norm(L.conj().T @ L - R.conj().T @ R) ** 2 / 16)
+    assert_allclose(structure + balance, ref.dense_objective(y, B, 0)(M))
+    with pytest.raises(ValueError, match="M must have shape"):
+        vhl.penalties(M[1:], shape)
+
+
+def test_hankel_weights_are_those_with_which_pgd_descends():
+    M, y, _ = random_point(1, (16,), 2, 2)
+    B = np.exp(1j * np.pi * np.outer(range(16), range(2)))  # BᴴB = n·I, as in working units
+    solution = vhl.PGD(2, project=False, rtol=0, gtol=1e-9, max_steps=20_000)(y, B, init=M)
+    slopes = [vhl.closed_form_gradient(solution.M, y, B, kind) for kind in ("hankel", "uniform")]
+    assert np.linalg.norm(slopes[0]) < 1e-5 * np.linalg.norm(slopes[1])
+    with pytest.raises(ValueError, match="weights must be one of"):
+        vhl.objective(M, y, B, "printed")
+
+
+def test_in_single_precision_f_falls_as_the_square_of_the_distance_and_is_never_negative():
+    for n in (64, 1024):  # The larger lift is not formed.
+        p = ref.planted(0, [0.2, 0.7], ref.complex_normal(np.random.default_rng(n), n, 4))
+        U, sigma, Vh = np.linalg.svd(ref.lift(p.X) if n == 64 else vhl.operators.hankel(p.X), False)
+        M = np.vstack([U[:, :2], Vh[:2].conj().T]) * sigma[:2] ** 0.5
+        away = np.abs(M).mean() * ref.complex_normal(np.random.default_rng(0), *M.shape)
+        single = [
+            (M + size * away).astype("c8") for size in (1e-2, 1e-3, 1e-4, *np.arange(8) / 1e7)
+        ]
+        values = np.array([objective(each, p.y.astype("c8"), p.B.astype("c8")) for each in single])
+        assert (values >= 0).all()
+        if n == 64:
+            assert_allclose(values[:2] / values[1:3], 100, rtol=0.05)

@@ -197,3 +197,30 @@ def test_bad_calls_name_the_cause(call, message):
     p = problem()
     with pytest.raises(ValueError, match=message):
         call(p.y, p.B)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [64, 600], ids=["a lift that is formed", "one that is not"])
+def test_lbfgs_stops_at_the_rounding_floor_of_single_precision(n):
+    with jax.enable_x64(False):
+        for seed in range(3):
+            p = problem(seed, n, snr_db=20)
+            found = vhl.PGD(4, optimizer=optax.lbfgs())(p.y, p.B)
+            assert name(found.result) == "stationary"
+            assert ref.relative_error(found.X, vhl.PGD(4, gradient="fused")(p.y, p.B).X) < 5e-3
+
+
+def test_with_too_high_a_rank_an_answer_and_its_derivative_are_right_or_not_ok():
+    """One exact source whose h moves, so that X moves linearly."""
+    rng, solver, results = np.random.default_rng(0), vhl.ScaledCG(2, gradient="fused"), []
+    along = jax.jit(lambda y, B, dy: jax.jvp(lambda y: solver(y, B), (y,), (dy,)))
+    for _ in range(100):
+        B, (h, dh) = ref.complex_normal(rng, 32, 2), ref.complex_normal(rng, 2, 2)
+        tone = np.exp(-2j * np.pi * rng.random() * np.arange(32))
+        found, tangent = jax.device_get(along(tone * (B @ h), B, tone * (B @ dh)))
+        results.append(name(found.result))
+        if found.ok:
+            assert ref.relative_error(found.X, np.outer(h, tone)) < 1e-3
+            assert ref.relative_error(tangent.X, np.outer(dh, tone)) < 1e-2
+    assert results.count("converged") > 10
+    assert results.count("not_unique") > 10

@@ -63,10 +63,12 @@ class _Traced:
     """A user's function as a jaxpr, with the same interface as a `Formula`.
 
     The arrays that the function closed over are passed as `constants`, so derivatives reach them.
+    The function itself is kept for pickling, unless any of those is traced: JAX's caches hold this
+    object, and must not keep a tracer alive.
     """
 
     jaxpr: Any
-    function: Callable[..., Array] = dataclasses.field(compare=False, repr=False)
+    function: Callable[..., Array] | None = dataclasses.field(compare=False, repr=False)
     skew = 1.0
     is_blur = False
 
@@ -79,6 +81,8 @@ class _Traced:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the function, since a jaxpr cannot be pickled. Loading traces it again."""
+        if self.function is None:
+            raise pickle.PicklingError("This Family closed over a traced value. Make it again.")
         aval = self.jaxpr.invars[0].aval
         arguments = self.function, aval.shape, aval.dtype
         if str(_traced_again(*arguments).jaxpr) != str(self.jaxpr):
@@ -160,7 +164,8 @@ class Family(eqx.Module):
         shapes = [value.shape for value in closed.out_avals]
         if len(shapes) != 1 or len(shapes[0]) not in (1, 2):
             raise ValueError(f"function must return one array of y's shape, not shapes {shapes}.")
-        self.program = _Traced(closed.jaxpr, function)
+        holds_tracer = any(map(is_traced, closed.consts))
+        self.program = _Traced(closed.jaxpr, None if holds_tracer else function)
         self.shape = shapes[0]
         self.constants = tuple(map(jnp.asarray, closed.consts))
         returns_double = closed.out_avals[0].dtype in (np.float64, np.complex128)

@@ -17,7 +17,11 @@ from ..models.base import Sources
 from ..models.users import user_of
 from ..problem import FitProblem
 from ..samples import mean_relative_variance
-from .statistics import degrees_of_freedom, parts_of
+from .statistics import degrees_of_freedom, parts_of, user_sizes
+
+# The largest share of a user's fitted energy that is put down to noise. It keeps the error bars of
+# a silent user finite. Chosen by judgement.
+MOST_NOISE_SHARE = 0.9
 
 
 class Values(NamedTuple):
@@ -94,7 +98,13 @@ def errors_of(problem: FitProblem, fit: SourceFit, fisher: Information) -> Error
     samples, users = problem.samples, user_of(fit.sources.theta)
     variance = variance_of(problem, fit)
     factors, h = _messages(problem, fit.sources)
-    h_variance = variance * message_variances(problem, fit)
+    # A fitted signal includes one noise variance for each unknown, which tells nothing of the
+    # message.
+    energies, unknowns, _ = user_sizes(problem, fit)
+    noise_share = jnp.minimum(
+        unknowns * variance / jnp.where(energies > 0, energies, 1), MOST_NOISE_SHARE
+    )
+    h_variance = variance * message_variances(problem, fit) / (1 - noise_share[:, None])
 
     # A gain takes its phase from the message's largest entry, so it shares that entry's error.
     largest = np.arange(len(h)), message_pivots(h)

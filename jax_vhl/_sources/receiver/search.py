@@ -154,12 +154,21 @@ def _surplus(
     return (membership & is_weakest & has_surplus[:, None]).any(0)
 
 
-def _restart(problem: FitProblem, best: Sources, is_weak: Array, rounds: Array) -> Sources:
-    """The best sources without their weak paths, a random few more, and one user in turn."""
+def _restart(
+    problem: FitProblem, best: Sources, is_weak: Array, rounds: Array, failures: Array
+) -> Sources:
+    """The best sources without their weak paths, a random few more, and one user in turn.
+
+    Wrong users can prop each other up. So once each user has been forgotten alone in vain, a
+    restart also forgets every other user with a probability of a half.
+    """
     model, _ = parts_of(problem)
-    lots = moves.uniform_draws(rounds, len(best.active), best.theta.dtype)
-    is_forgotten = user_of(best.theta) == rounds % model.users
-    return _without(problem, best, is_weak | is_forgotten | (lots < DROPPED_SHARE))
+    lots = moves.uniform_draws(rounds, len(best.active) + model.users, best.theta.dtype)
+    of_paths, of_users = jnp.split(lots, [len(best.active)])
+    is_forgotten = np.arange(model.users) == rounds % model.users
+    is_forgotten |= (failures >= model.users) & (of_users < 0.5)
+    is_dropped = is_weak | is_forgotten[user_of(best.theta)] | (of_paths < DROPPED_SHARE)
+    return _without(problem, best, is_dropped)
 
 
 def search(
@@ -223,7 +232,7 @@ def search(
         is_settled = is_better & (is_exact | (looks_like_noise & ~growth.has_peak & ~is_weak.any()))
         stops = is_settled | (failures >= patience) | (rounds >= MOST_ROUNDS * patience)
         after_round = jnp.where(stops, _Phase.POLISH.value, _Phase.START.value)
-        next_round = select(stops, best, _restart(problem, best, is_weak, rounds))
+        next_round = select(stops, best, _restart(problem, best, is_weak, rounds, failures))
 
         phase = jnp.where(ends_round, after_round, within_round)
         return _State(

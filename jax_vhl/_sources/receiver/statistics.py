@@ -23,6 +23,10 @@ from ..samples import LEAST_DOF
 # The logarithm of the least probability that a threshold is computed for. Derived: it is about the
 # smallest number in double precision.
 LEAST_LOG_PROBABILITY = -690.0
+# A message is trusted only if its statistic passes the threshold by this factor. Just above the
+# threshold, a fit often holds a part of the signal and a part of the noise, and its error bars are
+# too small. Tuned on the coverage of `h_std`, which benchmarks/users.py (symbols) measures.
+TRUSTED_MARGIN = 1.15
 
 
 def parts_of(problem: FitProblem) -> tuple[Messages, MessageAtoms]:
@@ -110,13 +114,52 @@ def user_energies(problem: FitProblem, sources: Sources) -> Float[Array, " users
     return abs2(signals).reshape(len(signals), -1).sum(1)
 
 
-def are_detected(problem: FitProblem, fit: SourceFit) -> Bool[Array, " users"]:
-    """Which users have a signal that noise could not have given."""
+def _joint_statistic(problem: FitProblem, noise: Noise, energy: Array, unknowns: Array) -> Array:
+    """The statistic of users whose signals have this energy, and this number of unknowns."""
+    # Were they removed, the others' unknowns would take their share of that energy.
+    kept_share = jnp.minimum((noise.dof + unknowns) / problem.observed, 1)
+    # Bartlett's correction gives the likelihood ratio the gamma law that the thresholds assume.
+    return (noise.dof + unknowns / 2) * jnp.log1p(kept_share * energy / noise.cost)
+
+
+def user_sizes(problem: FitProblem, fit: SourceFit) -> tuple[Array, Array, Array]:
+    """Each user's energy, number of unknowns, and threshold. They are zero if it has no paths."""
     model, _ = parts_of(problem)
     paths = model.membership(fit.sources).sum(1)
+    unknowns = np.array(model.lengths) - 1 + paths * (problem.samples.channels + model.p / 2)
+    levels = user_levels(problem, paths, len(fit.width))
+    energies = user_energies(problem, fit.sources)
+    return energies, jnp.where(paths > 0, unknowns, 0), jnp.where(paths > 0, levels, 0)
+
+
+def are_detected(problem: FitProblem, fit: SourceFit) -> Bool[Array, " users"]:
+    """Which users have a signal that noise could not have given, if all the others are real."""
+    energies, unknowns, levels = user_sizes(problem, fit)
+    return _joint_statistic(problem, Noise.of(problem, fit), energies, unknowns) > levels
+
+
+def are_detected_together(problem: FitProblem, fit: SourceFit) -> Bool[Array, " users"]:
+    """Which users have a signal that noise could not have given, even if the weaker ones are noise.
+
+    Users that are fitted to noise take it out of the residual, and so make each other look real. So
+    this is a step-up test: for each k, the k weakest users are tested as one against the sum of
+    their thresholds. All of the largest group that fails are in doubt, except any that passes its
+    own test with the rest of that group put back into the residual.
+    """
+    energies, unknowns, levels = user_sizes(problem, fit)
+    levels = TRUSTED_MARGIN * levels
     noise = Noise.of(problem, fit)
-    # Were a user removed, the others' unknowns would take their share of its energy.
-    own_unknowns = np.array(model.lengths) - 1 + paths * (problem.samples.channels + model.p / 2)
-    kept_share = jnp.minimum((noise.dof + own_unknowns) / problem.observed, 1)
-    statistic = noise.of_fitted(kept_share * user_energies(problem, fit.sources))
-    return (paths > 0) & (statistic > user_levels(problem, paths, len(fit.width)))
+    is_in_group = energies <= energies[:, None]  # Row u holds user u and all weaker ones.
+
+    def of_groups(values: Array) -> Array:
+        return jnp.where(is_in_group, values, 0).sum(1)
+
+    # Users whose signals cancel cannot together explain more than the whole fit does.
+    explained = jnp.minimum(of_groups(energies), problem.signal_energy - fit.cost)
+    statistics = _joint_statistic(problem, noise, explained, of_groups(unknowns))
+    is_in_doubt = (is_in_group & ~(statistics > of_groups(levels))[:, None]).any(0)
+    others_energy = jnp.where(is_in_doubt, energies, 0).sum() - energies
+    others_unknowns = jnp.where(is_in_doubt, unknowns, 0).sum() - unknowns
+    with_others = Noise(noise.cost + others_energy, noise.dof + others_unknowns)
+    stands_alone = _joint_statistic(problem, with_others, energies, unknowns) > levels
+    return are_detected(problem, fit) & (~is_in_doubt | stands_alone)

@@ -29,7 +29,14 @@ from ..verdict.rules import CROWDED_SHARE, RIVAL_MARGIN, SIGNIFICANT, source_cas
 from .candidates import candidates
 from .errors import message_variances, variance_of
 from .search import COUNTED
-from .statistics import Noise, are_detected, degrees_of_freedom, parts_of, path_level, user_energies
+from .statistics import (
+    Noise,
+    are_detected_together,
+    degrees_of_freedom,
+    parts_of,
+    path_level,
+    user_energies,
+)
 
 # The largest relative error of a message that is trusted. Beyond it the error is far from linear in
 # the noise, so `h_std` is no longer a guide. Chosen by judgement.
@@ -140,7 +147,7 @@ def verdict(
         (~jnp.isfinite(fit.cost), Result.diverged),
         (dof <= 0, Result.too_few_samples),
         (samples.noise_known & ~is_explained, Result.poor_fit),
-        (has_paths & ~are_detected(problem, fit), Result.weak_source),
+        (has_paths & ~are_detected_together(problem, fit), Result.weak_source),
         (has_paths & has_rival, Result.ambiguous),
         (has_paths & ~is_regular, Result.not_unique),
         (has_paths & ~is_precise, Result.weak_source),
