@@ -55,6 +55,7 @@ __all__ = [
     "project",
     "recover",
     "result_name",
+    "run_trials",
     "save_result",
     "select_rank",
     "simulate",
@@ -110,6 +111,7 @@ _HOMES = {
     "project": "._lifted.projection",
     "recover": "._sources.recover",
     "result_name": "._core.results",
+    "run_trials": "._experiments.run_trials",
     "save_result": "._files.saving",
     "select_rank": "._sources.bounds",
     "simulate": "._experiments.simulate",
@@ -127,6 +129,7 @@ if _typing.TYPE_CHECKING:
     from ._completion.complete import Completion, complete
     from ._core.results import Result, result_name
     from ._experiments.journal import load_sweep
+    from ._experiments.run_trials import run_trials
     from ._experiments.simulate import Problem, simulate
     from ._experiments.sweep import sweep
     from ._files.loading.load import load

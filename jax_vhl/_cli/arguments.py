@@ -208,6 +208,7 @@ def _add_sweep_and_reproduce(commands: Any) -> None:
     add("--seed", type=int, default=0)
     add("--effort", type=float, default=1.0, help="for the auto solver")
     add("--noise-known", action="store_true", help="tell auto and direct the noise level")
+    add("--timed", action="store_true", help="time each solve; trials then run one at a time")
     add("--chunk-size", type=int, help="the trials launched, and saved, at once")
     add("--coordinator", metavar="HOST:PORT", help="of process 0, to run on several machines")
     add("--processes", type=int, help="how many take part")

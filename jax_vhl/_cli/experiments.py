@@ -37,6 +37,8 @@ def _summary(table: np.ndarray, trials: int) -> str:
     for name in ("success", "ok"):
         columns[name] = [f"{count}/{trials}" for count in cells[name].sum(1)]
     columns["median error"] = [f"{error:.1e}" for error in np.median(cells["error"], 1)]
+    if "seconds" in (table.dtype.names or ()):
+        columns["median seconds"] = [f"{time:.2g}" for time in np.median(cells["seconds"], 1)]
     return aligned(columns)
 
 
@@ -79,7 +81,10 @@ def run_sweep(arguments: argparse.Namespace) -> int:
         "effort",
     )
     table = sweep(
-        **{name: getattr(arguments, name) for name in (*names, "noise_known", "chunk_size")},
+        **{
+            name: getattr(arguments, name)
+            for name in (*names, "noise_known", "timed", "chunk_size")
+        },
         path=arguments.out,
         progress=not arguments.quiet,
     )

@@ -145,6 +145,10 @@ class Outcome(enum.Enum):
         "This is the direct fit's best answer, but its quick checks cannot vouch for it. Run "
         "recover with the same arguments, which searches further and names any cause for doubt."
     )
+    no_verdict = (
+        "The solver returned X without saying whether it converged. Judge it by its error, or have "
+        "it return something with the fields X and ok."
+    )
 
     @property
     def ok(self) -> bool:

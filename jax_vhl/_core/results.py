@@ -73,6 +73,7 @@ class Result(eqx.Enumeration):
     ridge_or_edge = _member(Outcome.ridge_or_edge)
     wrong_psf = _member(Outcome.wrong_psf)
     unverified = _member(Outcome.unverified)
+    no_verdict = _member(Outcome.no_verdict)
 
 
 # The members' names, by index.

@@ -13,9 +13,10 @@ from .._solvers.fused import if_built
 from .._solvers.pgd import PGD
 from .._sources.bounds import cramer_rao_bound
 from .._sources.recover import recover
+from .chunks import trial_key
 from .simulate import Problem
 from .sweep import sweep
-from .trials import Cell, draw
+from .sweep_trial import Cell, draw
 
 PAPER_TOLERANCE = 1e-5
 SEED = 0
@@ -177,7 +178,8 @@ def _over_trials(cell: Cell, trials: int, function: Callable[[Problem], Any]) ->
     """Apply `function` to the problems that the sweep runner draws for this cell."""
 
     def one(trial: jax.Array) -> Any:
-        return function(draw(cell, cell.key_data(SEED), trial, cell.separation, cell.snr_db))
+        key = trial_key(cell.key_data(SEED), trial)
+        return function(draw(cell, key, cell.separation, cell.snr_db, cell.basis))
 
     return jax.device_get(jax.lax.map(one, np.arange(trials, dtype=np.int32)))
 

@@ -1,96 +1,125 @@
-"""Runs chunks of a cell's trials, sharded over every device of every process."""
+"""The runner behind `run_trials` and `sweep`: it fills a table, saving and showing its progress."""
 
-import functools
-from collections.abc import Callable
+import collections
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jax.sharding import Mesh
 
-from .._core.compilation import program
-from .._core.results import Result
-from .trials import Cell, Method, draw, outcome
+from .._core.checks import check_count
+from .chunks import Finished, Job, launch
+from .journal import Journal
+from .table import Table
 
-Pending = Callable[[], tuple[np.ndarray, Result]]
-"""Waits for a chunk that was launched, and returns its numbers and results on every process."""
-
-# Accelerators want many trials side by side; this many entries of X at once is a few hundred MB.
-ACCELERATOR_BATCH_ENTRIES = 2**20
-
-
-def _gather(tree: Any) -> Any:
-    if jax.process_count() == 1:
-        return jax.device_get(tree)
-    return multihost_utils.process_allgather(tree, tiled=True)
+# The chunks that are launched and not yet saved, and the default length of a chunk on each device.
+# Both are chosen by judgement.
+CHUNKS_IN_FLIGHT = 4
+TRIALS_PER_DEVICE = 25
+# The saved trials of each cell that an edited function must reproduce, and the relative tolerance,
+# which allows for rounding in single precision. Both are chosen by judgement.
+TRIALS_TO_REPRODUCE = 3
+REPRODUCTION_RTOL = 1e-5
 
 
-@functools.lru_cache(maxsize=8)
-def _chunk_program(
-    cell: Cell, method: Method, mesh: Mesh, fused: bool, x64: bool
-) -> Callable[..., Any] | None:
-    """The sharded program for a cell's shapes, or None if the method cannot be traced."""
+def run_jobs(
+    jobs: Mapping[int, Job],
+    table: Table,
+    journal: Journal | None,
+    chunk_size: int | None,
+    devices: Sequence[Any] | None,
+    progress: bool,
+) -> np.recarray:
+    """Run every trial that the journal does not hold, and return the whole table.
 
-    def run_shard(trials: Array, key_data: Array, separation: Array, snr_db: Array) -> Any:
-        def run_trial(trial: Array) -> Any:
-            problem = draw(cell, key_data, trial, separation, snr_db)
-            return outcome(problem, method(problem, cell.rank))
+    Args:
+        jobs: the work of each cell, by its index in the table, in the order in which to run them.
+        table: an empty table.
+        journal: the file to resume from and save to, not yet open.
+        chunk_size, devices, progress: as for `run_trials`.
+    """
+    from tqdm import tqdm  # tqdm.auto warns in a notebook without widgets.
 
-        # One at a time on a CPU: no trial waits for a slower one, and memory is one trial's.
-        batch = None
-        if jax.default_backend() != "cpu":
-            batch = max(1, ACCELERATOR_BATCH_ENTRIES // (cell.s * cell.rank * int(np.prod(cell.n))))
-        return lax.map(run_trial, trials, batch_size=batch)
+    mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("trials",))
+    size = _chunk_size(chunk_size, table.done.shape[1], mesh.size)
+    with journal or contextlib.nullcontext():
+        if journal is not None:
+            table.restore(journal.rows, str(journal.path))
+            if journal.is_code_changed and table.done.any():
+                _check_reproduced(jobs, table, size, mesh, str(journal.path))
+        silent = not progress or jax.process_index() > 0
+        total, initial = table.done.size, int(table.done.sum())
+        with tqdm(total=total, initial=initial, unit="trial", disable=silent) as bar:
+            for cell, finished in _launched_ahead(jobs, table, size, mesh):
+                for numbers, outputs in finished:
+                    table.store(cell, numbers, outputs)
+                    if journal is not None:
+                        journal.append(table.rows(np.full(len(numbers), cell), numbers))
+                    bar.update(len(numbers))
+                if journal is not None:
+                    journal.sync()
+    return table.rows(*np.nonzero(table.done))
 
-    split, whole = PartitionSpec("trials"), PartitionSpec()
-    sharded = program(glue=fused and len(cell.n) == 1)(
-        jax.shard_map(
-            run_shard,
-            mesh=mesh,
-            in_specs=(split, whole, whole, whole),
-            out_specs=split,
-            check_vma=False,
+
+def _chunk_size(asked: int | None, trials: int, devices: int) -> int:
+    """A multiple of the number of devices that splits the trials evenly, so as to pad few."""
+    most = TRIALS_PER_DEVICE * devices if asked is None else check_count(asked, "chunk_size")
+    return math.ceil(trials / math.ceil(trials / most) / devices) * devices
+
+
+def _launched_ahead(
+    jobs: Mapping[int, Job], table: Table, size: int, mesh: Mesh
+) -> Iterator[tuple[int, Finished]]:
+    """Yield each chunk of unfinished trials with its cell, having launched the next few as well.
+
+    Devices thus run on while the slowest finishes. A cell's chunks are all yielded before the next
+    cell is traced and compiled, since that may take long, or fail.
+    """
+    for cell, job in jobs.items():
+        missing = np.flatnonzero(~table.done[cell])
+        in_flight: collections.deque[tuple[int, Finished]] = collections.deque()
+        for first in range(0, len(missing), size):
+            try:
+                finished = launch(job, missing[first : first + size], size, mesh, table.label(cell))
+            except Exception:
+                yield from in_flight
+                raise
+            in_flight.append((cell, finished))
+            if len(in_flight) == CHUNKS_IN_FLIGHT:
+                yield in_flight.popleft()
+        yield from in_flight
+
+
+def _check_reproduced(
+    jobs: Mapping[int, Job], table: Table, size: int, mesh: Mesh, source: str
+) -> None:
+    """Refuse a file from before an edit, unless the function still gives what the file holds."""
+
+    def refusal(reason: str) -> ValueError:
+        return ValueError(
+            f"{source} was made by another function, or before an edit: {reason}. "
+            "Undo the edit to resume it, or choose another file."
         )
-    )
-    try:
-        jax.eval_shape(sharded, np.zeros(mesh.size, np.int32), cell.key_data(0), 0.0, 0.0)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError):
-        # Run on concrete arrays instead, where any real fault will show itself plainly.
-        return None
-    return sharded
+
+    if not any(values.dtype.kind in "fc" for values in table.outputs.values()):
+        raise refusal("its outputs hold no floats, and so could agree by chance")
+    for cell, job in jobs.items():
+        sample = np.flatnonzero(table.done[cell])[: min(TRIALS_TO_REPRODUCE, size)]
+        if not len(sample):
+            continue
+        for numbers, outputs in launch(job, sample, size, mesh, table.label(cell)):
+            if outputs.keys() != table.outputs.keys():
+                raise refusal(f"the outputs were {list(table.outputs)}, now {list(outputs)}")
+            for name, now in outputs.items():
+                then = table.outputs[name][cell, numbers]
+                if not _agree(then, now):
+                    raise refusal(f"in {table.label(cell)}, {name} was {then}, now {now}")
 
 
-def launch(
-    cell: Cell, method: Method, seed: int, trials: range, size: int, mesh: Mesh, fused: bool
-) -> Pending:
-    """Start `trials`, padded to `size`, a multiple of the number of devices."""
-    settings = cell.key_data(seed), cell.separation, cell.snr_db
-    shapes_only = cell._replace(separation=0.0, snr_db=np.inf if cell.snr_db == np.inf else 0.0)
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    run_chunk = _chunk_program(shapes_only, method, mesh, fused, x64)
-    if run_chunk is None:
-        return functools.partial(_run_on_host, cell, method, trials, settings)
-    padded = np.resize(np.array(trials, np.int32), size)
-    sharding = NamedSharding(mesh, PartitionSpec("trials"))
-    output = run_chunk(
-        jax.make_array_from_callback((size,), sharding, padded.__getitem__), *settings
-    )
-    return lambda: jax.tree.map(lambda column: column[: len(trials)], _gather(output))
-
-
-def _run_on_host(
-    cell: Cell, method: Method, trials: range, settings: tuple[Any, ...]
-) -> tuple[np.ndarray, Result]:
-    """For NumPy and CVXPY solvers: each process takes a share, one trial after another."""
-    key_data, separation, snr_db = settings
-    share = -(-len(trials) // jax.process_count())
-    mine = np.resize(np.array(trials, np.int32), (jax.process_count(), share))[jax.process_index()]
-    rows = []
-    for trial in mine:
-        problem = draw(cell, key_data, trial, separation, snr_db)
-        rows.append(outcome(problem, method(problem, cell.rank)))
-    stacked = jax.tree.map(lambda *column: np.stack(column), *rows)
-    return jax.tree.map(lambda column: column[: len(trials)], _gather(stacked))
+def _agree(then: np.ndarray, now: np.ndarray) -> bool:
+    if then.dtype.kind in "fc" and now.dtype.kind != "U":
+        return np.allclose(now, then, rtol=REPRODUCTION_RTOL, atol=0, equal_nan=True)
+    return then.tolist() == now.tolist()

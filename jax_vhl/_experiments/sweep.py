@@ -1,40 +1,39 @@
 """Monte-Carlo sweeps over a grid of settings, into one tidy table."""
 
-import contextlib
-import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh
+from jaxtyping import ArrayLike
 
-from .._core.checks import (
-    Shape,
-    check_choice,
-    check_count,
-    check_effort,
-    check_rank,
-    check_shape,
-)
-from .._core.results import OK_NAMES, Result, result_name
-from .._core.workers import in_order
+from .._core.checks import Shape, check_count, check_effort, check_rank, check_shape
+from .._sources.models.family import Family
+from .chunks import Job
 from .identity import describe, details
-from .journal import COLUMNS, ROW, Journal
-from .runner import Pending, launch
-from .simulate import RANDOM_BASES, check_separation
-from .trials import SUCCESS, Cell, Method, callable_method, is_fused, named_method
+from .journal import Journal, sweep_dtype
+from .runner import run_jobs
+from .simulate import check_separation
+from .sweep_bases import OwnBasis, bases_by_name, is_family
+from .sweep_trial import (
+    Cell,
+    Method,
+    SweepTrial,
+    TimedTrial,
+    callable_method,
+    is_fused,
+    named_method,
+)
+from .table import Table, check_size
 
 Solver = str | Callable[..., Any]
-CHUNKS_IN_FLIGHT = 4
-TRIALS_PER_DEVICE = 25
-# The table is held in memory, at about 400 bytes a row.
-MOST_ROWS = 40_000_000
+Basis = str | ArrayLike | Family
+# The entries of X times the rank that an accelerator works on at once, which take a few hundred MB.
+# Chosen by judgement.
+ACCELERATOR_BATCH_ENTRIES = 2**20
 
 
 def sweep(
@@ -45,7 +44,7 @@ def sweep(
     snr_db: float | None | Iterable[float | None] = None,
     solver: Solver | Sequence[Solver] | Mapping[str, Solver] = "auto",
     *,
-    basis: str | Iterable[str] = "dft",
+    basis: Basis | Iterable[Basis] | Mapping[str, Basis] = "dft",
     trials: int = 20,
     seed: int = 0,
     effort: float = 1,
@@ -54,6 +53,7 @@ def sweep(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    timed: bool = False,
 ) -> np.ndarray:
     """Solve `trials` simulated problems for every combination of the settings.
 
@@ -72,81 +72,55 @@ def sweep(
             returns X or something with a field `X`; or a list of these; or a dict of them by name.
             An Equinox solver takes each cell's rank. A callable that JAX cannot trace runs on the
             host.
-        basis: the kind of random basis, as for `simulate`: "dft", "rademacher" or "gaussian", or a
-            list of these.
+        basis: as for `simulate`: "dft", "rademacher" or "gaussian", drawn anew for each trial; an
+            array of shape (n, s); or a `Family`, for which s is 1. Or a list of these, or a dict
+            of them by name.
         trials: the number of problems for each combination of the settings.
         seed: a nonnegative integer, from which all problems are drawn.
         effort: the `effort` of `recover`, for the solver "auto".
         noise_known: whether the solvers "auto" and "direct" are told the noise level.
-        path: a CSV file to save to after each chunk, and to resume from.
+        path: a CSV file to save to as trials finish, and to resume from.
         chunk_size: the trials launched at once. The default is 25 a device at most.
         devices: the devices to shard over. The default is all, in all processes.
         progress: whether to show a progress bar.
+        timed: whether to add the column `seconds`: the time of the solver alone, without
+            compilation. Trials then run one after another, on JAX's default device.
     """
-    from tqdm import tqdm  # tqdm.auto warns in a notebook without widgets.
-
     trials, seed = check_count(trials, "trials"), check_count(seed, "seed", least=0)
     check_effort(effort)
-    solvers = _by_name(solver)
+    solvers, bases = _by_name(solver), bases_by_name(basis)
+    _check_names(solvers, "solver")
+    _check_names(bases, "basis")
     methods = {name: _method(each, effort, noise_known) for name, each in solvers.items()}
-    axes: dict[str, list[Any]] = _axes(n, s, rank, separation, snr_db, basis) | {
-        "solver": list(methods)
-    }
-    # Cells of one shape and solver share a compiled program, so they run in a row.
-    if trials * math.prod(map(len, axes.values())) > MOST_ROWS:
-        raise ValueError(f"The sweep would have over {MOST_ROWS:,} rows. Split it by seed.")
-    cells = [Cell(*values) for values in itertools.product(*axes.values())]
-    order = sorted(cells, key=lambda cell: (*cell[:3], *cell[5:]))
-    for cell in cells:
-        check_rank(cell.rank, cell.n, cell.s)
-        check_separation(cell.separation, cell.n, cell.rank)
+    axes = _axes(n, s, rank, separation, snr_db) | {"basis": list(bases), "solver": list(solvers)}
+    check_size(math.prod(map(len, axes.values())), trials)
+    cells = _checked_cells(axes, bases, solvers)
 
-    mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("trials",))
-    size = _chunk_size(chunk_size, trials, mesh.size)
-    settings = axes | {
-        "snr_db": [None if math.isinf(level) else level for level in axes["snr_db"]],
-        "solver": {name: describe(each) for name, each in solvers.items()},
-        "details": {name: details(each) for name, each in solvers.items()},
-        "trials": trials,
-        "seed": seed,
-        "effort": float(effort),
-        "noise_known": bool(noise_known),
-        "precision": jax.numpy.result_type(complex).name,
-    }
-    table = _empty_table(cells, trials)
-    rows_of = dict(zip(cells, table.reshape(len(cells), trials), strict=True))
+    dtype = sweep_dtype(bool(timed))
+    journal = None
+    if path is not None:
+        of_bases = {
+            f"basis {name}": {"kind": each} if isinstance(each, str) else each.details()
+            for name, each in bases.items()
+            if each != name
+        }
+        settings = axes | {
+            "snr_db": [None if math.isinf(level) else level for level in axes["snr_db"]],
+            "solver": {name: describe(each) for name, each in solvers.items()},
+            "details": {name: details(each) for name, each in solvers.items()} | of_bases,
+            "trials": trials,
+            "seed": seed,
+            "effort": float(effort),
+            "noise_known": bool(noise_known),
+            "precision": jnp.result_type(complex).name,
+            "timed": bool(timed),
+        }
+        journal = Journal(path, "sweep", settings, dtype=dtype)
 
-    with contextlib.ExitStack() as stack:
-        journal = None if path is None else _resume(stack, Path(path), settings, table)
-        silent = not progress or jax.process_index() > 0
-        finished = int((table["result"] != "").sum())
-        bar = stack.enter_context(
-            tqdm(total=len(table), initial=finished, unit="trial", disable=silent)
-        )
-
-        def collect(rows: np.ndarray, pending: Pending) -> np.ndarray:
-            """Wait for a chunk, fill in its rows, and return those that were not filled before."""
-            new = rows["result"] == ""
-            _fill(rows, *pending())
-            return rows[new]
-
-        def launched_chunks() -> Iterator[Callable[[], np.ndarray]]:
-            """Launch each unfinished chunk in turn, and yield the function that waits for it."""
-            for cell in order:
-                method, fused = methods[cell.solver], is_fused(solvers[cell.solver])
-                for first in range(0, trials, size):
-                    chunk = range(first, min(first + size, trials))
-                    rows = rows_of[cell][first : first + size]
-                    if (rows["result"] == "").any():
-                        pending = launch(cell, method, seed, chunk, size, mesh, fused)
-                        yield functools.partial(collect, rows, pending)
-
-        # Devices run on while the slowest finishes, or the next cell compiles.
-        for new_rows in in_order(launched_chunks(), CHUNKS_IN_FLIGHT):
-            if journal is not None:
-                journal.append(new_rows)
-            bar.update(len(new_rows))
-    return table.view(np.recarray)
+    jobs = _jobs(cells, bases, solvers, methods, seed, timed)
+    table = Table(_setting_columns(cells), len(cells), trials)
+    rows = run_jobs(jobs, table, journal, chunk_size, devices, progress)
+    return rows.astype(dtype).view(np.recarray)
 
 
 def _listed(values: Any, name: str, convert: Callable[[Any], Any]) -> list[Any]:
@@ -157,9 +131,7 @@ def _listed(values: Any, name: str, convert: Callable[[Any], Any]) -> list[Any]:
     return listed
 
 
-def _axes(
-    n: Any, s: Any, rank: Any, separation: Any, snr_db: Any, basis: Any
-) -> dict[str, list[Any]]:
+def _axes(n: Any, s: Any, rank: Any, separation: Any, snr_db: Any) -> dict[str, list[Any]]:
     axes = {
         "n": _listed(n, "n", check_shape),
         "s": _listed(s, "s", lambda value: check_count(value, "s")),
@@ -168,10 +140,7 @@ def _axes(
         "snr_db": _listed(
             snr_db, "snr_db", lambda value: math.inf if value is None else float(value)
         ),
-        "basis": _listed(basis, "basis", str),
     }
-    for kind in axes["basis"]:
-        check_choice(kind, "basis", RANDOM_BASES)
     if not all(level > -math.inf for level in axes["snr_db"]):
         raise ValueError(f"snr_db must be numbers of decibels or None, not {snr_db}.")
     return axes
@@ -188,10 +157,16 @@ def _by_name(solver: Any) -> dict[str, Solver]:
         }
         if len(named) < len(listed):
             raise ValueError("Two solvers have the same name. Pass a dict from names to solvers.")
-    longest = ROW["solver"].itemsize // 4
-    if not named or not all(0 < len(name) <= longest and name.isprintable() for name in named):
-        raise ValueError(f"Give at least one solver, with a name of 1 to {longest} characters.")
     return named
+
+
+def _check_names(named: Mapping[str, Any], column: str) -> None:
+    if not named:
+        raise ValueError(f"{column} is empty. Give at least one {column}.")
+    longest = sweep_dtype(timed=False)[column].itemsize // np.dtype("U1").itemsize
+    for name in named:
+        if not (isinstance(name, str) and 0 < len(name) <= longest and name.isprintable()):
+            raise ValueError(f"A {column} needs a name of 1 to {longest} characters, not {name!r}.")
 
 
 def _method(solver: Solver, effort: float, noise_known: bool) -> Method:
@@ -200,56 +175,65 @@ def _method(solver: Solver, effort: float, noise_known: bool) -> Method:
     return callable_method(solver)
 
 
-def _chunk_size(asked: int | None, trials: int, devices: int) -> int:
-    """A multiple of the number of devices that splits the trials evenly, so as to pad few."""
-    most = TRIALS_PER_DEVICE * devices if asked is None else check_count(asked, "chunk_size")
-    return math.ceil(trials / math.ceil(trials / most) / devices) * devices
+def _checked_cells(
+    axes: dict[str, list[Any]], bases: dict[str, str | OwnBasis], solvers: dict[str, Solver]
+) -> list[Cell]:
+    cells = []
+    for values in itertools.product(*axes.values()):
+        cell = Cell(*values)
+        basis, solver = bases[cell.basis], solvers[cell.solver]
+        if is_family(basis):
+            cell = cell._replace(s=1)
+            if isinstance(solver, str) and solver != "auto":
+                raise ValueError(f'The solver "{solver}" cannot take a Family. Use "auto".')
+        if isinstance(basis, OwnBasis):
+            basis.check_fits(cell.n, cell.s)
+        check_rank(cell.rank, cell.n, cell.s)
+        check_separation(cell.separation, cell.n, cell.rank)
+        cells.append(cell)
+    return list(dict.fromkeys(cells))  # A family has the same cell for every s.
 
 
-def _empty_table(cells: list[Cell], trials: int) -> np.ndarray:
-    table = np.zeros((len(cells), trials), ROW)
-    for rows, cell in zip(table, cells, strict=True):
-        for name, value in cell._replace(n=cell.n[0])._asdict().items():  # type: ignore[arg-type]
-            rows[name] = value
-        rows["n_b"], rows["trial"] = cell.n[1] if len(cell.n) == 2 else 0, np.arange(trials)
-    return table.reshape(-1)
+def _jobs(
+    cells: list[Cell],
+    bases: dict[str, str | OwnBasis],
+    solvers: dict[str, Solver],
+    methods: dict[str, Method],
+    seed: int,
+    timed: bool,
+) -> dict[int, Job]:
+    """Cells of the same shapes, basis and solver share a compiled program, so they run in a row."""
 
+    def run_order(index: int) -> tuple[Any, ...]:
+        cell = cells[index]
+        return cell.n, cell.s, cell.rank, cell.basis, cell.solver
 
-def _fill(rows: np.ndarray, numbers: np.ndarray, result: Result) -> None:
-    for name, column in zip(
-        ("error", "residual", "tau_error", "tau_std", "steps"), numbers.T, strict=True
-    ):
-        rows[name] = column
-    rows["success"] = rows["error"] <= SUCCESS
-    rows["result"] = result_name(result)
-    rows["ok"] = np.isin(rows["result"], OK_NAMES)
-
-
-def _resume(
-    stack: contextlib.ExitStack, path: Path, settings: dict[str, Any], table: np.ndarray
-) -> Journal | None:
-    """Open the file on the first process, and copy its rows into every process's table."""
-    journal, failure = None, None
-    if jax.process_index() == 0:
-        try:
-            journal = Journal(path, settings)
-            stack.callback(journal.close)
-            identity = list(COLUMNS[: COLUMNS.index("trial") + 1])
-            place = {key: index for index, key in enumerate(table[identity].tolist())}
-            for key, row in zip(journal.rows[identity].tolist(), journal.rows, strict=True):
-                if key not in place:
-                    raise ValueError(f"{path} holds a row from another sweep: {key}.")
-                table[place[key]] = row
-        except (ValueError, OSError) as error:
-            failure = error
-    if jax.process_count() > 1:
-        # The others must hear of a refusal, or they would wait for ever.
-        failed, content = multihost_utils.broadcast_one_to_all(
-            (np.int32(failure is not None), table.view(np.uint8))
+    jobs = {}
+    timed_trials: dict[SweepTrial, TimedTrial] = {}
+    for index in sorted(range(len(cells)), key=run_order):
+        cell = cells[index]
+        basis = bases[cell.basis]
+        shapes = cell._replace(separation=0.0, snr_db=math.inf if math.isinf(cell.snr_db) else 0.0)
+        trial = SweepTrial(shapes, basis, methods[cell.solver])
+        fused = is_fused(solvers[cell.solver]) and len(cell.n) == 1
+        # The name of a basis does not enter the key, so all of one's own meet the same sources.
+        kind = basis if isinstance(basis, str) else "own"
+        entries = cell.s * cell.rank * math.prod(cell.n)
+        jobs[index] = Job(
+            timed_trials.setdefault(trial, TimedTrial(trial, fused)) if timed else trial,
+            {"separation": cell.separation, "snr_db": cell.snr_db},
+            cell._replace(basis=kind).key_data(seed),
+            on_host=timed,
+            fused=fused,
+            most_side_by_side=max(1, ACCELERATOR_BATCH_ENTRIES // entries),
         )
-        table.view(np.uint8)[:] = content
-        if failed and failure is None:
-            failure = ValueError(f"Process 0 could not use {path}; see its message.")
-    if failure is not None:
-        raise failure
-    return journal
+    return jobs
+
+
+def _setting_columns(cells: list[Cell]) -> dict[str, np.ndarray]:
+    columns = {
+        "n": [cell.n[0] for cell in cells],
+        "n_b": [cell.n[1] if len(cell.n) == 2 else 0 for cell in cells],
+    }
+    columns |= {name: [getattr(cell, name) for cell in cells] for name in Cell._fields[1:]}
+    return {name: np.array(values) for name, values in columns.items()}

@@ -65,7 +65,7 @@ def test_a_file_cut_anywhere_resumes_to_the_same_table(tmp_path):
 
     settings = CELL | {"solver": counted, "trials": 8, "chunk_size": 2, "path": path}
     whole, content = vhl.sweep(**settings), path.read_bytes()
-    for cut, redone in [(0, 0), (1, 2), (len(content.splitlines()[-1]) * 5 // 2, 4)]:
+    for cut, redone in [(0, 0), (1, 1), (len(content.splitlines()[-1]) * 5 // 2, 3)]:
         path.write_bytes(content[: len(content) - cut])
         calls.clear()
         assert_same_table(vhl.sweep(**settings), whole)
