@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 KERNEL = $(wildcard jax_vhl/_kernel/*.h jax_vhl/_kernel/*/*.h jax_vhl/_kernel/*.cc)
 
-.PHONY: demo test test-quick test-slow lint docs notebooks check-kernel check-install check-versions benchmarks figures
+.PHONY: demo test test-quick test-slow lint docs notebooks check-kernel check-device check-install check-versions benchmarks figures
 
 demo: $(VENV)/.base
 	$(BIN)/jax-vhl demo
@@ -38,6 +38,10 @@ notebooks: $(VENV)/.dev
 
 check-kernel: $(VENV)/.dev
 	bash .ci/check-kernel $(abspath $(BIN))
+
+# On JAX's default device. QUICK=1 checks one size, and times small batches.
+check-device: $(VENV)/.base
+	$(BIN)/python benchmarks/device.py $(if $(QUICK),--quick)
 
 check-install: $(VENV)/.dev
 	bash .ci/check-install $(abspath $(BIN))/python

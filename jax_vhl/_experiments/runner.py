@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -75,22 +76,24 @@ def _launched_ahead(
 ) -> Iterator[tuple[int, Finished]]:
     """Yield each chunk of unfinished trials with its cell, having launched the next few as well.
 
-    Devices thus run on while the slowest finishes. A cell's chunks are all yielded before the next
-    cell is traced and compiled, since that may take long, or fail.
+    Devices thus run on while the slowest finishes. All are yielded before another function is
+    compiled, since that may take long, and before the error of a launch is raised.
     """
-    for cell, job in jobs.items():
-        missing = np.flatnonzero(~table.done[cell])
-        in_flight: collections.deque[tuple[int, Finished]] = collections.deque()
-        for first in range(0, len(missing), size):
-            try:
-                finished = launch(job, missing[first : first + size], size, mesh, table.label(cell))
-            except Exception:
-                yield from in_flight
-                raise
-            in_flight.append((cell, finished))
-            if len(in_flight) == CHUNKS_IN_FLIGHT:
-                yield in_flight.popleft()
+    in_flight: collections.deque[tuple[int, Finished]] = collections.deque()
+    for _, of_one_function in itertools.groupby(jobs.items(), lambda item: item[1].trial):
+        for cell, job in of_one_function:
+            missing, label = np.flatnonzero(~table.done[cell]), table.label(cell)
+            for first in range(0, len(missing), size):
+                try:
+                    finished = launch(job, missing[first : first + size], size, mesh, label)
+                except Exception:
+                    yield from in_flight
+                    raise
+                in_flight.append((cell, finished))
+                if len(in_flight) == CHUNKS_IN_FLIGHT:
+                    yield in_flight.popleft()
         yield from in_flight
+        in_flight.clear()
 
 
 def _check_reproduced(

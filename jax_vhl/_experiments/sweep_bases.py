@@ -16,7 +16,7 @@ from .simulate import RANDOM_BASES
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class OwnBasis:
-    """An array or a family. It is compared by identity, so that it can select a compiled program."""
+    """An array or a family. It is hashed by identity, so that it can select a program."""
 
     value: Array | Family
 

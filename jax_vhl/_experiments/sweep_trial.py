@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import time
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -143,14 +144,17 @@ def _tau_error(problem: Problem, tau: Array) -> Array:
     return jnp.sqrt((apart**2).mean(-1).min(1).mean())
 
 
+def _has_result(answer: Any) -> bool:
+    return isinstance(getattr(answer, "result", None), type(Result.converged))
+
+
 def outcome(problem: Problem, answer: Any) -> dict[str, Any]:
     """The outputs of a trial, in the order of the table's columns."""
     has_family = isinstance(problem.B, Family)
     # A family's point spread functions are part of X, which has a single row.
     B = jnp.ones_like(problem.y)[..., None] if has_family else problem.B
     X, result = solver_output(answer, problem.y, B)
-    has_result = isinstance(getattr(answer, "result", None), type(Result.converged))
-    if not has_result and not hasattr(answer, "ok"):
+    if not _has_result(answer) and not hasattr(answer, "ok"):
         result = Result.where(is_ok(result), Result.no_verdict, result)
 
     tau_error = tau_std = jnp.array(jnp.nan)
@@ -193,6 +197,12 @@ class SweepTrial:
         return outcome(problem, self.method(problem, self.cell.rank))
 
 
+def _fields_of(answer: Any) -> dict[str, Any]:
+    """What `outcome` reads of an answer, as a pytree, which the answer itself may not be."""
+    names = ["X", "ok", "tau", "tau_std", "steps"] + (["result"] if _has_result(answer) else [])
+    return {"X": answer} | {name: getattr(answer, name) for name in names if hasattr(answer, name)}
+
+
 class TimedTrial:
     """A `SweepTrial` that is called on the host, and adds the seconds that its solver alone takes.
 
@@ -206,7 +216,7 @@ class TimedTrial:
 
     def _warmed_up(self, problem: Problem) -> Callable[[Problem], Any]:
         def solve(problem: Problem) -> Any:
-            return self._trial.method(problem, self._trial.cell.rank)
+            return _fields_of(self._trial.method(problem, self._trial.cell.rank))
 
         compiled = program(glue=self._fused)(solve)
         try:
@@ -222,8 +232,6 @@ class TimedTrial:
         if self._solve is None:
             self._solve = self._warmed_up(problem)
         start = time.perf_counter()
-        answer = self._solve(problem)
-        # JAX cannot look inside an answer that is no pytree, so its X is waited for as well.
-        jax.block_until_ready((answer, getattr(answer, "X", None)))
+        fields = jax.block_until_ready(self._solve(problem))
         seconds = time.perf_counter() - start
-        return outcome(problem, answer) | {"seconds": seconds}
+        return outcome(problem, types.SimpleNamespace(**fields)) | {"seconds": seconds}

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -179,3 +180,79 @@ def test_labels_stay_text_in_a_spreadsheet(tmp_path):
     assert sorted(vhl.load_sweep(path)["solver"]) == sorted(2 * labels)
     cells = [cell for row in csv.reader(path.read_text().splitlines()) for cell in row]
     assert not [cell for cell in cells if cell.startswith(tuple("=+@")) or cell[:2] == "-a"]
+
+
+def back_projection(y, B):
+    return vhl.operators.measure_adjoint(y, B)
+
+
+def test_a_verdict_is_recorded_only_if_the_solver_gives_one():
+    solvers = {
+        "silent": back_projection,
+        "nan": lambda y, B: np.nan * back_projection(np.asarray(y), B),
+        "ok": lambda y, B: SimpleNamespace(X=back_projection(np.asarray(y), B), ok=True),
+    }
+    table = vhl.sweep(16, 1, 1, solver=solvers, trials=1, progress=False)
+    assert table.result.tolist() == ["no_verdict", "solver_failed", "converged"]
+    assert table.ok.tolist() == [False, False, True]
+    # With s = 1 the back-projection is X itself, so `locate` finds the true τ in it.
+    assert table.tau_error[0] < 1e-9
+
+
+def test_a_seed_gives_the_rows_that_it_gave_in_0_4():
+    table = vhl.sweep(**CELL, solver="oracle", trials=2)
+    assert_allclose(table.error, [0.0134510437, 0.0062186979], rtol=1e-6)
+    assert table.result.tolist() == ["converged"] * 2
+
+
+def test_an_array_is_the_basis_of_every_trial(tmp_path):
+    B, seen = np.random.default_rng(0).normal(size=(16, 1)), []
+
+    def solver(y, B):
+        seen.append(np.asarray(B))
+        return back_projection(np.asarray(y), B)
+
+    settings = {"solver": solver, "trials": 2, "path": tmp_path / "a.csv", "progress": False}
+    table = vhl.sweep(16, 1, 1, basis=B, **settings)
+    assert_array_equal(seen[-2:], [B, B])
+    assert table.basis.tolist() == ["array"] * 2
+    assert_same_table(vhl.sweep(16, 1, 1, basis=B.copy(), **settings), table)
+    with pytest.raises(ValueError, match="basis array's entries was"):
+        vhl.sweep(16, 1, 1, basis=2 * B, **settings)
+    with pytest.raises(ValueError, match=r"basis must have shape \(64, 4\)"):
+        vhl.sweep(basis=B)
+
+
+@pytest.mark.slow
+def test_a_family_is_a_basis(tmp_path):
+    settings = {"trials": 2, "path": tmp_path / "a.csv", "progress": False}
+    table = vhl.sweep(32, rank=1, basis=vhl.families.gaussian(32), **settings)
+    assert table.success.all()
+    assert table.s.tolist() == [1, 1]
+    assert table.residual.max() < 1e-6
+    assert_same_table(vhl.sweep(32, rank=1, basis=vhl.families.gaussian(32), **settings), table)
+    with pytest.raises(ValueError, match="basis family's"):
+        vhl.sweep(32, rank=1, basis=vhl.families.gaussian(32, (0.3, 2.0)), **settings)
+    with pytest.raises(ValueError, match="cannot take a Family"):
+        vhl.sweep(32, rank=1, basis=vhl.families.gaussian(32), solver="pgd")
+
+
+def test_timing_counts_the_solve_and_not_its_compilation(tmp_path):
+    def slow_to_trace(y, B):
+        time.sleep(0.3)
+        return SimpleNamespace(X=back_projection(y, B))
+
+    def slow_to_run(y, B):
+        y = np.asarray(y)
+        time.sleep(0.05)
+        return back_projection(y, B)
+
+    settings = {"solver": [slow_to_trace, slow_to_run], "trials": 2, "progress": False}
+    path = tmp_path / "a.csv"
+    table = vhl.sweep(16, 1, 1, snr_db=20, **settings, timed=True, path=path)
+    assert table.seconds[:2].max() < 0.3
+    assert table.seconds[2:].min() >= 0.05
+    assert_same_table(vhl.sweep(16, 1, 1, snr_db=20, **settings), table)
+    assert_array_equal(np.sort(vhl.load_sweep(path)["seconds"]), np.sort(table.seconds))
+    with pytest.raises(ValueError, match="timed was True, now False"):
+        vhl.sweep(16, 1, 1, snr_db=20, **settings, path=path)
