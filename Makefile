@@ -39,7 +39,7 @@ notebooks: $(VENV)/.dev
 check-kernel: $(VENV)/.dev
 	bash .ci/check-kernel $(abspath $(BIN))
 
-# On JAX's default device. QUICK=1 checks one size, and times small batches.
+# On JAX's default device. QUICK=1 takes one length, one precision and one batch size.
 check-device: $(VENV)/.base
 	$(BIN)/python benchmarks/device.py $(if $(QUICK),--quick)
 

@@ -23,12 +23,17 @@ S = RANK = 4
 # The problems are easy, so that every device should reach the same minimum.
 SEPARATION, SNR_DB = 2.0, 40.0
 CHECKED_TRIALS = 16
-BATCHES, QUICK_BATCHES = (1, 8, 64, 512, 4096), (1, 8)
+BATCHES, QUICK_BATCHES = (1, 8, 64, 512, 4096), (8,)
 # No larger batch is tried once a call takes this many seconds. Chosen by judgement.
 LONGEST_CALL = 2.0
 # The largest relative error of a trial's X and of its gradient, in each precision. They are chosen
 # by judgement, well above the solvers' default tolerances, and below the error of a wrong minimum.
 TOLERANCES = {"complex64": (1e-3, 2e-2), "complex128": (1e-5, 1e-4)}
+# The least share of the trials that must be ok, here and on the host. A verdict near its threshold
+# may differ between precisions while the answers agree. Chosen by judgement.
+LEAST_OK = 0.75
+# A check's speed does not matter, and on a CPU nearly all of its time is compilation.
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
 
 class Answers(NamedTuple):
@@ -67,7 +72,10 @@ def answers(solver: Callable[..., Any], y: np.ndarray, B: np.ndarray, dtype: str
         return jnp.sum(direction.astype(dtype) * answer.X).real, (answer.ok, answer.X)
 
     with jax.enable_x64(dtype == "complex128"):
-        run = jax.jit(jax.vmap(jax.grad(projection, (0, 1), has_aux=True)))
+        options = QUICK_TO_COMPILE if jax.default_backend() == "cpu" else None
+        run = jax.jit(
+            jax.vmap(jax.grad(projection, (0, 1), has_aux=True)), compiler_options=options
+        )
         gradients, values = jax.device_get(run(y.astype(dtype), B.astype(dtype)))
     return Answers(*values, *gradients)
 
@@ -86,7 +94,7 @@ def compare(found: Answers, reference: Answers, dtype: str) -> tuple[list[float]
     errors = [worst_error(found[k], reference[k], reference.ok) for k in (1, 2, 3)]
     of_value, of_gradient = TOLERANCES[dtype]
     is_close = np.less_equal(errors, [of_value, of_gradient, of_gradient]).all()
-    is_solved = reference.ok.mean() >= 0.5 and found.ok[reference.ok].all()
+    is_solved = min(reference.ok.mean(), found.ok.mean()) >= LEAST_OK
     return errors, bool(is_close and is_solved)
 
 
@@ -129,10 +137,10 @@ def rates(solver: Callable[..., Any], y: Any, B: Any, batches: tuple[int, ...]) 
     return row + ["not run"] * (len(batches) - len(row))
 
 
-def throughput(batches: tuple[int, ...]) -> None:
+def throughput(lengths: tuple[int, ...], batches: tuple[int, ...]) -> None:
     show("solver", "n", *(f"batch of {batch}" for batch in batches))
     show(*["---"] * (2 + len(batches)))
-    for n in LENGTHS:
+    for n in lengths:
         y, B = draw(n, max(CHECKED_TRIALS, *batches))
         for name, solver in solvers(fused=True).items():
             with jax.enable_x64(False):
@@ -142,7 +150,7 @@ def throughput(batches: tuple[int, ...]) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "--quick", action="store_true", help="check n = 64 in single precision; time small batches"
+        "--quick", action="store_true", help="only n = 64, single precision and one batch size"
     )
     quick = parser.parse_args().quick
     device = jax.devices()[0]
@@ -152,10 +160,11 @@ def main() -> int:
     print(f"\n## The worst relative error in {CHECKED_TRIALS} trials, against the host\n")
     has_double = device.platform != "tpu"
     dtypes = ("complex64", "complex128") if has_double and not quick else ("complex64",)
-    passed = check(LENGTHS[:1] if quick else LENGTHS, dtypes)
+    lengths = LENGTHS[:1] if quick else LENGTHS
+    passed = check(lengths, dtypes)
 
     print("\n## Trials a second, in single precision\n")
-    throughput(QUICK_BATCHES if quick else BATCHES)
+    throughput(lengths, QUICK_BATCHES if quick else BATCHES)
     print("\nAll checks passed." if passed else "\nSome checks FAILED.")
     return 0 if passed else 1
 

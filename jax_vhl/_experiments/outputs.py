@@ -62,7 +62,9 @@ def as_columns(outputs: Mapping[str, Any]) -> Columns:
     columns = {}
     for name, value in outputs.items():
         column = np.atleast_1d(result_name(value) if _is_result(value) else np.asarray(value))
-        if column.dtype.kind != "U":
+        if column.dtype.kind == "U":
+            column = np.array(column.tolist())  # as wide as its longest entry
+        else:
             # NumPy has no kind for bfloat16 and the like.
             widest = _WIDEST.get(column.dtype.kind, np.float64)
             column = column.astype(np.promote_types(column.dtype, widest))

@@ -186,6 +186,7 @@ def back_projection(y, B):
     return vhl.operators.measure_adjoint(y, B)
 
 
+@pytest.mark.slow
 def test_a_verdict_is_recorded_only_if_the_solver_gives_one():
     solvers = {
         "silent": back_projection,
@@ -237,6 +238,7 @@ def test_a_family_is_a_basis(tmp_path):
         vhl.sweep(32, rank=1, basis=vhl.families.gaussian(32), solver="pgd")
 
 
+@pytest.mark.slow
 def test_timing_counts_the_solve_and_not_its_compilation(tmp_path):
     def slow_to_trace(y, B):
         time.sleep(0.3)
