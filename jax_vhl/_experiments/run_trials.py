@@ -90,7 +90,7 @@ def _jobs(
         floats = {name: value for name, value in values.items() if isinstance(value, float)}
         others = tuple((name, at) for name, at in cell.items() if name not in floats)
         floats_of.setdefault(others, {})[index] = floats
-    jobs = {}
+    jobs: dict[int, Job] = {}
     for others, group in floats_of.items():
         bound = functools.partial(trial, **{name: axes[name].values[at] for name, at in others})
         jobs |= {index: Job(bound, floats, key_data) for index, floats in group.items()}

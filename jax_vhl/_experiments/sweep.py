@@ -92,7 +92,8 @@ def sweep(
     _check_names(solvers, "solver")
     _check_names(bases, "basis")
     methods = {name: _method(each, effort, noise_known) for name, each in solvers.items()}
-    axes = _axes(n, s, rank, separation, snr_db) | {"basis": list(bases), "solver": list(solvers)}
+    axes = _axes(n, s, rank, separation, snr_db)
+    axes["basis"], axes["solver"] = list(bases), list(solvers)
     check_size(math.prod(map(len, axes.values())), trials)
     cells = _checked_cells(axes, bases, solvers)
 
