@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 KERNEL = $(wildcard jax_vhl/_kernel/*.h jax_vhl/_kernel/*/*.h jax_vhl/_kernel/*.cc)
 
-.PHONY: demo test test-quick test-slow lint docs notebooks check-kernel check-install check-versions benchmarks figures
+.PHONY: demo test test-quick test-slow test-optimised lint docs notebooks check-kernel check-install check-versions benchmarks figures
 
 demo: $(VENV)/.base
 	$(BIN)/jax-vhl demo
@@ -19,6 +19,10 @@ test-quick: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# An empty XLA_FLAGS keeps tests/conftest.py from turning the compiler's optimisations off.
+test-optimised: $(VENV)/.test
+	XLA_FLAGS= $(BIN)/pytest -n 2 --dist worksteal -m optimised
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

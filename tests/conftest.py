@@ -10,6 +10,7 @@ from hypothesis import settings
 from jax_vhl._cli import main
 
 # Nearly all of the suite's time is tracing and compilation, which these settings cut by two thirds.
+# `make test-optimised` runs some tests without the XLA flags.
 FAST_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):  # Later versions have the new emitters only.
     FAST_COMPILE += " --xla_cpu_use_fusion_emitters=false"
