@@ -49,6 +49,13 @@ def test_noise_alone_has_no_echo():
     assert not len(vhl.find_echoes(trace_of([], []), pulse=burst(40).real).time)
 
 
+def test_a_stated_noise_level_is_held_against_the_fit():
+    trace, pulse = trace_of([200, 450], [1, 0.3]), burst(40).real
+    assert vhl.find_echoes(trace, pulse=pulse, noise_std=0.005).ok
+    found = vhl.find_echoes(trace, pulse=pulse, noise_std=0.003)
+    assert vhl.result_name(found.result) == "poor_fit"
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize("glitch", [1.5, 9.9e37])
 def test_a_glitch_is_neither_an_echo_nor_the_pulse(glitch):
@@ -150,7 +157,9 @@ def test_a_train_of_echoes_is_counted_and_timed(count, gap, least_ok, least_time
 
 # Measured: with the noise given, 0.70 and 0.36 of the echoes are timed, and no residual exceeds
 # 0.11. Without it, no window is quiet enough to show the noise, and no echo is returned.
-@pytest.mark.parametrize(("count", "least_timed"), [(45, 0.6), (70, 0.3)])
+@pytest.mark.parametrize(
+    ("count", "least_timed"), [(45, 0.6), pytest.param(70, 0.3, marks=pytest.mark.slow)]
+)
 def test_a_crowd_is_called_one_and_is_fitted_once_its_noise_is_given(count, least_timed):
     timed = []
     for trace, times in echo_trains(count, gap=1.5):
@@ -165,6 +174,7 @@ def test_a_crowd_is_called_one_and_is_fitted_once_its_noise_is_given(count, leas
     assert np.mean(timed) >= least_timed
 
 
+@pytest.mark.slow
 def test_the_first_path_is_right_or_doubted_and_its_bar_covers():
     rng, scores, doubted = np.random.default_rng(0), [], 0
     for _ in range(60):
@@ -198,6 +208,7 @@ def test_the_descent_is_the_slope_of_the_cost():
         assert np.isclose(change, 4 * descent @ step, rtol=1e-4, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_measured_channels_have_their_first_path(measured):
     archive = dict(np.load(measured / "uwb_channels.npz"))
     found = [vhl.find_echoes(y, pulse=archive["pulse"]) for y in archive["y"]]
@@ -215,6 +226,7 @@ def write_channels(count):
     return firsts
 
 
+@pytest.mark.slow
 def test_a_killed_run_keeps_its_rows_and_goes_on(run):
     firsts, words = write_channels(400), "echoes many.npy --channels rows --first --out a.csv"
     line, partial = [sys.executable, "-m", "jax_vhl", *words.split()], Path("a.csv.partial")
@@ -236,6 +248,15 @@ def test_a_killed_run_keeps_its_rows_and_goes_on(run):
     trusted = np.array([row["trusted"] for row in answer["sources"]])
     assert trusted.mean() > 0.97
     assert np.quantile(off[trusted], 0.99) < 0.2
+
+
+def test_rows_that_stay_on_the_disk_give_the_same_table(run, monkeypatch):
+    write_channels(10)
+    words = "echoes many.npy --channels rows --first --range 20dB --json"
+    in_memory = json.loads(run(words)[1])["sources"]
+    monkeypatch.setattr("jax_vhl._files.traces.MANY_ROWS", 9)
+    assert len(in_memory) == 10
+    assert json.loads(run(words)[1])["sources"] == in_memory
 
 
 def test_packets_in_rows_and_magnitudes(run):

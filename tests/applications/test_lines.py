@@ -69,6 +69,7 @@ def test_phase_delay_shape_and_areas_come_from_the_data(scale):
     assert abs(found.delay / T[1] - 0.7) < 0.01
 
 
+@pytest.mark.slow
 def test_error_bars_cover_and_a_sum_is_surer_than_its_parts():
     hertz, scores = [500, 103, 100, -300], []
     for seed in range(40):

@@ -170,6 +170,7 @@ def test_a_blank_frame_has_no_spots():
     assert "Spots: 0" in str(spots)
 
 
+@pytest.mark.slow
 def test_a_family_of_the_users_own():
     rows, columns = np.ix_(np.arange(-7, 8), np.arange(-7, 8))
 

@@ -51,6 +51,14 @@ def test_it_says_when_it_cannot():
             vhl.complete(columns(0)[1], mask)
 
 
+def test_a_traced_call_with_the_noise_given_equals_a_plain_one():
+    y = columns(0)[1]
+    plain, traced = (f(y, MASK, 0.02) for f in (vhl.complete, jax.jit(vhl.complete)))
+    assert traced.ok
+    assert_allclose(traced.y, plain.y, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_it_jits_vmaps_and_differentiates_with_a_traced_mask():
     y, step = columns(0, count=1)[1][0], ref.complex_normal(np.random.default_rng(1), N)
 
@@ -65,7 +73,16 @@ def test_it_jits_vmaps_and_differentiates_with_a_traced_mask():
     assert_allclose(values[0], total(0.0, MASK), rtol=1e-6)
 
 
-@pytest.mark.parametrize("mode", ["QF", "States", "States-TPPI", "echo-antiecho"])
+@pytest.mark.parametrize(
+    "mode",
+    [
+        "QF",
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in ("States", "States-TPPI", "echo-antiecho")
+        ),
+    ],
+)
 def test_the_command_fills_each_quadrature(run, mode):
     import nmrglue
 

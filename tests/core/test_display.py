@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -13,6 +15,13 @@ def test_an_estimate_prints_its_values():
         assert expected in text
         assert expected in page
     assert page.count("<tr>") == 3
+
+
+def test_a_source_that_is_left_out_is_pointed_at():
+    whole = made_up_estimate(2)
+    short = dataclasses.replace(whole, missed=np.True_, missed_tau=np.array(0.4))
+    assert "left out" not in str(whole)
+    assert "left out, near τ = 0.4." in str(short)
 
 
 def test_long_tables_are_cut_and_batches_summarised():

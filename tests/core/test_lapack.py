@@ -66,5 +66,6 @@ for _ in range(3):
 """
 
 
+@pytest.mark.slow
 def test_large_batches_at_once_do_not_hang_on_two_cores():
     subprocess.run([sys.executable, "-c", LARGE_BATCH], check=True, timeout=120)

@@ -55,3 +55,18 @@ def test_two_dimensions():
 def test_bad_settings(settings, message):
     with pytest.raises(ValueError, match=message):
         vhl.simulate(jax.random.key(0), **settings)
+
+
+def test_samples_at_given_positions():
+    places = np.random.default_rng(0).uniform(0, 9, (30, 3))
+    p = jax.device_get(vhl.simulate(jax.random.key(0), s=2, rank=3, positions=places))
+    X = (p.h * p.d) @ np.exp(-2j * np.pi * p.tau @ places.T)
+    assert_allclose(p.y, ref.measure(X, p.B), atol=1e-12)
+
+
+def test_sources_from_a_family():
+    family = vhl.families.chirp(16)
+    p = jax.device_get(vhl.simulate(jax.random.key(0), 16, rank=2, basis=family))
+    members = np.array([family.function(each) for each in p.parameters])
+    atoms = members * ref.signal(p.tau, np.eye(2), (16,))
+    assert_allclose(p.y, (p.h[0] * p.d) @ atoms, atol=1e-12)

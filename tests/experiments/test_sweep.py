@@ -32,6 +32,7 @@ def on_one_device():
     return vhl.sweep(**CELL, trials=11, devices=jax.devices()[:1])
 
 
+@pytest.mark.slow
 def test_rows_depend_on_seed_cell_and_trial_alone(on_one_device, capsys):
     assert len(jax.devices()) == 2
     settings = CELL | {"snr_db": [None, 30], "progress": True}

@@ -208,7 +208,7 @@ def test_what_we_save_we_load(tmp_path, suffix, grid, s, r):
 
 
 def test_a_later_format_and_a_failed_write(tmp_path, monkeypatch):
-    path, estimate = tmp_path / "out.npz", made_up_estimate((9,), 2, 3)
+    path, estimate = tmp_path / "out.npz", made_up_estimate(np.random.default_rng(10), (9,), 2, 3)
     np.savez(path, jax_vhl_format=5, y=Y)
     before = path.read_bytes()
     for read in (vhl.load, vhl.load_result):

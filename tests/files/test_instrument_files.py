@@ -31,7 +31,7 @@ DECAY = np.exp((0.7j - 0.03) * j) + 0.01 * ref.complex_normal(np.random.default_
     ("name", "flags", "expected", "answer"),
     [
         ("return_loss.csv", "", ECHOES, ""),
-        ("touchstone_as_text.txt", "", ECHOES, ""),
+        pytest.param("touchstone_as_text.txt", "", ECHOES, "", marks=pytest.mark.slow),
         ("db_without_header.csv", "", ECHOES, "--columns frequency_hz,magnitude_db,phase_deg"),
         ("scope_two_channels.csv", "", TONE, "--parameter CH1"),
         ("unit_after_slash.txt", "--damped", LINES, "--columns t_ms,real,imag"),
@@ -49,7 +49,7 @@ DECAY = np.exp((0.7j - 0.03) * j) + 0.01 * ref.complex_normal(np.random.default_
         ("lower_triangle.s2p", "--parameter S21", ECHOES, ""),
         ("one_port.s2p", "", [3e-9, 45e-9], ""),
         ("with_plot_axis.mat", "--damped", LINES, ""),
-        ("sparse_basis.mat", "", ECHOES, ""),
+        pytest.param("sparse_basis.mat", "", ECHOES, "", marks=pytest.mark.slow),
     ],
 )
 def test_a_case(run, name, flags, expected, answer):

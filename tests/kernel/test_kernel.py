@@ -170,6 +170,7 @@ def test_it_takes_the_steps_that_jax_takes(method, settings, is_warm):
     assert_allclose(ours.residual, theirs.residual, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [vhl.PGD, vhl.ScaledCG])
 def test_two_dimensions_take_the_steps_that_jax_takes(method):
     p = vhl.simulate(jax.random.key(0), (9, 14), 2, 3, snr_db=20)
@@ -215,6 +216,7 @@ def test_derivatives_match_central_differences(method, shape, dtype, settings):
     assert abs(slope - (expected * target).real.sum()) < 5 * tolerance * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_the_factors_have_a_derivative_in_both_modes():
     rng = np.random.default_rng(10)
     y, dy = P.y + 0.1 * ref.complex_normal(rng, N), ref.complex_normal(rng, N)
@@ -308,6 +310,7 @@ def test_the_warning_gives_the_cause(monkeypatch, tmp_path):
     assert "compiler" not in _kernel.why_unusable()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 def test_a_process_may_fork_after_asking_for_the_kernel():
     script = """if True:
@@ -334,6 +337,7 @@ def test_a_sweep_resumes_with_or_without_the_kernel():
         assert describe(method(2, rtol=0, gradient="fused")) == f"{method.__name__}(rank=2,rtol=0)"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs a cap on the address space")
 def test_a_failed_allocation_is_an_error():
     script = """if True:

@@ -42,6 +42,7 @@ def test_both_gradients_match_differences_of_the_dense_objective(shape, s, r, we
     assert ref.relative_error(closed_form, differences) < 1e-10
 
 
+@pytest.mark.optimised
 def test_gradient_is_the_conjugate_of_jax_grad():
     M, y, B = random_point(2, (10,), 3, 2)
     assert_allclose(gradient(M, y, B), jax.jit(jax.grad(vhl.objective))(M, y, B).conj(), atol=1e-11)

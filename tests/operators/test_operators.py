@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import reference as ref
@@ -41,10 +42,10 @@ def test_fft_products_match_dense_ones(shape, s, r):
     X, M = ref.complex_normal(rng, s, *shape), ref.random_factors(rng, shape, s, r)
     Z = ref.lift(X)
     L, R = M[: len(Z)], M[len(Z) :]
-    assert_allclose(op.hankel_matmul(X, R), Z @ R, atol=1e-12)
-    assert_allclose(op.hankel_adjoint_matmul(X, L), Z.conj().T @ L, atol=1e-12)
+    assert_allclose(jax.jit(op.hankel_matmul)(X, R), Z @ R, atol=1e-12)
+    assert_allclose(jax.jit(op.hankel_adjoint_matmul)(X, L), Z.conj().T @ L, atol=1e-12)
     expected = np.linalg.pinv(ref.lift_matrix(s, shape)) @ (L @ R.conj().T).ravel()
-    assert_allclose(op.unlift(M, shape).ravel(), expected, atol=1e-12)
+    assert_allclose(jax.jit(op.unlift, static_argnums=1)(M, shape).ravel(), expected, atol=1e-12)
 
 
 def test_wrong_shapes_are_named():

@@ -28,9 +28,16 @@ def lifted(solver, y, B):
     ("function", "tolerance", "step"),
     [
         (functools.partial(lifted, vhl.PGD(2, rtol=1e-13, gtol=1e-12)), 1e-5, 1e-5),
-        (functools.partial(lifted, vhl.ScaledCG(2)), 1e-3, 3e-3),
-        (fields, 1e-5, 1e-5),
-        (functools.partial(fields, damped=True, mask=np.arange(40) % 7 > 0), 1e-5, 1e-5),
+        pytest.param(
+            functools.partial(lifted, vhl.ScaledCG(2)), 1e-3, 3e-3, marks=pytest.mark.slow
+        ),
+        pytest.param(fields, 1e-5, 1e-5, marks=pytest.mark.slow),
+        pytest.param(
+            functools.partial(fields, damped=True, mask=np.arange(40) % 7 > 0),
+            1e-5,
+            1e-5,
+            marks=pytest.mark.slow,
+        ),
         (functools.partial(fields, solver=vhl.PGD(2), refine=False), 1e-3, 1e-3),
     ],
     ids=["pgd-tight", "cg-default", "recover", "damped-masked", "music"],
@@ -58,7 +65,9 @@ def score(solve, y, B):
     return jnp.where(answer.ok, jnp.sum(jnp.sin(answer.X.real + 2 * answer.X.imag)), 0)
 
 
-@pytest.mark.parametrize("name", ["cg", "fused", "recover"])
+@pytest.mark.parametrize(
+    "name", ["fused", *(pytest.param(x, marks=pytest.mark.slow) for x in ("cg", "recover"))]
+)
 def test_reverse_mode_over_a_batch_with_failures_and_a_shared_basis(name):
     rng = np.random.default_rng(10)
     ys = np.array([NOISY.y, np.full(40, np.nan), np.zeros(40), EXACT.y])
@@ -88,7 +97,13 @@ def test_vmap_of_grad_in_single_precision(name):
     assert_allclose((slopes[0] * step).real.sum(), (ahead - behind) / 2, rtol=1e-2)
 
 
-@pytest.mark.parametrize("name", ["recover", pytest.param("demix", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("recover", marks=pytest.mark.optimised),
+        pytest.param("demix", marks=pytest.mark.slow),
+    ],
+)
 def test_a_doubted_fit_has_derivatives_on_request(name):
     """The second source is noise, so the verdict is `weak_source`."""
     rng = np.random.default_rng(3)
@@ -113,6 +128,7 @@ def test_a_doubted_fit_has_derivatives_on_request(name):
     assert not misfit(B[:, [0, 0]], y)[1].any()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_step_count():
     def memory(steps):
         slope = jax.jit(jax.grad(functools.partial(score, vhl.ScaledCG(2, max_steps=steps))))
@@ -141,6 +157,7 @@ def test_modules_nest_scan_and_compile_once():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_unrolled_steps_can_be_learnt():
     @jax.jit
     @jax.value_and_grad

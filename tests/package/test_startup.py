@@ -87,6 +87,7 @@ def test_lines_and_echoes_never_import_jax(examples):
     assert not modules & JAX
 
 
+@pytest.mark.slow
 def test_an_export_can_first_be_used_under_a_transformation():
     script = (
         "import jax, jax_vhl as vhl\n"

@@ -117,20 +117,19 @@ ENTRIES = {
     "mathematics": (mathematics, False),
     "spectral-simulate-select": (spectral, False),
 }
-MARKS = {
-    "PGD": pytest.mark.quick,
-    "fused": pytest.mark.quick,
-    "DirectFit": pytest.mark.quick,
-    "DirectFit-in-JAX": pytest.mark.slow,
-    "locate-match": pytest.mark.slow,
-    "family-channels": (pytest.mark.quick, pytest.mark.slow),
-    **dict.fromkeys(
-        ("recover", "counted-robust-weighted", "demix", "esprit", "complete"), pytest.mark.slow
-    ),
-}
-entries = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=MARKS.get(name, ())) for name in ENTRIES]
-)
+QUICK = ("PGD", "fused", "DirectFit", "family-channels")
+
+
+def entries(*fast):
+    """Run a test on every entry. It is marked as slow on all but those named."""
+
+    def case(name):
+        marks = [] if name in fast else [pytest.mark.slow]
+        if name in QUICK:
+            marks.append(pytest.mark.quick)
+        return pytest.param(name, marks=marks)
+
+    return pytest.mark.parametrize("name", [case(name) for name in ENTRIES])
 
 
 def loss(name):
@@ -151,7 +150,7 @@ def strictly():
         yield
 
 
-@entries
+@entries("fused")
 def test_exports_for_accelerators_from_inside_shard_map(name):
     mesh = mesh_of(AxisType.Auto)
     function = jax.grad(loss(name)) if ENTRIES[name][1] else loss(name)
@@ -163,7 +162,7 @@ def test_exports_for_accelerators_from_inside_shard_map(name):
     assert not re.search(r"lapack|custom_call @jax_vhl|xf64|complex<f64>", exported.mlir_module())
 
 
-@entries
+@entries("DirectFit", "UnrolledPGD", "mathematics")
 def test_a_sharded_batch_with_a_failed_trial_differentiates_twice(name):
     """Only the first derivative's sum is taken across devices."""
     rng = np.random.default_rng(10)
@@ -192,6 +191,7 @@ def test_a_sharded_batch_with_a_failed_trial_differentiates_twice(name):
         assert not curvatures[3].any()
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_an_eager_shard_map_keeps_each_devices_answer():
     def distance(y):
@@ -202,12 +202,13 @@ def test_an_eager_shard_map_keeps_each_devices_answer():
     assert_allclose(found, [distance(YS[k:])[0] for k in range(2)], rtol=1e-12)
 
 
-@entries
+@entries("DirectFit", "PGD", "fused", "UnrolledPGD")
 def test_a_plain_call_passes_the_debugging_checks(name):
     with strictly(), jax.debug_nans(True), jax.debug_infs(True):
         assert np.isfinite(loss(name)(jnp.asarray(YS[0])))
 
 
+@pytest.mark.slow
 def test_the_target_decides_whether_trials_take_turns():
     """Only a loop over the trials holds one trial's y alone."""
     batch = jax.jit(jax.vmap(loss("PGD")))
@@ -222,7 +223,7 @@ def test_the_target_decides_whether_trials_take_turns():
         ("PGD", True),
         ("fused", True),
         ("DirectFit", True),
-        ("PGD", False),
+        pytest.param("PGD", False, marks=pytest.mark.slow),
         *(pytest.param("recover", x, marks=pytest.mark.slow) for x in (True, False)),
     ],
 )

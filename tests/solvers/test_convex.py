@@ -17,9 +17,15 @@ def test_exact_data(rival):
     solution = rival(2)(p.y, B)
     assert solution.ok
     assert ref.relative_error(solution.X, p.X) < 1e-4
-    assert ref.location_error(vhl.recover(p.y, B, 2, rival(2), refine=False).tau, p.tau) < 1e-5
     batch = jax.jit(jax.vmap(rival(2), (0, None)))(np.array([p.y, 0 * p.y]), B)
     assert vhl.result_name(batch.result).tolist() == ["converged", "zero_data"]
+
+
+@pytest.mark.slow
+@RIVALS
+def test_recover_locates_the_sources_of_their_answers(rival):
+    p = ref.planted(0, [0.2, 0.7], B)
+    assert ref.location_error(vhl.recover(p.y, B, 2, rival(2), refine=False).tau, p.tau) < 1e-5
 
 
 @RIVALS

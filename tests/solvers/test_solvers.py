@@ -30,6 +30,7 @@ def test_step_counts_at_n_1024(solver, most):
     assert np.median([s.steps for s in solutions]) <= most
 
 
+@pytest.mark.optimised
 @SOLVERS
 @pytest.mark.quick
 def test_the_fields_agree_with_each_other(solver):
@@ -41,6 +42,7 @@ def test_the_fields_agree_with_each_other(solver):
     assert ref.relative_error(L.conj().T @ L, R.conj().T @ R) < 1e-9
 
 
+@pytest.mark.optimised
 @SOLVERS
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_units_change_nothing(solver, scale):
@@ -105,9 +107,12 @@ def test_fixed_steps_are_algorithm_one():
     "solver",
     [
         vhl.PGD(2, gradient="closed-form", weighting="uniform", max_steps=20_000),
-        vhl.PGD(2, optimizer=optax.sgd(0.1, momentum=0.8)),
+        pytest.param(vhl.PGD(2, optimizer=optax.sgd(0.1, momentum=0.8)), marks=pytest.mark.slow),
         vhl.PGD(2, optimizer=optax.lbfgs()),
-        vhl.PGD(2, project=False, balance=False, step_size=0.1, max_steps=20_000),
+        pytest.param(
+            vhl.PGD(2, project=False, balance=False, step_size=0.1, max_steps=20_000),
+            marks=pytest.mark.slow,
+        ),
         vhl.ScaledCG(2, conjugate=False, step_size=0.5, data_weight=1),
     ],
     ids=["printed", "momentum", "lbfgs", "plain-gd", "scalgd"],
@@ -134,17 +139,20 @@ def test_absolute_stop_history_and_warm_start():
     assert vhl.PGD(4, rtol=1e-6)(p.y, p.B, init=solution.M).steps == 0
 
 
+@pytest.mark.slow
 def test_a_step_too_long_and_a_set_too_small_are_reported():
     p = problem(1)
     assert name(vhl.PGD(4, step_size=50.0, project=False)(p.y, p.B).result) == "diverged"
     assert name(vhl.PGD(4, mu=0.3)(p.y, p.B).result) == "projection_active"
 
 
+@pytest.mark.slow
 def test_double_precision_reaches_1e_9():
     p = problem(1)
     assert ref.relative_error(vhl.PGD(4, rtol=1e-11)(p.y, p.B).X, p.X) < 1e-9
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_single_precision(solver):
     p = problem(1)
@@ -162,6 +170,7 @@ def test_integer_input():
     assert_allclose(vhl.PGD(2)(ref.measure(X, B), B).X, X, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_a_batch_equals_its_trials_and_survives_a_failure():
     solver, problems = vhl.PGD(4), [problem(seed) for seed in range(3)]

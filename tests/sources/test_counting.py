@@ -15,6 +15,7 @@ def spaced(rank, seed=0):
     return (np.arange(rank) + np.random.default_rng(seed).uniform(0.2, 0.8, rank)) / rank
 
 
+@pytest.mark.slow
 @given(st.integers(1, 6), st.integers(0, 2**31), st.sampled_from([0.0, 0.1]), st.booleans())
 def test_the_count_is_right(rank, seed, noise, has_gaps):
     p = ref.planted(seed, spaced(rank, seed), B, noise=noise)
@@ -25,6 +26,7 @@ def test_the_count_is_right(rank, seed, noise, has_gaps):
     assert ref.location_error(e.tau, p.tau) < 0.1 / 96
 
 
+@pytest.mark.slow
 def test_noise_alone_gives_an_empty_estimate():
     found = [vhl.recover(y, B) for y in ref.complex_normal(np.random.default_rng(1), 100, 96)]
     assert sum(len(e.tau) for e in found) <= 1
@@ -37,6 +39,7 @@ def test_noise_alone_gives_an_empty_estimate():
     assert e.unexplained == 0
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_slots_hold_the_sources_first_and_say_when_they_are_too_few():
     p = ref.planted(0, spaced(3), B, noise=0.1)
@@ -58,6 +61,7 @@ def test_a_solver_proposes_and_the_counter_decides():
     assert e.rank == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "gaussian", "colour"),
     [([1, 1, 1], 0, 0.8), ([3, 1, 2], 0.3, 0), ([100, 1, 30], 0, 0), ([30, 1, 10], 0.2, 0.5)],
@@ -75,11 +79,21 @@ def test_damped_lines_in_imperfect_data(sizes, gaussian, colour):
     assert right >= 9
 
 
+@pytest.mark.slow
 def test_in_two_dimensions():
     rng = np.random.default_rng(10)
     tau = np.array([[0.1, 0.8], [0.3, 0.2], [0.7, 0.25]])
     p = ref.planted(0, tau, ref.complex_normal(rng, 13, 17, 4), noise=0.3)
     assert_allclose(vhl.recover(p.y, p.B).tau, tau, atol=5e-3)
+
+
+def test_spare_slots_stay_empty_in_two_dimensions():
+    tau = np.array([[0.1, 0.8], [0.3, 0.2], [0.7, 0.25]])
+    p = ref.planted(0, tau, ref.complex_normal(np.random.default_rng(10), 13, 17, 4), noise=0.3)
+    e = vhl.recover(p.y, p.B, max_rank=4)
+    assert e.ok
+    assert e.found.tolist() == [True, True, True, False]
+    assert_allclose(e.tau[:3], tau, atol=5e-3)
 
 
 @pytest.mark.quick
@@ -96,6 +110,7 @@ def test_many_sources_get_the_dense_fits_answer_and_error_bars():
     assert (np.abs(e.tau - p.tau) < 4 * e.tau_std).all()
 
 
+@pytest.mark.slow
 def test_ranks_lengths_masks_and_noise_levels_share_one_search(caplog):
     def solve(n, rank, **settings):
         p = ref.planted(0, spaced(rank), B[:n], noise=0.01)

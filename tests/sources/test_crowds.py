@@ -18,6 +18,7 @@ def lines(tau, sizes, n=85, decay=0.0, noise=0.01, seed=0):
     return y + noise * ref.complex_normal(np.random.default_rng(seed), n)
 
 
+@pytest.mark.slow
 def test_a_multiplet_beside_a_singlet_is_counted_whole():
     tau = np.r_[0.2 + np.arange(8) * 3 / 85, 0.8]
     e = vhl.recover(lines(tau, np.r_[np.ones(8), 24], decay=0.04), FLAT, damped=True)
@@ -27,6 +28,7 @@ def test_a_multiplet_beside_a_singlet_is_counted_whole():
     assert ref.location_error(e.tau, tau) < 0.1 / 85
 
 
+@pytest.mark.optimised
 def test_the_dynamic_range_and_a_given_floor_decide_what_counts():
     y = lines([0.2, 0.5, 0.8], [1, 0.03, 0.003], noise=1e-4)
     assert [vhl.recover(y, FLAT, dynamic_range=db).rank for db in (None, 40, 20)] == [3, 2, 1]
@@ -60,7 +62,12 @@ def crowds(count, decay):
 
 
 @pytest.mark.parametrize(
-    ("count", "decay", "noise_std"), [(10, 0.0, None), (10, 0.05, None), (30, 0.0, 0.01)]
+    ("count", "decay", "noise_std"),
+    [
+        (10, 0.0, None),
+        pytest.param(10, 0.05, None, marks=pytest.mark.slow),
+        pytest.param(30, 0.0, 0.01, marks=pytest.mark.slow),
+    ],
 )
 def test_lines_are_counted_if_they_are_sparse_or_their_noise_is_given(count, decay, noise_std):
     for y, tau in crowds(count, decay):
@@ -70,7 +77,14 @@ def test_lines_are_counted_if_they_are_sparse_or_their_noise_is_given(count, dec
         assert ref.location_error(e.tau, tau) < 0.5 / 85
 
 
-@pytest.mark.parametrize(("count", "decay"), [(30, 0.0), (30, 0.05), (45, 0.05)])
+@pytest.mark.parametrize(
+    ("count", "decay"),
+    [
+        (30, 0.0),
+        pytest.param(30, 0.05, marks=pytest.mark.slow),
+        pytest.param(45, 0.05, marks=pytest.mark.slow),
+    ],
+)
 def test_lines_that_leave_no_gap_to_show_the_noise_are_called_a_crowd(count, decay):
     found = [vhl.recover(y, FLAT, damped=decay > 0) for y, _ in crowds(count, decay)]
     names = [vhl.result_name(e.result) for e in found]
@@ -106,6 +120,7 @@ def test_a_drifting_tone_is_not_several_sources():
     assert "bent_source" in {vhl.result_name(e.result) for e in found}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["band", "burst", "apodised", "zero-filled"])
 def test_shaped_noise_has_no_trusted_source_but_a_tone_in_it_is(kind):
     j, false, real = np.arange(85), 0, 0
@@ -121,6 +136,7 @@ def test_shaped_noise_has_no_trusted_source_but_a_tone_in_it_is(kind):
     assert real >= 18
 
 
+@pytest.mark.slow
 def test_a_line_that_grows_is_not_trusted():
     e = vhl.recover(lines([0.3], [1], decay=-0.03), FLAT, damped=True)
     assert e.rank == 1

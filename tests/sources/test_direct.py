@@ -18,7 +18,9 @@ N = 48
 TAU = [0.2, 0.45, 0.8]
 TAU_2D = [[0.2, 0.7], [0.45, 0.1], [0.8, 0.4]]
 
-both_forms = pytest.mark.parametrize("fused", [True, False], ids=["kernel", "JAX"])
+both_forms = pytest.mark.parametrize(
+    "fused", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["kernel", "JAX"]
+)
 
 
 def problem(seed=0, shape=(N,), s=2, noise=0.05, tau=None):
@@ -38,6 +40,7 @@ def kernel():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("the kernel was not built")
 
 
+@pytest.mark.optimised
 @pytest.mark.quick
 @both_forms
 def test_exact_data_give_the_truth(fused):
@@ -51,6 +54,7 @@ def test_exact_data_give_the_truth(fused):
     assert_allclose(found.psf, p.B @ found.h, atol=1e-12)
 
 
+@pytest.mark.optimised
 @both_forms
 def test_noisy_data_give_scipys_minimum_and_its_covariance(fused):
     p = problem()
@@ -115,7 +119,7 @@ def test_single_precision_stays_single():
     assert_allclose(found.tau, vhl.DirectFit(3)(p.y, p.B).tau, atol=1e-6)
 
 
-@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.slow)])
+@both_forms
 def test_a_start_decides_which_sources_a_low_rank_takes(fused):
     p, fit = problem(), vhl.DirectFit(1, fused, max_swaps=0)
     for tau in TAU:
@@ -125,6 +129,7 @@ def test_a_start_decides_which_sources_a_low_rank_takes(fused):
     assert name(fit(p.y, p.B, init=[np.nan])) == "nonfinite_input"
 
 
+@pytest.mark.slow
 def test_swaps_solve_what_peaks_alone_do_not():
     keys = jax.random.split(jax.random.key(0), 100)
     p = jax.vmap(lambda key: vhl.simulate(key, 64, 4, 10, basis="gaussian"))(keys)
@@ -138,6 +143,7 @@ def test_swaps_solve_what_peaks_alone_do_not():
     assert solved[1] >= solved[0] + 5
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth():
     keys = jax.random.split(jax.random.key(0), 1000)
     p = jax.vmap(lambda key: vhl.simulate(key, 64, 4, 4, snr_db=25))(keys)
@@ -256,6 +262,7 @@ def test_error_bars_have_derivatives():
     assert_allclose(jax.jvp(errors, (p.y,), (dy,))[1], expected, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_doubtful_fit_has_derivatives_only_if_asked():
     p, dy = problem(tau=[*TAU, 0.6]), ref.complex_normal(np.random.default_rng(4), N)
 
@@ -328,7 +335,8 @@ HARD_KINDS = {
 }
 
 
-@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@both_forms
 def test_what_it_calls_ok_the_full_search_calls_ok_with_the_same_sources(fused):
     """Giving `dynamic_range` its default value takes `recover` past the direct fit."""
     for seed, (kind, (settings, least, most)) in enumerate(HARD_KINDS.items()):

@@ -13,6 +13,7 @@ TAU = np.array([0.004, 0.1, 0.27, 0.5])
 B = ref.complex_normal(np.random.default_rng(0), 96, 2)
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_both_ends_of_coloured_noise():
     rng, covered = np.random.default_rng(0), []
     for _ in range(150):
@@ -23,6 +24,7 @@ def test_intervals_cover_at_both_ends_of_coloured_noise():
     assert np.mean(covered) <= 0.99
 
 
+@pytest.mark.slow
 def test_a_weak_source_is_judged_by_the_noise_near_it():
     noise = ref.coloured_noise(np.random.default_rng(1), 256, 0.8)
     y = ref.signal([0.2, 0.5], np.array([3, 0.15]), (256,)) + noise
@@ -33,6 +35,7 @@ def test_a_weak_source_is_judged_by_the_noise_near_it():
     assert abs(e.tau[1] - 0.5) < 1 / 256
 
 
+@pytest.mark.slow
 def test_a_source_left_out_is_measured_and_pointed_at():
     p = ref.planted(0, [0.1, 0.3, 0.6, 0.8], B, noise=0.03)
     whole, short = (vhl.recover(p.y, B, rank) for rank in (4, 3))
@@ -45,6 +48,7 @@ def test_a_source_left_out_is_measured_and_pointed_at():
     assert "left out" in str(short)
 
 
+@pytest.mark.slow
 def test_structure_without_sources_is_not_ok():
     rng, ok = np.random.default_rng(0), 0
     for _ in range(20):
@@ -57,6 +61,7 @@ def test_structure_without_sources_is_not_ok():
     assert vhl.result_name(vhl.recover(crowd, FLAT, 2, effort=0).result) == "unexplained"
 
 
+@pytest.mark.slow
 def test_a_smooth_basis_does_not_leave_a_source_beside_its_place():
     basis = vhl.bases.learn(vhl.bases.gaussian_family(128, np.linspace(0.3, 1.2, 24)), 3)
     for seed in range(20):

@@ -1,6 +1,7 @@
 """With s = 1 the problem is line-spectrum estimation."""
 
 import numpy as np
+import pytest
 import reference as ref
 from numpy.testing import assert_allclose
 
@@ -29,6 +30,7 @@ def test_sign_and_units():
     assert_allclose(e.tau, [300 * DWELL, 1 - 7000 * DWELL])
 
 
+@pytest.mark.slow
 def test_a_rank_too_large_is_not_ok():
     e, found = frequencies(np.exp(2j * np.pi * 7000 * t), 2)
     assert not e.ok
@@ -41,6 +43,7 @@ def hankel_svd_residual(y, rank):
     return ref.relative_error(atoms @ np.linalg.lstsq(atoms, y)[0], y)
 
 
+@pytest.mark.slow
 def test_twenty_damped_lines_fit_at_least_as_well_as_hankel_svd():
     for seed in range(3):
         rng = np.random.default_rng(seed)

@@ -70,6 +70,12 @@ def test_a_damped_count_with_channels_a_mask_and_spikes():
     assert (abs(found.d[1] - SIZES[::-1]) < 4 * found.d_std[1]).all()
 
 
+def test_a_grid_of_three_dimensions_is_told_to_give_positions():
+    with pytest.raises(ValueError, match="three dimensions.*positions="):
+        vhl.recover(np.ones((6, 7, 8)), np.ones((6, 7, 8, 2)))
+
+
+@pytest.mark.slow
 def test_three_dimensions_with_a_basis_and_the_line_that_the_refusal_gives(tmp_path):
     places = np.indices((6, 7, 8)).reshape(3, -1).T
     p = vhl.simulate(jax.random.key(0), s=2, rank=3, snr_db=30, positions=places)
@@ -86,7 +92,7 @@ def test_three_dimensions_with_a_basis_and_the_line_that_the_refusal_gives(tmp_p
     np.testing.assert_allclose(vhl.load_result(tmp_path / "a.csv")["tau"], found.tau)
 
 
-@pytest.mark.parametrize("dims", [(), (3,)])
+@pytest.mark.parametrize("dims", [pytest.param((), marks=pytest.mark.slow), (3,)])
 def test_the_bound_and_its_derivative_match_the_dense_formula(dims):
     places, tau = scattered(span=12, dims=dims) + 40, scattered(1, 1, dims, 3)
 
@@ -107,6 +113,7 @@ def test_the_bound_and_its_derivative_match_the_dense_formula(dims):
     np.testing.assert_allclose(got[1], wanted[1], rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_traced_batch_differentiates_in_the_positions():
     places = np.array([scattered(0), scattered(1), 1e3 * scattered(2), scattered(3)])
     y = np.array([tones(each, [0.2, 0.6], noise=0.1) for each in places])
@@ -149,7 +156,9 @@ def test_refusals(settings, words):
     ("header", "axis", "locations", "flags"),
     [
         ("frequency_hz", np.geomspace(1e9, 6e9, N), [-1e-9, 11e-9], "--earliest=-2ns"),
-        ("time_s", np.sort(scattered()) * 1e-4, [-1200.0, 370.0], ""),
+        pytest.param(
+            "time_s", np.sort(scattered()) * 1e-4, [-1200.0, 370.0], "", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_command_takes_an_uneven_axis(run, tmp_path, header, axis, locations, flags):

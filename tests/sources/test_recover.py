@@ -18,6 +18,7 @@ def problem(seed, *shape, **settings):
     return jax.device_get(vhl.simulate(jax.random.key(seed), *shape, **settings))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("solver", [None, vhl.PGD(4), vhl.ScaledCG(4)], ids=["auto", "pgd", "cg"])
 @pytest.mark.quick
 def test_every_field_matches_the_truth(solver):
@@ -81,6 +82,7 @@ def test_sources_a_tenth_of_a_bin_apart():
         assert ref.relative_error(e.X, p.X) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
     [
@@ -96,7 +98,9 @@ def test_smooth_bases(family):
         assert ref.relative_error(vhl.recover(p.y, p.B, 4, noise_std=0).X, p.X) < 1e-3
 
 
-@pytest.mark.parametrize("solver", [None, vhl.ScaledCG(4)], ids=["auto", "cg"])
+@pytest.mark.parametrize(
+    "solver", [None, pytest.param(vhl.ScaledCG(4), marks=pytest.mark.slow)], ids=["auto", "cg"]
+)
 def test_masked_values_are_ignored(solver):
     p, mask = problem(0, 256), np.random.default_rng(0).random(256) > 0.3
     y, B = np.where(mask, p.y, np.nan), np.where(mask[:, None], p.B, np.inf)
@@ -105,6 +109,7 @@ def test_masked_values_are_ignored(solver):
     assert ref.relative_error(e.X, p.X) < 1e-9
 
 
+@pytest.mark.slow
 def test_damped_sources():
     decay = np.array([0.0, 0.05, 0.02])
     p = ref.planted(0, [0.1, 0.5, 0.52], gaussian(64, 2), decay)
@@ -114,6 +119,7 @@ def test_damped_sources():
     assert_allclose(e.X, p.X, atol=1e-8)
 
 
+@pytest.mark.optimised
 @pytest.mark.quick
 def test_noisy_fits_are_the_least_squares_optimum_with_the_right_error_bars():
     p = ref.planted(3, [0.1, 0.3, 0.32, 0.8], gaussian(64, 4), noise=0.2)
@@ -133,6 +139,7 @@ def test_noisy_fits_are_the_least_squares_optimum_with_the_right_error_bars():
     assert_allclose(bound, ref.fisher_bound(p.tau, p.coefficients, p.B, 0.2), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_intervals_from_estimated_noise_cover_the_truth():
     scores = []
     for seed in range(150):
@@ -152,6 +159,7 @@ def test_select_rank():
     assert vhl.select_rank(gaussian(96, seed=5), B, 6) == 0
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_give_what_single_calls_give():
     problems = [problem(seed, snr_db=30) for seed in range(3)]
     ys, Bs = np.array([p.y for p in problems]), np.array([p.B for p in problems])

@@ -27,6 +27,7 @@ def test_exact_recovery_pairs_the_coordinates(case):
     assert (e.tau.shape, e.decay.shape, e.psf.shape) == ((5, 2), (5, 2), (13, 17, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "locator"), [(vhl.PGD(5), "music"), (vhl.ScaledCG(5), "esprit")]
 )
@@ -40,6 +41,7 @@ def test_the_lifted_route(solver, locator):
     )
 
 
+@pytest.mark.slow
 def test_error_bars_and_verdict():
     p = ref.planted(0, TAU, B, noise=0.5)
     e = jax.device_get(vhl.recover(p.y, B, 5))

@@ -17,6 +17,7 @@ def verdict(p, rank=4, **settings):
     return vhl.result_name(vhl.recover(p.y, p.B, rank, **settings).result)
 
 
+@pytest.mark.slow
 def test_unusable_input():
     p = ref.planted(0, TAU, B)
     for y, basis, expected in [
@@ -56,6 +57,7 @@ def test_a_basis_that_absorbs_a_shift():
     assert verdict(ref.planted(0, [0.3], B, noise=0.05), 1) == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 0.5])
 def test_only_a_smooth_basis_is_probed_for_rivals(missing):
     rng = np.random.default_rng(0)
@@ -94,6 +96,7 @@ def test_sources_that_noise_merges():
     assert verdict(ref.planted(0, close, B)) == "converged"
 
 
+@pytest.mark.slow
 def test_noise_alone_is_never_ok():
     for seed in range(20):
         y = ref.complex_normal(np.random.default_rng(seed + 1), 64)
@@ -113,6 +116,7 @@ def test_a_failed_solver_is_not_ok():
     )
 
 
+@pytest.mark.slow
 def test_single_precision_says_when_it_is_not_enough():
     p = ref.planted(0, [0.3, 0.777], np.ones((2**17, 1)))
     e = vhl.recover(p.y.astype(np.complex64), p.B.astype(np.complex64), 2)
