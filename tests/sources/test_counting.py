@@ -54,6 +54,7 @@ def test_slots_hold_the_sources_first_and_say_when_they_are_too_few():
         assert vhl.result_name(vhl.recover(y, B, max_rank=6).result) == expected
 
 
+@pytest.mark.slow
 def test_a_solver_proposes_and_the_counter_decides():
     p = ref.planted(0, spaced(2), B, noise=0.1)
     e = vhl.recover(p.y, B, solver=lambda y, B: p.X, max_rank=6)

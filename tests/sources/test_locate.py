@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_vhl as vhl
 from jax_vhl._operators.exponentials import LEAST_DECAY_IN_BINS, MOST_DECAY_PER_SAMPLE
-from jax_vhl._sources.locators import _clipped
+from jax_vhl._sources.locators import _within_bounds
 
 methods = pytest.mark.parametrize("method", ["music", "esprit"])
 
@@ -134,5 +134,5 @@ def test_a_located_decay_is_kept_within_its_bounds_and_a_location_is_not():
     theta = np.array([[-0.2, -9.0], [0.5, 0.1], [1.3, 9.0]])
     least, most = LEAST_DECAY_IN_BINS / 40, MOST_DECAY_PER_SAMPLE
     with jax.numpy_rank_promotion("allow"):
-        clipped = _clipped(theta, (40,))
+        clipped = _within_bounds(theta, (40,))
     assert_allclose(clipped, [[-0.2, least], [0.5, 0.1], [1.3, most]])
