@@ -70,5 +70,62 @@ def periodogram() -> None:
         show(name, (each < 1 / 8).sum(), np.median(each))
 
 
+def _sessions(rng: np.random.Generator, starts: list[float], length: float) -> np.ndarray:
+    return np.resize(starts, 60) + rng.uniform(0, length, 60)
+
+
+def _seasons(rng: np.random.Generator) -> np.ndarray:
+    nights = 365 * rng.integers(0, 3, 60) + rng.integers(0, 60, 60)
+    return 2.8 * (nights + rng.uniform(0, 0.2, 60))
+
+
+def _baselines(rng: np.random.Generator) -> np.ndarray:
+    centres = np.array([[0, 0], [56, rng.uniform(0, 20)], [rng.uniform(0, 20), 56]])
+    return np.resize(centres, (60, 2)) + rng.uniform(0, 5, (60, 2))
+
+
+SCHEDULES = {
+    "two sessions": lambda rng: _sessions(rng, [0, 3000], 30),
+    "three sessions": lambda rng: _sessions(rng, [0, rng.uniform(500, 2500), 3000], 10),
+    "nights": lambda rng: 10 * rng.integers(0, 300, 60) + rng.uniform(0, 0.5, 60),
+    "seasons of nights": _seasons,
+    "jittered grid": lambda rng: 50 * np.arange(60) + rng.normal(0, 0.1, 60),
+    "three patches in 2-D": _baselines,
+}
+
+
+def clustered(trials: int = 20, seed: int = 0) -> None:
+    """60 samples in clusters; right (and ok) / ambiguous / otherwise not ok / wrong and ok"""
+    rng = np.random.default_rng(seed)
+    settings = [(1, 40), (1, 10), (3, 40), (3, 20)]
+    show("schedule", "rank", *(f"r = {r} at {snr} dB" for r, snr in settings))
+    for name, schedule in SCHEDULES.items():
+        for is_counted in (False, True):
+            cells = []
+            for r, snr in settings:
+                tally = dict.fromkeys(("right", "ambiguous", "other", "wrong"), 0)
+                for _ in range(trials):
+                    places = schedule(rng).reshape(60, -1)
+                    tau = rng.uniform(0.02, 0.98, (r, places.shape[1]))
+                    d = 0.6 ** np.arange(r) * np.exp(2j * np.pi * rng.random(r))
+                    y = np.exp(-2j * np.pi * places @ tau.T) @ d
+                    y += 10 ** (-snr / 20) * complex_noise(rng, 60)
+                    rank = None if is_counted else r
+                    found = vhl.recover(y, np.ones(60), rank, positions=places)
+                    tally[_grade(jax.device_get(found), tau)] += 1
+                cells.append(" / ".join(map(str, tally.values())))
+            show(name, "counted" if is_counted else "given", *cells)
+
+
+def _grade(found: vhl.Estimate, tau: np.ndarray) -> str:
+    """An answer is right if it has the true count, and each τ within five standard errors."""
+    if not found.ok:
+        return "ambiguous" if vhl.result_name(found.result) == "ambiguous" else "other"
+    if len(found.tau) != len(tau):
+        return "wrong"
+    is_close = (np.abs(found.tau[None] - tau[:, None]) < 5 * found.tau_std[None]).all(-1)
+    return "right" if is_close.any(1).all() else "wrong"
+
+
 if __name__ == "__main__":
-    run_sections([accuracy, scaling, periodogram])
+    run_sections([accuracy, scaling, periodogram, clustered])

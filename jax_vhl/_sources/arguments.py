@@ -21,7 +21,7 @@ from .._core.checks import (
 from .._core.compilation import is_traced, is_tracing
 from .models.base import Model
 from .models.family import Family, Members
-from .models.positions import Positions, checked_positions
+from .models.positions import Positions, checked_positions, rebased
 from .models.shared import SharedSubspace
 from .models.subspace import Subspace
 from .samples import Inputs
@@ -109,8 +109,8 @@ def _at_positions(
     given, bins = checked_positions(positions, y.shape[-1], mask)
     if damped and len(bins) > 1:
         raise ValueError("damped takes positions along one axis, along which the sources decay.")
-    given = cast(given, np.finfo(y.dtype).dtype)
-    return y, Positions(grid, given, bins, is_flat=np.ndim(positions) == 1)
+    given, reference = rebased(positions, given, np.finfo(y.dtype).dtype)
+    return y, Positions(grid, given, reference, bins, is_flat=np.ndim(positions) == 1)
 
 
 def sharing(model: Model, shared: Any) -> Model:

@@ -14,9 +14,10 @@ from .._operators.fourier import wrap
 from .detector.floor import NoiseFloor
 from .detector.thresholds import allowed_cost, at_least_rounding
 from .fit.information import Information, is_singular
-from .models.base import Model, Shared, Sources
+from .models.base import LobedAtoms, Model, Shared, Sources
 from .problem import FitProblem, bind
 from .samples import Inputs
+from .search.lobes import Choice, choose_lobes
 from .search.moves import REGROWING_PROBES, probes_per_source
 from .search.pursuit import CLEAR_FACTOR, LEAST_EXCHANGES, Found, Plan, refine_only, search
 from .search.rivals import DistantRivals, Rivals, first_rivals
@@ -200,6 +201,14 @@ def _plan(problem: FitProblem, start: Start) -> tuple[Plan, Array]:
     return plan, needed_probes
 
 
+def _on_best_lobes(problem: FitProblem, found: Found) -> Found:
+    """The fit with each source on its best lobe of the window, and the other lobes as rivals."""
+    settings = problem.fitter.final_settings(problem, len(found.drift))
+    best = choose_lobes(problem, Choice(*found), settings, only_aliases=problem.strategy.counted)
+    assert best.rivals is not None
+    return Found(best.fit, best.drift, best.rivals)
+
+
 def _is_beyond_doubt(
     problem: FitProblem, found: Found, fisher: Information, diagnostics: Diagnostics
 ) -> Bool[Array, ""]:
@@ -231,6 +240,8 @@ def attempt(strategy: Strategy, model: Model, inputs: Inputs, start: Start) -> O
         found = search(problem, (first, start.second), known_rivals, plan)
     else:
         found = refine_only(problem, first, known_rivals)
+    if isinstance(problem.atoms, LobedAtoms):
+        found = _on_best_lobes(problem, found)
     found = found._replace(drift=jnp.where(plan.refine, found.drift, 0))
 
     fit = found.fit

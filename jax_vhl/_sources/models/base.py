@@ -243,6 +243,28 @@ class SharedAtoms(Atoms):
         raise NotImplementedError
 
 
+class LobedAtoms(Atoms):
+    """Atoms whose spectral window may have many high lobes, among which a search must choose."""
+
+    @abc.abstractmethod
+    def has_high_lobes(self) -> Bool[Array, ""]:
+        """Whether a sidelobe of the window is high enough to be mistaken for the main lobe."""
+
+    @abc.abstractmethod
+    def overlaps(self, theta: Theta) -> Float[Array, "r r"]:
+        """The share of one source's energy that a source at another's place could explain."""
+
+    @abc.abstractmethod
+    def other_lobes(
+        self, signals: Complex[Array, "c *grid"], row: Float[Array, " columns"], count: int
+    ) -> tuple[Float[Array, "count dims"], Float[Array, " count"]]:
+        """The τ and the energy of the highest peaks of one source's matched filter over signals.
+
+        `row` is that source's row of theta, and the peak at its own τ is left out. The energies
+        descend, and the last are 0 if there are too few peaks.
+        """
+
+
 class Sharing(NamedTuple):
     """What kind of function the sources of a model share.
 

@@ -6,6 +6,7 @@ axis, τ in [0, 1) covers an arc of the circle, and bounds keep the sources on t
 """
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -22,10 +23,11 @@ from ..._core.compilation import is_traced, program
 from ..._core.linalg import abs2, einsum, epsilon, gram, mix, scale, sum_over, tiny
 from ..._core.results import Result, first_that_holds
 from ..._operators.exponentials import LEAST_DECAY_IN_BINS, MOST_DECAY_PER_SAMPLE
-from ..._operators.fourier import wrap
+from ..._operators.fourier import fast_shape, wrap
 from ..._operators.nufft import spread_sum
 from ..samples import Samples
-from .base import NO_BOUND, Atoms, Model, ResidualScan, Sources, Theta, Traits, look_up
+from .base import NO_BOUND, LobedAtoms, Model, ResidualScan, Sources, Theta, Traits, look_up
+from .periodogram import OVERSAMPLING, highest_lobes
 from .spectra import best_shape, coordinates, decay_ladder, growth, map_size, unit_rows
 from .subspace import Subspace
 
@@ -58,6 +60,15 @@ MOST_DECAY_TO_ORIGIN = 10
 # Positions are degenerate if the least eigenvalue of their covariance is under this number of
 # machine epsilons of its trace. Chosen by judgement.
 DEGENERATE = 100
+# A sidelobe of the window is high if it has this share of the main lobe's power. Chosen by
+# judgement: an even grid has 0.047, and n random positions have about ln(bins)/n.
+HIGH_LOBE = 0.2
+# Positions are too coarse if their floating-point numbers lie this far apart, in steps. Chosen by
+# judgement: their rounding then turns a phase by up to a tenth of a radian.
+COARSE_SPACING = 1 / 32
+# A fit to real samples lacks a mirror image if its imaginary part has the energy of this number of
+# noise variances. Chosen by judgement: it is 0 with every image, and about n/2 with none.
+MOST_IMAGINARY = 4
 
 
 def checked_positions(positions: Any, n: int, mask: Any = None) -> tuple[Array, Shape]:
@@ -96,6 +107,25 @@ def checked_positions(positions: Any, n: int, mask: Any = None) -> tuple[Array, 
             f"wide to search: the most is {MOST_BINS:,} in all. Divide them by a larger step."
         )
     return given, tuple(round_up(span, 2) for span in spans)
+
+
+def rebased(positions: Any, given: Array, real: np.dtype) -> tuple[Array, Array]:
+    """Return the positions in the working precision, less a reference, and that reference.
+
+    Single precision cannot hold the fractions of large numbers, such as Julian dates. So if the
+    user's `positions` are more exact than that, a whole number near their start is subtracted before
+    they are rounded. Otherwise the reference is 0. `given` is from `checked_positions`.
+    """
+    no_reference = jnp.asarray(np.zeros(given.shape[1], real))
+    if real == np.float64 or any(map(is_traced, jax.tree.leaves(positions))):
+        return given.astype(real), no_reference
+    values = np.asarray(positions).reshape(given.shape)
+    finite = values[np.isfinite(values).all(1)].astype(float)
+    if values.dtype == real or len(finite) == 0:
+        return given.astype(real), no_reference
+    is_far = np.abs(finite).min(0) > np.ptp(finite, 0)
+    reference = np.where(is_far, np.round(finite.min(0)), 0).astype(real)
+    return jnp.asarray((values - reference.astype(float)).astype(real)), jnp.asarray(reference)
 
 
 class Chart(eqx.Module):
@@ -151,13 +181,15 @@ class Positions(Model):
 
     Attributes:
         grid: holds the basis, with a row for each sample, and whether the sources are damped.
-        positions: where each sample lies.
+        positions: where each sample lies, less the reference.
+        reference: what was subtracted from the user's positions: see `rebased`.
         bins: the size of the search along each axis.
         is_flat: whether the user's positions had shape (n,), so that τ gets no axis for dims.
     """
 
     grid: Subspace
     positions: Float[Array, "n dims"]
+    reference: Float[Array, " dims"]
     bins: Shape = eqx.field(static=True)
     is_flat: bool = eqx.field(static=True)
 
@@ -230,6 +262,9 @@ class Positions(Model):
             (is_degenerate | ~covariance.any(), Result.ambiguous),
             otherwise=Result.converged,
         )
+        spacing = epsilon(u) * jnp.abs(self.positions).max(0, initial=0, where=seen[:, None])
+        # Whole numbers are exact, unless they are so large that any number would round to one.
+        is_coarse = spacing > jnp.where(chart.is_whole, 1 / 2, COARSE_SPACING)
         return Scattered(
             basis=mix(jnp.where(jnp.isfinite(self.grid.B), self.grid.B, 0).T, on_grid.change),
             weighted=on_grid.weighted,
@@ -240,6 +275,8 @@ class Positions(Model):
             # This is the formula of `spectra.resolution`.
             resolution=jnp.maximum(lax.rsqrt(12 * covariance.diagonal() + chart.span**-2), 1),
             chart=chart,
+            is_coarse=is_coarse.any(),
+            is_real=(samples.y.imag == 0).all(),
             result=result,
             bins=self.bins,
             damped=self.grid.damped,
@@ -248,7 +285,8 @@ class Positions(Model):
     def charted(self, theta: Theta, coefficients: Array) -> tuple[Theta, Array]:
         """Convert the user's sources to the fit's terms: turns, and amplitudes at the origin."""
         chart, tau = self.chart, theta[:, : self.dims]
-        moved = coefficients * _exponentials(tau, theta[:, self.dims :], chart.origin[None])
+        origin = self.reference + chart.origin
+        moved = coefficients * _exponentials(tau, theta[:, self.dims :], origin[None])
         return theta.at[:, : self.dims].set(chart.turns(tau)), moved
 
     @program()
@@ -273,9 +311,10 @@ class Positions(Model):
 
         # An amplitude that is extrapolated from the origin to position 0 takes on the errors of τ
         # and of the decay, times that distance.
-        to_zero = jnp.where(found, _exponentials(tau, decay[:, :1], -chart.origin[None]), 1)[:, 0]
-        rate_variance = (2 * np.pi * tau_std) ** 2 + decay_std**2
-        added = (jnp.where(chart.origin == 0, 0, rate_variance) * chart.origin**2).sum(1)
+        origin = (self.reference + chart.origin)[None]
+        to_zero = jnp.where(found, _exponentials(tau, decay[:, :1], -origin), 1)[:, 0]
+        rate_variance = (2 * np.pi) ** 2 * (tau_std**2 + epsilon(tau) ** 2) + decay_std**2
+        added = (jnp.where(origin == 0, 0, rate_variance) * origin**2).sum(1)
         variance = estimate.d_std**2 + abs2(estimate.d) * jnp.where(found[:, 0], added, 0)
         d_std = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
         return dataclasses.replace(
@@ -296,7 +335,29 @@ def _exponentials(tau: Array, decay: Array, positions: Array) -> Complex[Array, 
     return jnp.exp(lax.complex(-decay.sum(1, keepdims=True) * positions[:, 0], angle))
 
 
-class Scattered(Atoms):
+def _products(atoms: Complex[Array, "s n"], signals: Array) -> Complex[Array, "m n"]:
+    """Each atom times the conjugate of each channel, which a matched filter transforms."""
+    return (atoms[None] * signals.conj()[:, None]).reshape(-1, atoms.shape[1])
+
+
+def _grid(size: Shape, real: np.dtype) -> Float[Array, "*size dims"]:
+    """The turns at each point of a map."""
+    return jnp.stack(jnp.broadcast_arrays(*coordinates(size, real)), -1)
+
+
+def _power_on_grid(
+    products: Complex[Array, "m n"], rates: Float[Array, "n dims"], size: Shape
+) -> Float[Array, "*size"]:
+    """Σ_m |Σ_n products[m, n]·exp(−2πi·turns·rates[n])|² on a grid of turns, by non-uniform FFT."""
+    dtype = products.dtype
+    steps = wrap(rates / np.array(size, rates.dtype)[None])
+    if max(size) <= MOST_SINGLE:
+        products = products.astype(jnp.complex64)
+        steps = steps.astype(jnp.float32)
+    return sum_over(abs2(spread_sum(products.T, steps, size).astype(dtype)))
+
+
+class Scattered(LobedAtoms):
     """The atoms of `Positions`. Its tables hold every source's exponential at every sample."""
 
     basis: Complex[Array, "s n"]  # the working basis, unweighted
@@ -307,6 +368,8 @@ class Scattered(Atoms):
     centred: Float[Array, "n dims"]  # the positions less their mean, over their span
     resolution: Float[Array, " dims"]  # the width of an undamped source, in bins
     chart: Chart
+    is_coarse: Bool[Array, ""]  # whether rounding may have moved the positions noticeably
+    is_real: Bool[Array, ""]  # whether the samples are real numbers
     result: Result
     bins: Shape = eqx.field(static=True)
     damped: bool = eqx.field(static=True)
@@ -348,21 +411,64 @@ class Scattered(Atoms):
         width = self.resolution + jnp.abs(theta[:, 1:]) * self.chart.span / 4
         return jnp.concatenate([width, 4 * width], 1)
 
-    def _energy_map(self, residual: Array, decay: Array) -> Float[Array, "*size"]:
+    def _atoms_at_zero(self, decay: Array) -> Complex[Array, "s n"]:
+        """The weighted atoms of a source with this decay at zero turns, each of norm 1."""
+        envelope = self.at(jnp.r_[0 * self.chart.span, decay][None])
+        return unit_rows(self.weighted * envelope)
+
+    @property
+    def _rates(self) -> Float[Array, "n dims"]:
+        """The turns by which each sample's phase advances in one turn of the circle."""
+        return self.offsets * (self.chart.units / self.chart.span)[None]
+
+    def _is_on_arc(self, turns: Float[Array, "... dims"]) -> Bool[Array, "..."]:
+        return (self.chart.outside(turns) <= OVERHANG).all(-1)
+
+    def _energy_map(
+        self, residual: Array, decay: Array, size: Shape | None = None
+    ) -> Float[Array, "*size"]:
         """The matched filter's energy around the circle, by non-uniform FFT; −1 off the arc."""
-        size = map_size(self.bins)
-        chart = self.chart
-        envelope = self.at(jnp.r_[0 * chart.span, decay][None])
-        atoms = unit_rows(self.weighted * envelope)
-        products = (atoms[None] * residual.conj()[:, None]).reshape(-1, len(self.weights))
-        # Each sample's phase advances by this number of turns from one grid point to the next.
-        steps = wrap(self.offsets * chart.units / chart.span / np.array(size))
-        if max(size) <= MOST_SINGLE:
-            products = products.astype(jnp.complex64)
-            steps = steps.astype(jnp.float32)
-        energy = sum_over(abs2(spread_sum(products.T, steps, size).astype(residual.dtype)))
-        turns = jnp.stack(jnp.broadcast_arrays(*coordinates(size, self.weights.dtype)), -1)
-        return jnp.where((chart.outside(turns) <= OVERHANG).all(-1), energy, -1)
+        size = size or map_size(self.bins)
+        energy = _power_on_grid(_products(self._atoms_at_zero(decay), residual), self._rates, size)
+        return jnp.where(self._is_on_arc(_grid(size, energy.dtype)), energy, -1)
+
+    def has_high_lobes(self) -> Bool[Array, ""]:
+        """Look for power in the window beyond one width, at every difference of two τ."""
+        size, dims = map_size(self.bins), len(self.bins)
+        pattern = sum_over(abs2(self.weighted))[None] / len(self.weighted) + 0j
+        turns = _grid(size, self.weights.dtype)
+        is_whole, units, resolution = (
+            jnp.broadcast_to(values, turns.shape)
+            for values in (self.chart.is_whole, self.chart.units, self.resolution)
+        )
+        distance = jnp.where(is_whole, jnp.minimum(turns, 1 - turns), turns) * units
+        is_sidelobe = (distance >= resolution).any(-1)
+
+        def highest_sidelobe(signs: Array) -> Array:
+            power = _power_on_grid(pattern, self._rates * signs[None], size)
+            return jnp.where(is_sidelobe, power, 0).max()
+
+        # The window is even, so the differences along the first axis can be taken as positive.
+        orthants = [(1, *signs) for signs in itertools.product((1, -1), repeat=dims - 1)]
+        return lax.map(highest_sidelobe, np.array(orthants, turns.dtype)).max() > HIGH_LOBE
+
+    def overlaps(self, theta: Theta) -> Float[Array, "r r"]:
+        amplitude = jnp.sqrt(sum_over(abs2(self.weighted)))
+        return abs2(gram(unit_rows(scale(self.at(theta), amplitude[None]))))
+
+    def other_lobes(self, signals: Array, row: Array, count: int) -> tuple[Array, Array]:
+        dims = len(self.bins)
+        decay = row[dims:]
+        atoms = self._atoms_at_zero(decay)
+        return highest_lobes(
+            self._energy_map(signals, decay, fast_shape(self.bins, OVERSAMPLING)),
+            _products(atoms, signals),
+            sum_over(abs2(atoms)),
+            self.offsets / self.chart.span[None],
+            self.chart.units,
+            row[:dims],
+            count,
+        )
 
     def scan(self, residual: Array, sources: Sources, turn: Array) -> ResidualScan:
         s, real = len(self.weighted), self.weights.dtype
@@ -431,7 +537,18 @@ class Scattered(Atoms):
         # A source is out of range if it is clearly past an end of the arc, or on its bound.
         limit = jnp.minimum(CLEARLY * spread[:, :dims], 0.99 * OVERHANG)
         is_outside = (self.chart.outside(sources.theta[:, :dims]) > limit).any(1)
-        cases = [(is_outside, Result.out_of_range)]
+        # A real signal has a mirror image of each source at −τ, which an arc does not hold.
+        signal = self.render(
+            self.at(sources.theta), jnp.where(sources.active[:, None], sources.coefficients, 0)
+        )
+        imaginary_energy = ((signal.imag * self.weights) ** 2).sum()
+        lacks_mirror = self.is_real & ~self.chart.is_whole.all()
+        lacks_mirror &= imaginary_energy > MOST_IMAGINARY * variance
+        is_inexact = jnp.logical_not(explained)
+        cases = [
+            (is_outside | (lacks_mirror & is_inexact), Result.out_of_range),
+            (self.is_coarse & is_inexact, Result.low_precision),
+        ]
         if self.damped:
             cases.append(growth(sources.theta, spread, self.chart.span, explained))
         return cases

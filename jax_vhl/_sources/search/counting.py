@@ -21,9 +21,10 @@ from ..detector import rule, shapes
 from ..detector.detector import Detector, Evidence, strongest_left_out
 from ..detector.floor import NoiseFloor
 from ..fit.refinement import FitSettings, SourceFit, refine
-from ..models.base import Sources
+from ..models.base import LobedAtoms, Sources
 from ..problem import FitProblem
 from . import moves
+from .lobes import Choice, choose_lobes
 
 # The share of the samples that growth leaves as degrees of freedom, to test the sources by. Tuned;
 # judged by benchmarks/rules.py.
@@ -52,6 +53,9 @@ RECOUNT_MISFIT_SHARE = 0.1
 # A mask or a random basis spreads about this share of a peak's energy over the whole band. Tuned;
 # judged by benchmarks/counting.py (rates).
 LEAKAGE = 0.012
+# A peak may be an alias if the window carries this share of its energy to it from a stronger peak.
+# Chosen by judgement, as half of its amplitude.
+ALIAS_SHARE = 0.25
 # A turn examines a peak for each slot, and as many again plus this number. Chosen by judgement.
 EXTRA_PEAKS = 32
 # The most peaks that it examines beyond one for each slot. Chosen by judgement.
@@ -277,6 +281,9 @@ def grow(
     # The energy in a peak's tails and sidelobes falls as the inverse square of the distance.
     distance = problem.separation(peaks.theta, peaks.theta) / (width[:, None] + width)
     tails = energy / jnp.maximum(2 * distance - 1, 1).prod(-1) ** 2
+    if isinstance(problem.atoms, LobedAtoms):
+        aliases = energy[None] * problem.atoms.overlaps(peaks.theta) / ALIAS_SHARE
+        tails = jnp.maximum(tails, aliases)
     is_stronger = jnp.tri(len(energy), k=-1, dtype=bool)
     from_stronger = jnp.where(is_stronger, tails, 0).max(1)
     is_new = energy > jnp.maximum(from_stronger, LEAKAGE * energy.max())
@@ -392,7 +399,11 @@ def count_sources(
     first_cycle = jnp.where(is_recount, MOST_CYCLES - 1, zero + 1)
 
     def take_turn(state: _CountState) -> _CountState:
-        fit, _ = refine(problem, state.fit, state.settings)
+        fit, drift = refine(problem, state.fit, state.settings)
+        if isinstance(problem.atoms, LobedAtoms):
+            # A source on a wrong lobe leaves a misfit, which further sources would be added to fit.
+            start = Choice(fit, drift, rivals=None)
+            fit = choose_lobes(problem, start, state.settings, only_aliases=True).fit
         last = state.schedule
         now = assess(problem, fit, state.floor, state.turns, is_recount, last.is_in(Phase.EXPLORE))
         count = moves.count(fit.sources)

@@ -18,8 +18,10 @@ from ..detector.shapes import SURE
 from ..detector.thresholds import allowed_cost, at_least_rounding, peak_level
 from ..fit.information import Information, is_singular, singular_limit
 from ..fit.refinement import SourceFit
+from ..models.base import LobedAtoms
 from ..problem import FitProblem
 from ..samples import LEAST_DOF
+from ..search.lobes import rival_margin
 from ..search.pursuit import Found
 from .diagnostics import WINDOWS, Diagnostics
 
@@ -212,6 +214,11 @@ def verdict(
     threshold = jnp.maximum(diagnostics.threshold, peak_level(problem) * local_variance[:, 0])
     is_weak = ~(fisher.likelihood_ratio > threshold)
     is_rivalled = rivals.cost <= fit.cost + RIVAL_MARGIN * variance
+    is_shift = rivals.distance < SHIFT_RADIUS
+    if isinstance(problem.atoms, LobedAtoms):
+        # A window offers many rivals, and its fringes can lie closer together than a width.
+        is_rivalled = rivals.cost <= fit.cost + rival_margin(problem, dof) * variance
+        is_shift &= problem.atoms.traits().mimics_shift
     # In a crowd a few weak sources may never settle. That casts no doubt on those that have.
     has_settled = found.drift**2 < parameter_variance[:, : problem.model.dims].min(1)
 
@@ -269,7 +276,7 @@ def verdict(
         *counted_source_cases,
         *source_cases(is_weak, fisher.nearest, distance, is_resolved, is_determined),
         (~(amplitude_scores > SIGNIFICANT**2), Result.merged_sources),
-        (is_rivalled & (rivals.distance < SHIFT_RADIUS), Result.shift_absorbed),
+        (is_rivalled & is_shift, Result.shift_absorbed),
         (is_rivalled, Result.ambiguous),
         *problem.atoms.failure_cases(
             fit.sources, jnp.sqrt(parameter_variance), local_variance[:, 0], is_explained
