@@ -94,10 +94,10 @@ SCHEDULES = {
 }
 
 
-def clustered(trials: int = 20, seed: int = 0) -> None:
+def clustered(trials: int = 10, seed: int = 0) -> None:
     """60 samples in clusters; right (and ok) / ambiguous / otherwise not ok / wrong and ok"""
     rng = np.random.default_rng(seed)
-    settings = [(1, 40), (1, 10), (3, 40), (3, 20)]
+    settings = [(1, 40), (1, 10), (3, 40)]
     show("schedule", "rank", *(f"r = {r} at {snr} dB" for r, snr in settings))
     for name, schedule in SCHEDULES.items():
         for is_counted in (False, True):

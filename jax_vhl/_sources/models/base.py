@@ -244,11 +244,17 @@ class SharedAtoms(Atoms):
 
 
 class LobedAtoms(Atoms):
-    """Atoms whose spectral window may have many high lobes, among which a search must choose."""
+    """Atoms whose spectral window may have many high lobes, among which a search must choose.
 
-    @abc.abstractmethod
-    def has_high_lobes(self) -> Bool[Array, ""]:
-        """Whether a sidelobe of the window is high enough to be mistaken for the main lobe."""
+    Their `has_high_lobes` says whether a sidelobe could be mistaken for the main lobe.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def has_high_lobes(self) -> Bool[Array, ""]: ...
+    else:
+        has_high_lobes: eqx.AbstractVar[Array]
 
     @abc.abstractmethod
     def overlaps(self, theta: Theta) -> Float[Array, "r r"]:

@@ -1,8 +1,9 @@
 """The highest peaks of a periodogram, with their exact heights.
 
-The periodogram is E(f) = Σ_m |Σ_n products[m, n]·exp(−2πi·f·u_n)|², with f in bins and the positions
-u in spans. Neighbouring fringes can differ in height by far less than a grid loses between its
-points. So every summit of the grid that could be among the highest is refined by direct sums.
+The periodogram is E(f) = Σ_m |Σ_n products[m, n]·exp(−2πi·f·u_n)|², with f in bins and the
+positions u in spans. Neighbouring fringes can differ in height by far less than a grid loses
+between its points. So every summit of the grid that could be among the highest is refined by
+direct sums.
 """
 
 import math

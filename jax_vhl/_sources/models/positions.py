@@ -113,8 +113,8 @@ def rebased(positions: Any, given: Array, real: np.dtype) -> tuple[Array, Array]
     """Return the positions in the working precision, less a reference, and that reference.
 
     Single precision cannot hold the fractions of large numbers, such as Julian dates. So if the
-    user's `positions` are more exact than that, a whole number near their start is subtracted before
-    they are rounded. Otherwise the reference is 0. `given` is from `checked_positions`.
+    user's `positions` are more exact than that, a whole number near their start is subtracted
+    before they are rounded. Otherwise the reference is 0. `given` is from `checked_positions`.
     """
     no_reference = jnp.asarray(np.zeros(given.shape[1], real))
     if real == np.float64 or any(map(is_traced, jax.tree.leaves(positions))):
@@ -265,6 +265,10 @@ class Positions(Model):
         spacing = epsilon(u) * jnp.abs(self.positions).max(0, initial=0, where=seen[:, None])
         # Whole numbers are exact, unless they are so large that any number would round to one.
         is_coarse = spacing > jnp.where(chart.is_whole, 1 / 2, COARSE_SPACING)
+        # This is the formula of `spectra.resolution`.
+        resolution = jnp.maximum(lax.rsqrt(12 * covariance.diagonal() + chart.span**-2), 1)
+        power, places = lax.stop_gradient((sum_over(abs2(on_grid.weighted)), offsets))
+        sidelobe = _highest_sidelobe(power, places, chart, resolution, self.bins)
         return Scattered(
             basis=mix(jnp.where(jnp.isfinite(self.grid.B), self.grid.B, 0).T, on_grid.change),
             weighted=on_grid.weighted,
@@ -272,9 +276,9 @@ class Positions(Model):
             change=on_grid.change,
             offsets=offsets,
             centred=centred,
-            # This is the formula of `spectra.resolution`.
-            resolution=jnp.maximum(lax.rsqrt(12 * covariance.diagonal() + chart.span**-2), 1),
+            resolution=resolution,
             chart=chart,
+            has_high_lobes=sidelobe > HIGH_LOBE,
             is_coarse=is_coarse.any(),
             is_real=(samples.y.imag == 0).all(),
             result=result,
@@ -357,6 +361,32 @@ def _power_on_grid(
     return sum_over(abs2(spread_sum(products.T, steps, size).astype(dtype)))
 
 
+def _highest_sidelobe(
+    power: Float[Array, " n"], offsets: Array, chart: Chart, resolution: Array, bins: Shape
+) -> Float[Array, ""]:
+    """The window's highest power beyond one width, over that of its main lobe.
+
+    `power` is that of the atoms at each sample. The other arguments are as in `Scattered`.
+    """
+    size = map_size(bins)
+    turns = _grid(size, power.dtype)
+    is_whole, units, resolution = (
+        jnp.broadcast_to(values, turns.shape)
+        for values in (chart.is_whole, chart.units, resolution)
+    )
+    distance = jnp.where(is_whole, jnp.minimum(turns, 1 - turns), turns) * units
+    is_sidelobe = (distance >= resolution).any(-1)
+    pattern = (power / power.sum())[None] + 0j
+
+    def highest_in(signs: Array) -> Array:
+        rates = offsets * (signs * chart.units / chart.span)[None]
+        return jnp.where(is_sidelobe, _power_on_grid(pattern, rates, size), 0).max()
+
+    # Two τ may differ by either sign along each axis. The window is even, which fixes the first.
+    orthants = [(1, *signs) for signs in itertools.product((1, -1), repeat=len(bins) - 1)]
+    return lax.map(highest_in, np.array(orthants, turns.dtype)).max()
+
+
 class Scattered(LobedAtoms):
     """The atoms of `Positions`. Its tables hold every source's exponential at every sample."""
 
@@ -368,6 +398,7 @@ class Scattered(LobedAtoms):
     centred: Float[Array, "n dims"]  # the positions less their mean, over their span
     resolution: Float[Array, " dims"]  # the width of an undamped source, in bins
     chart: Chart
+    has_high_lobes: Bool[Array, ""]
     is_coarse: Bool[Array, ""]  # whether rounding may have moved the positions noticeably
     is_real: Bool[Array, ""]  # whether the samples are real numbers
     result: Result
@@ -416,41 +447,17 @@ class Scattered(LobedAtoms):
         envelope = self.at(jnp.r_[0 * self.chart.span, decay][None])
         return unit_rows(self.weighted * envelope)
 
-    @property
-    def _rates(self) -> Float[Array, "n dims"]:
-        """The turns by which each sample's phase advances in one turn of the circle."""
-        return self.offsets * (self.chart.units / self.chart.span)[None]
-
-    def _is_on_arc(self, turns: Float[Array, "... dims"]) -> Bool[Array, "..."]:
-        return (self.chart.outside(turns) <= OVERHANG).all(-1)
-
     def _energy_map(
         self, residual: Array, decay: Array, size: Shape | None = None
     ) -> Float[Array, "*size"]:
         """The matched filter's energy around the circle, by non-uniform FFT; −1 off the arc."""
         size = size or map_size(self.bins)
-        energy = _power_on_grid(_products(self._atoms_at_zero(decay), residual), self._rates, size)
-        return jnp.where(self._is_on_arc(_grid(size, energy.dtype)), energy, -1)
-
-    def has_high_lobes(self) -> Bool[Array, ""]:
-        """Look for power in the window beyond one width, at every difference of two τ."""
-        size, dims = map_size(self.bins), len(self.bins)
-        pattern = sum_over(abs2(self.weighted))[None] / len(self.weighted) + 0j
-        turns = _grid(size, self.weights.dtype)
-        is_whole, units, resolution = (
-            jnp.broadcast_to(values, turns.shape)
-            for values in (self.chart.is_whole, self.chart.units, self.resolution)
-        )
-        distance = jnp.where(is_whole, jnp.minimum(turns, 1 - turns), turns) * units
-        is_sidelobe = (distance >= resolution).any(-1)
-
-        def highest_sidelobe(signs: Array) -> Array:
-            power = _power_on_grid(pattern, self._rates * signs[None], size)
-            return jnp.where(is_sidelobe, power, 0).max()
-
-        # The window is even, so the differences along the first axis can be taken as positive.
-        orthants = [(1, *signs) for signs in itertools.product((1, -1), repeat=dims - 1)]
-        return lax.map(highest_sidelobe, np.array(orthants, turns.dtype)).max() > HIGH_LOBE
+        chart = self.chart
+        # Each sample's phase advances by this number of turns in one turn of the circle.
+        rates = self.offsets * (chart.units / chart.span)[None]
+        energy = _power_on_grid(_products(self._atoms_at_zero(decay), residual), rates, size)
+        is_on_arc = (chart.outside(_grid(size, energy.dtype)) <= OVERHANG).all(-1)
+        return jnp.where(is_on_arc, energy, -1)
 
     def overlaps(self, theta: Theta) -> Float[Array, "r r"]:
         amplitude = jnp.sqrt(sum_over(abs2(self.weighted)))

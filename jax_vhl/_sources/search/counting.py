@@ -352,6 +352,10 @@ def _fit_settings(problem: FitProblem, slots: int, is_close: Array, cost: Array)
     # A ridge of one noise variance is a normal prior under which each source has about the energy
     # of the whole signal. It keeps close sources from growing large and cancelling.
     rough = FitSettings(cost / problem.observed, tolerance=ROUGH_TOLERANCE, steps=ROUGH_STEPS)
+    if isinstance(problem.atoms, LobedAtoms):
+        # High lobes differ by less than a rough fit resolves, and a ridge favours a source that is
+        # shared out among them.
+        is_close |= problem.atoms.has_high_lobes
     return select(is_close, close, rough)
 
 

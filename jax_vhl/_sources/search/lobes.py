@@ -66,7 +66,7 @@ class _Trials(NamedTuple):
 
 
 def _coupling(problem: FitProblem, theta: Theta) -> Float[Array, "r r"]:
-    """The squared overlap of each two sources' atoms and derivatives, which is 1 for the same place.
+    """The squared overlap of each two sources' atoms and derivatives, from 0 to 1.
 
     With the derivatives, it does not vanish between the fringes of the window.
     """
@@ -181,7 +181,7 @@ def choose_lobes(
         tests_left = jnp.where(tested.has_moved, rank, state.tests_left - 1)
         return _PassState(tested.best, state.tests + 1, tests_left)
 
-    is_needed = atoms.has_high_lobes() & (problem.result == Result.converged)
+    is_needed = atoms.has_high_lobes & (problem.result == Result.converged)
     is_needed &= jnp.isfinite(start.fit.cost) & (problem.degrees_of_freedom(start.fit.sources) > 0)
     state = lax.while_loop(
         lambda now: (now.tests_left > 0) & (now.tests < MOST_PASSES * rank),
