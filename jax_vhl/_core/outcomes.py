@@ -123,7 +123,8 @@ class Outcome(enum.Enum):
     )
     out_of_range = (
         "A source lies beyond [0, 1), where these positions do not let τ wrap. Give the positions "
-        "in a smaller step, or shift the data in frequency."
+        "in a smaller step, or shift the data in frequency. Real data have a mirror image of each "
+        "source below 0: multiply B by exp(iπ·positions), and subtract ½ from τ."
     )
     span_too_wide = (
         "The positions span more bins than a traced call searches. Close over them, so that they "

@@ -165,3 +165,62 @@ def test_the_command_takes_an_uneven_axis(run, tmp_path, header, axis, locations
     assert np.allclose(found, locations, rtol=1e-3, atol=0)
     first, again = (vhl.load(tmp_path / name, uneven=True) for name in ("a.csv", "a.npz"))
     np.testing.assert_allclose(again.B, first.B, atol=1e-9)
+
+
+def two_sessions(seed):
+    """Sixty samples in two sessions, whose fringes lie a bin apart and differ by 3 in 10,000."""
+    return (np.resize([0, 3000], 60) + scattered(seed, 30, n=60))[:, None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rank", [2, None])
+def test_two_sessions_give_the_right_fringes(rank):
+    for seed in range(5):
+        places, tau = two_sessions(seed), scattered(seed + 10, 0.3, n=2) + np.array([0.1, 0.6])
+        y = tones(places, tau, noise=0.005, seed=seed)
+        found = vhl.recover(y, np.ones(60), rank, positions=places)
+        assert found.ok
+        np.testing.assert_allclose(found.tau[:, 0], tau, atol=0.01 / 3030)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rank", [1, None])
+def test_fringes_that_fit_as_well_are_ambiguous(rank):
+    # The next fringe costs 60 × 3e-4 / 0.3² = 0.2 noise variances more.
+    for seed in range(5):
+        places = two_sessions(seed)
+        y = tones(places, [0.37], noise=0.3, seed=seed)
+        found = vhl.recover(y, np.ones(60), rank, positions=places)
+        assert vhl.result_name(found.result) == "ambiguous"
+
+
+@pytest.mark.slow
+def test_traced_nights_give_the_right_alias_or_are_ambiguous():
+    rng = np.random.default_rng(0)
+    places = 10 * rng.integers(0, 20, (6, 60)) + rng.uniform(0, 0.5, (6, 60))
+    levels = [0.01, 0.01, 0.01, 0.8, 0.8, 0.8]
+    y = np.array([tones(x, [0.43], noise=level) for x, level in zip(places, levels, strict=True)])
+    found = jax.jit(jax.vmap(lambda y, x: vhl.recover(y, np.ones(60), 1, positions=x)))(y, places)
+    assert list(vhl.result_name(found.result)) == 3 * ["converged"] + 3 * ["ambiguous"]
+    np.testing.assert_allclose(found.tau[:3], 0.43, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_julian_dates_keep_their_fractions_in_single_precision():
+    y, dates = tones(scattered(), [0.1, 0.4], noise=0.03), scattered() + 2460000 / 0.2
+    with jax.enable_x64(False):
+        found = jax.device_get(vhl.recover(y, FLAT, 2, positions=dates))
+        rounded = jax.device_get(vhl.recover(y, FLAT, 2, positions=dates.astype(np.float32)))
+    assert found.ok
+    np.testing.assert_allclose(abs(found.d), abs(SIZES[:2]), rtol=0.02)
+    assert not rounded.ok
+
+
+@pytest.mark.slow
+def test_a_real_series_needs_room_for_its_mirror_images():
+    places = scattered()
+    y = tones(places, [0.06, 0.17], np.array([1, 0.15]), noise=0.02).real
+    assert vhl.result_name(vhl.recover(y, FLAT, positions=places).result) == "out_of_range"
+    found = vhl.recover(y, np.exp(1j * np.pi * places), positions=places)
+    assert found.ok
+    np.testing.assert_allclose(found.tau - 0.5, [-0.17, -0.06, 0.06, 0.17], atol=2e-4)
