@@ -224,3 +224,14 @@ def test_a_real_series_needs_room_for_its_mirror_images():
     found = vhl.recover(y, np.exp(1j * np.pi * places), positions=places)
     assert found.ok
     np.testing.assert_allclose(found.tau - 0.5, [-0.17, -0.06, 0.06, 0.17], atol=2e-4)
+
+
+@pytest.mark.slow
+def test_close_tones_in_three_sessions_are_right_or_not_ok():
+    # One session cannot resolve these tones, so they can make up for each other's wrong lobes.
+    tau = np.array([0.676, 0.824, 0.835])
+    for seed in range(10):
+        places = (np.resize([0, 1850, 3000], 60) + scattered(seed, 10, n=60))[:, None]
+        y = tones(places, tau, noise=0.01, seed=seed)
+        found = vhl.recover(y, np.ones(60), 3, positions=places)
+        assert not found.ok or np.allclose(found.tau[:, 0], tau, atol=0.1 / 3010)

@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.chance import FALSE_ALARM
-from ..._core.linalg import abs2, huge, tiny
+from ..._core.chance import CLEARLY, FALSE_ALARM, gamma_quantile
+from ..._core.lapack import cho_solve, cholesky
+from ..._core.linalg import abs2, epsilon, huge, tiny
 from ..._core.results import Result
 from ..._core.transforms import select
 from ..detector.thresholds import peak_level
@@ -38,6 +39,10 @@ MOST_PASSES = 24
 # A lobe is ruled out if the best one is e^this times as likely. Derived: with equal priors, it then
 # has a posterior probability under the false-alarm rate.
 LOG_ODDS = -math.log(FALSE_ALARM)
+
+# The ridge, in machine epsilons, that lets nearly equal lobes be fitted together. Chosen by
+# judgement.
+RIDGE_EPSILONS = 100
 
 
 def rival_margin(problem: FitProblem, dof: Array) -> Float[Array, ""]:
@@ -112,6 +117,27 @@ def _trials(
     return _Trials(moved, is_wanted)
 
 
+def _lacks_fit(problem: FitProblem, fit: SourceFit, places: Theta) -> Bool[Array, ""]:
+    """Whether sources at all these places together would explain more of the residual than noise.
+
+    Two sources can sit on wrong lobes from which no trial leads away. What they leave then lies in
+    the span of their lobes. For noise, the log-likelihood ratio of m further coefficients follows a
+    gamma law of shape m, after Bartlett's correction.
+    """
+    atoms = problem.atoms
+    tables = atoms.at(places)
+    products = atoms.correlations(tables, problem.residual(fit.sources))[0][:, 0]
+    products = products.reshape(len(products), -1).T
+    size = len(products)
+    gram = atoms.gram_matrix(tables)[0, :, :, 0].reshape(size, size)
+    ridge = RIDGE_EPSILONS * epsilon(fit.cost) * jnp.eye(size, dtype=gram.dtype)
+    explained = (products.conj() * cho_solve(cholesky(gram + ridge), products)).real.sum()
+    dof, m = problem.degrees_of_freedom(fit.sources), products.size
+    log_ratio = -(dof - m / 2) * jnp.log1p(-jnp.minimum(explained / fit.cost, 1))
+    is_testable = (dof > m) & (fit.cost > problem.samples.exact_cost)
+    return is_testable & (log_ratio > gamma_quantile(m, CLEARLY))
+
+
 class _TrialState(NamedTuple):
     """The state between two fits that test one source."""
 
@@ -153,6 +179,7 @@ class _PassState(NamedTuple):
     best: Choice
     tests: Int[Array, ""]
     tests_left: Int[Array, ""]  # until every source has been tested since the last move
+    lacks_fit: Bool[Array, " r"]  # as each source's last test found
 
 
 def choose_lobes(
@@ -179,18 +206,25 @@ def choose_lobes(
         trials = _trials(problem, atoms, state.best.fit, slot, only_aliases)
         tested = _run_trials(problem, state.best, trials, settings)
         tests_left = jnp.where(tested.has_moved, rank, state.tests_left - 1)
-        return _PassState(tested.best, state.tests + 1, tests_left)
+        lacks_fit = state.lacks_fit
+        if start.rivals is not None:
+            fit = state.best.fit
+            places = jnp.concatenate([fit.sources.theta[slot][None], trials.theta[:LOBES, slot]])
+            lacks_fit = lacks_fit.at[slot].set(_lacks_fit(problem, fit, places))
+        return _PassState(tested.best, state.tests + 1, tests_left, lacks_fit)
 
     is_needed = atoms.has_high_lobes & (problem.result == Result.converged)
     is_needed &= jnp.isfinite(start.fit.cost) & (problem.degrees_of_freedom(start.fit.sources) > 0)
     state = lax.while_loop(
         lambda now: (now.tests_left > 0) & (now.tests < MOST_PASSES * rank),
         test_next_source,
-        _PassState(start, tests=jnp.int32(0), tests_left=jnp.where(is_needed, rank, 0)),
+        _PassState(start, jnp.int32(0), jnp.where(is_needed, rank, 0), jnp.zeros_like(active)),
     )
     best = state.best
     if best.rivals is None:
         return best
-    # If sources were still moving, some lobe that was not reached is at least as good.
-    cost = jnp.where(state.tests_left > 0, best.fit.cost, best.rivals.cost)
+    # If sources were still moving, or several leave more than noise, then lobes that were not
+    # reached may be better. The search for a lone source reaches them all.
+    is_in_doubt = (state.tests_left > 0) | (state.lacks_fit & (rank > 1))
+    cost = jnp.where(is_in_doubt, best.fit.cost, best.rivals.cost)
     return best._replace(rivals=best.rivals._replace(cost=cost))
