@@ -93,14 +93,14 @@ def exact() -> None:
 
 
 def symbols() -> None:
-    """symbol error rates at (128, 3, 8, 3), each of 400 trials, after the best complex factor"""
+    """symbol error rates at (128, 3, 8, 3), each of 300 trials, after the best complex factor"""
     show(
         "dB", "blind", "told the channels", "users ok", "blind, if ok", "h_std's 95% circles cover"
     )
     rates = []
-    levels = (1, 2, 3, 4, 5, 6, 8, 12, 20)
+    levels = (2, 3, 4, 5, 6, 8, 20)
     for snr_db in levels:
-        batch = frames(400, NOISY_CELL, snr_db)
+        batch = frames(300, NOISY_CELL, snr_db)
         found = receive_all(batch)
         messages, ok = found.h[..., 0], np.asarray(found.ok)
         wrong = wrong_symbols(messages, batch.symbols)

@@ -21,8 +21,9 @@ def exportable(cls: T) -> T:
     """Register an Equinox module that has no static field. It is saved with its fields' names."""
     names = [field.name for field in dataclasses.fields(cls)]
 
-    def from_children(saved_names: Sequence[str], children: Sequence[Any]) -> Any:
-        return cls(**dict(zip(saved_names, children, strict=True)))
+    def from_children(aux_data: Any, children: Sequence[Any]) -> Any:
+        """`aux_data` holds the names that the fields had when they were saved."""
+        return cls(**dict(zip(aux_data, children, strict=True)))
 
     jax.export.register_pytree_node_serialization(
         cls,
@@ -36,7 +37,8 @@ def exportable(cls: T) -> T:
 
 def _save_result(auxiliary: Any) -> bytes:
     """All of Equinox's enumerations have members of one type, and only ours can be restored."""
-    _, ours = jax.tree.structure(Result.converged).node_data() or (None, None)
+    layout: Any = jax.tree.structure(Result.converged)
+    _, ours = layout.node_data()
     if auxiliary != ours:
         raise ValueError("Of Equinox's enumerations, only jax_vhl.Result can be serialized.")
     return b"Result"
