@@ -71,6 +71,7 @@ def test_a_stack_that_cannot_calibrate_says_why():
     assert np.linalg.norm(image - truth) < 0.05 * np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 def test_another_microscopes_spot_is_named_as_the_cause():
     family, frame = (
         vhl.families.from_stack(optics.beads("astigmatic"), 50.0),

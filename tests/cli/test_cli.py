@@ -109,6 +109,7 @@ def test_noise_alone_prints_plots_and_saves(run):
     assert_is_a_picture("noise.png")
 
 
+@pytest.mark.slow
 def test_the_command_names_the_flag_that_would_help(run, tones):
     t, real, imag = np.loadtxt(tones, delimiter=",").T
     spikes = 3.0 * np.isin(np.arange(85), [7, 30, 61])

@@ -38,7 +38,12 @@ def lifted(solver, y, B):
             1e-5,
             marks=pytest.mark.slow,
         ),
-        (functools.partial(fields, solver=vhl.PGD(2), refine=False), 1e-3, 1e-3),
+        pytest.param(
+            functools.partial(fields, solver=vhl.PGD(2), refine=False),
+            1e-3,
+            1e-3,
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["pgd-tight", "cg-default", "recover", "damped-masked", "music"],
 )
@@ -97,11 +102,12 @@ def test_vmap_of_grad_in_single_precision(name):
     assert_allclose((slopes[0] * step).real.sum(), (ahead - behind) / 2, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
         pytest.param("recover", marks=pytest.mark.optimised),
-        pytest.param("demix", marks=pytest.mark.slow),
+        "demix",
     ],
 )
 def test_a_doubted_fit_has_derivatives_on_request(name):

@@ -19,8 +19,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def with_marks(page):
-    """Examples in Python compile programs of their own, so most of them are slow."""
-    is_slow = "```python" in page.read_text() and page.stem not in ("sweeps", "verdict")
+    """Examples in Python compile programs of their own, so they are slow."""
+    is_slow = "```python" in page.read_text()
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if is_slow else [])
 
 

@@ -22,6 +22,7 @@ def test_most_trials_succeed_at_n_64(solver):
     assert np.mean(np.array(errors) <= 1e-3) >= 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "most"), [(vhl.PGD, 200), (vhl.ScaledCG, 15)])
 def test_step_counts_at_n_1024(solver, most):
     problems = [problem(seed, 1024) for seed in range(11)]

@@ -88,6 +88,7 @@ def test_in_two_dimensions():
     assert_allclose(vhl.recover(p.y, p.B).tau, tau, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_spare_slots_stay_empty_in_two_dimensions():
     tau = np.array([[0.1, 0.8], [0.3, 0.2], [0.7, 0.25]])
     p = ref.planted(0, tau, ref.complex_normal(np.random.default_rng(10), 13, 17, 4), noise=0.3)

@@ -178,6 +178,7 @@ def test_a_loaded_demixing_is_solved_by_the_second_start():
         assert ref.relative_error(estimate.X, p.X) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_limit_on_the_rank_counts_the_channels():
     rng, tau = np.random.default_rng(11), np.array([0.1, 0.4, 0.75])
     y = ref.signal(tau, ref.complex_normal(rng, 30, 3), (5,)) + 0.05 * ref.complex_normal(
@@ -190,6 +191,7 @@ def test_the_limit_on_the_rank_counts_the_channels():
         vhl.recover(y, np.ones(5), 5, channels=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("twist", [1, np.exp(0.7j * j)], ids=["same span", "shifted"])
 def test_bases_that_cannot_be_told_apart_are_not_ok(twist):
     rng = np.random.default_rng(10)

@@ -25,6 +25,7 @@ def tones(places, tau, sizes=SIZES, decay=0.0, noise=0.0, seed=1):
     return y + noise * (rng.normal(size=(len(places), 2)) @ [1, 1j]) / 2**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0.0, -150.0, 1e5])
 def test_exact_tones_at_both_ends_do_not_wrap(offset):
     places, tau = scattered() + offset, np.array([0.0004, 0.5, 0.9997])
@@ -55,6 +56,7 @@ def test_what_cannot_be_located_says_why():
     assert result(np.repeat(scattered()[:60], 2), [0.2, 0.5, 0.7]) == "converged"
 
 
+@pytest.mark.slow
 def test_a_damped_count_with_channels_a_mask_and_spikes():
     places, tau, decay = scattered(), [0.2, 0.21, 0.7], np.array([0.004, 0.01, 0.02])
     y = np.array([tones(places, tau, SIZES[::k], decay, 0.01, 2 + k) for k in (1, -1)])

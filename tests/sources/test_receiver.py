@@ -88,6 +88,7 @@ def test_noisy_data_give_scipys_minimum_and_its_covariance():
         assert_allclose(user.h_std, 1e3 * np.sqrt(np.mean(np.abs(errors) ** 2, 0)), rtol=0.04)
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth_and_a_weak_path_casts_no_doubt_on_the_message():
     in_bars, weak, ok = [], [], []
     for seed in range(150):
@@ -163,6 +164,7 @@ def test_unusable_input_has_a_result_and_zeros():
     assert names(receive(noisy, noise_std=0.2)) == ["converged"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.2])
 def test_paths_are_counted_and_a_silent_user_gets_none(noise):
     for seed in range(10):

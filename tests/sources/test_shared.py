@@ -57,6 +57,7 @@ def test_a_subspace_that_can_mimic_a_shift_is_not_ok():
     assert not vhl.recover(y, FLAT, 5, shared=Q).ok
 
 
+@pytest.mark.slow
 def test_a_common_broadening_is_learnt_and_a_region_is_fitted_alone(run):
     rng, j = np.random.default_rng(0), np.arange(4096)
     hertz, shape = np.array([-210.0, 100, 106, 112, 350]), np.exp(-((j / 1500) ** 2))
