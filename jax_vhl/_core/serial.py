@@ -10,6 +10,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .. import _kernel
@@ -40,7 +41,7 @@ def _threshold(of_complex: int, like: Array) -> int:
 def _call(entry: str, *operands: Array) -> Array:
     """The kernel takes only complex matrices. Its result is made like the last operand."""
     like = operands[-1]
-    dtype = jnp.result_type(like, jnp.complex64)
+    dtype = np.result_type(like.dtype, np.complex64)
     matrices = [operand.reshape(operand.shape[-2:]).astype(dtype) for operand in operands]
     output = jax.ShapeDtypeStruct(like.shape[-2:], dtype)
     result = jax.ffi.ffi_call(f"jax_vhl_{entry}_{_kernel.kernel()}", output)(*matrices)

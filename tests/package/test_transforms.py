@@ -46,10 +46,11 @@ def fitted_directly(y, fused):
 
 
 def located(y):
-    X = y[None] * like(y, B.T.conj())
+    X = jnp.where(jnp.isfinite(y), y, 0)[None] * like(y, B.T.conj())  # zero, as if a solver failed
     tau = jnp.concatenate([vhl.locate(X, 1), vhl.locate(X, 1, "esprit") + 0.5])
     truth = jnp.asarray([0.8, 0.1], tau.dtype)
-    return vhl.match(tau, truth)[0], vhl.match(jnp.stack([tau, truth], 1), truth[None])[0]
+    in_a_plane = tau[:, None] + truth[None]
+    return vhl.match(tau, truth)[0], vhl.match(in_a_plane, truth[None])[0]
 
 
 def with_everything(y):

@@ -18,6 +18,7 @@ from ..._core.deferred import deferred
 from ..._core.linalg import matmul
 from ..._core.results import Result, first_that_holds, is_ok, results_at
 from ..._core.transforms import repeat, select, with_derivative_of
+from ..._core.varying import unchecked
 from ..derivatives import FitPoint, minimiser
 from ..estimate import Estimate
 from ..fit.refinement import SourceFit
@@ -117,7 +118,8 @@ def _solve(
     problem = _bound(*lax.stop_gradient((model, inputs)))
     fit = _evaluated(problem, found.sources)
     fisher = problem.fitter.information(problem, fit)
-    judged = verdict(problem, fit, fisher, quotas, found.has_converged)
+    evidence = problem, fit, fisher, quotas, found.has_converged
+    judged = unchecked(lambda parts: verdict(*parts), evidence)
     outputs = values_of(problem, fit.sources), errors_of(problem, fit, fisher)
 
     def formulas(model: Messages, inputs: Inputs, constants: Any) -> tuple[Values, Errors]:
