@@ -135,6 +135,7 @@ class _EchoOutputs(StreamedOutputs):
         shown: the rows to print.
         peaks: the echoes' times in the traces that are drawn, by each trace's index.
         worst: the index and the part of the first trace that is not ok, or else of the first.
+        drawn: the index of the worst trace that has a fit to draw, or None if all were refused.
     """
 
     def __init__(self, arguments: argparse.Namespace, traces: Traces, table: Resumable) -> None:
@@ -144,6 +145,8 @@ class _EchoOutputs(StreamedOutputs):
         self.shown: list[list[Any]] = []
         self.peaks: dict[int, list[float]] = {}
         self.worst: tuple[int, Part] | None = None
+        self.drawn: int | None = None
+        self._is_drawn_doubted = False
         self._next_index = 0
 
     def add(self, part: Part) -> None:
@@ -153,6 +156,10 @@ class _EchoOutputs(StreamedOutputs):
         ok = part["result"] in OK_NAMES
         if self.worst is None or (not ok and not self.failures):
             self.worst = index, part
+        is_worse = not ok and not self._is_drawn_doubted
+        if "refusal" not in part and (self.drawn is None or is_worse):
+            self.drawn = index
+            self._is_drawn_doubted = not ok
         if not ok:
             self.failures[part.get("refusal", part["result"] + ".")].append(name)
         if not self.arguments.json and (not self.arguments.out or self.total < PRINTED_ROWS):
@@ -175,12 +182,16 @@ class _EchoOutputs(StreamedOutputs):
                 listed = messages.listed(names)
                 notes.append(f"{len(names)} trace(s) are not ok, namely {listed}: {why}")
         outcome = Outcome[worst["result"]]
-        of_echoes = [Outcome[result] for *_, result in worst["rows"]]
+        of_echoes = [] if several else [Outcome[result] for *_, result in worst["rows"]]
+        good = self.traces.length - sum(map(len, self.failures.values()))
+        tally = f" Traces that are ok: {good} of {self.traces.length}." if several else ""
         lines = messages.preamble(data.reading, notes)
         if self.arguments.json:
             unit = "s" if data.axis == "time" else ""
             about = {"location_unit": unit, "read_as": data.reading, "notes": notes}
-            self.end_json(messages.verdict_fields(outcome, of_echoes, "echoes") | about)
+            verdict = messages.verdict_fields(outcome, of_echoes, "echoes")
+            verdict["message"] += tally
+            self.end_json(verdict | about)
             print(*lines, sep="\n", file=sys.stderr)
             return
         table = _table(data, self.shown, "time" if pulse is None else "delay", several)
@@ -188,7 +199,8 @@ class _EchoOutputs(StreamedOutputs):
         ending = printable(f"Times are {meaning}; ± is one standard error.")
         if self.total > len(self.shown):
             ending += f" --out holds all {self.total} rows."
-        print(*lines, "", table, "", ending, verdict_line(outcome, of_echoes, "echoes"), sep="\n")
+        last_line = verdict_line(outcome, of_echoes, "echoes") + tally
+        print(*lines, "", table, "", ending, last_line, sep="\n")
 
 
 def _finder(arguments: argparse.Namespace, traces: Traces, pulse: Measurement | None) -> EchoFinder:
@@ -257,8 +269,6 @@ def run(arguments: argparse.Namespace) -> int:
                 raise ValueError(part["refusal"])  # It is about the settings.
             outputs.record(part)
     outputs.finish(notes)
-    if arguments.plot and outputs.worst:
-        index, part = outputs.worst
-        drawn = 0 if "refusal" in part else index  # A refused trace has no fit to draw.
-        _save_plot(arguments.plot, traces, outputs.peaks, finder(traces.read(drawn)))
+    if arguments.plot and outputs.drawn is not None:
+        _save_plot(arguments.plot, traces, outputs.peaks, finder(traces.read(outputs.drawn)))
     return 1 if outputs.failures else 0

@@ -57,7 +57,7 @@ def _rows_on_disk(path: Path, reading: dict[str, Any]) -> Traces | None:
 def open_traces(path: Path, **reading: Any) -> Traces:
     if found := _rows_on_disk(path, reading):
         return found
-    data = load(path, "constant", keep_padding=True, **reading)
+    data = load(path, "constant", keep_padding=True, _independent=True, **reading)
     if data.axis == "frequency":
         raise ValueError(f"{path} is a sweep over frequency. Its echoes come from jax-vhl recover.")
     rows = np.atleast_2d(data.y)

@@ -175,21 +175,19 @@ def test_a_crowd_is_called_one_and_is_fitted_once_its_noise_is_given(count, leas
 
 
 @pytest.mark.slow
-def test_the_first_path_is_right_or_doubted_and_its_bar_covers():
-    rng, scores, doubted = np.random.default_rng(0), [], 0
+def test_the_first_path_is_right_and_its_bar_covers():
+    rng, scores = np.random.default_rng(0), []
     for _ in range(60):
         first = rng.uniform(40, 41)
         found = vhl.find_echoes(channel(rng, first + np.array([0, 6, 13])), pulse=PULSE)
         if found.ok:
             scores.append((found.first + 8 - first) / found.first_std)
-        # This one is too weak to be told from an error in its neighbour's shape.
+        # Only the onset tells this one from an error in its neighbour's shape.
         weak = channel(rng, first + np.array([0, 5]), np.array([0.07, 1]), noise=0.002)
         found = vhl.find_echoes(weak, pulse=PULSE)
-        doubted += vhl.result_name(found.first_result) == "first_path_unsure"
-        assert not found.ok or abs(found.first + 8 - first) < 1
+        assert abs(found.first + 8 - first) < 0.3
     assert len(scores) >= 56
     assert 0.7 < np.std(scores) < 1.25
-    assert doubted > 0
     assert np.isnan(vhl.find_echoes(channel(rng, np.zeros(0)), pulse=PULSE).first)
 
 

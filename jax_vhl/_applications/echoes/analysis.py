@@ -10,9 +10,11 @@ import numpy as np
 
 from ..._core.outcomes import Outcome, first_fault
 from .detector import EchoDetector
+from .first_path import gap_could_hide_a_path, judge_first_path, starts_at_onset
+from .leading_edge import delay_from_edge
 from .model import EchoFit
 from .peaks import interpolated_peak
-from .verdict import judge, judge_first_path
+from .verdict import LARGEST_DELAY_STD, judge, may_be_side_lobes
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact, Int
@@ -27,6 +29,7 @@ class PreparedTrace(NamedTuple):
         values: the samples, after any band-pass filter.
         used: which of them are to be fitted.
         gate: the part to search, from the gate's first sample that is not missing to its last.
+        is_missing: whether each sample is inside the caller's gate, and has no value.
     """
 
     times: Float[np.ndarray, " n"]
@@ -34,6 +37,7 @@ class PreparedTrace(NamedTuple):
     values: Inexact[np.ndarray, " n"]
     used: Bool[np.ndarray, " n"]
     gate: slice
+    is_missing: Bool[np.ndarray, " n"]
 
 
 class FittedTrace(NamedTuple):
@@ -80,12 +84,20 @@ def analyse(
             otherwise they are those of the envelopes' peaks.
     """
     detector, fit, scale = fitted
-    verdict = judge(detector, fit)
+    edge = delay_from_edge(detector, fit) if has_reference and fit.count else None
+    verdict = judge(detector, fit, None if edge is None else edge.std)
     peaks, heights = _envelope_peaks(fit)
     delays = fit.delays - detector.pulse.peak if has_reference else peaks
+    if edge is not None:
+        peaks[0] += edge.delay - fit.delays[0]
+        delays[0] += edge.delay - fit.delays[0]
     origin = trace.times[trace.gate][0]
     times = origin + trace.spacing * delays
     time_stds = trace.spacing * verdict.delay_std
+
+    if not has_reference:
+        for k in np.flatnonzero(may_be_side_lobes(detector, fit, heights)):
+            verdict.of_echoes[k] = first_fault([verdict.of_echoes[k], Outcome.weak_source])
 
     reportable = _reportable_echoes(detector, peaks, rank)
     strongest = reportable[np.argsort(-heights[reportable])[:rank]]
@@ -93,14 +105,24 @@ def analyse(
     outcomes = [verdict.of_echoes[k] for k in reported]
 
     first_time = first_std = math.nan
-    first_outcome = Outcome.weak_source
+    first_outcome = agreement = Outcome.weak_source
     if len(reportable):
         first = reportable[delays[reportable].argmin()]
         first_time = float(times[first])
         first_std = float(time_stds[first])
-        first_outcome = first_fault(
-            [verdict.of_echoes[first], judge_first_path(detector, fit, first)]
-        )
+        agreement = judge_first_path(detector, fit)
+        of_echo = verdict.of_echoes[first]
+        if of_echo is Outcome.merged_sources and starts_at_onset(detector, fit):
+            # Whether it is one path or two, the first lies between the onset and the second.
+            spread = max(verdict.delay_std[0], abs(delays[1] - delays[0]))
+            if spread < LARGEST_DELAY_STD * detector.cell:
+                first_std, of_echo = trace.spacing * float(spread), Outcome.converged
+        first_outcome = first_fault([of_echo, agreement])
+        # An earlier path may be cut off. That casts no doubt on the echoes that are reported.
+        peak = trace.gate.start + peaks[first]
+        is_earliest = delays[first] == delays.min()
+        if not is_earliest or gap_could_hide_a_path(trace.is_missing, peak, detector.cell):
+            first_outcome = Outcome.first_path_unsure
 
     fitted_values = np.full(len(trace.values), np.nan, trace.values.dtype)
     fitted_values[trace.gate] = scale * (fit.echoes + detector.drift(fit.shared))
@@ -111,7 +133,7 @@ def analyse(
         time_std=time_stds[reported],
         amplitude=scale * heights[reported],
         phase=np.angle(detector.coefficients(fit.parameters)[reported, 0]),
-        outcome=_overall_outcome(verdict.of_count, outcomes, first_outcome, rank),
+        outcome=_overall_outcome(verdict.of_count, outcomes, agreement, rank),
         residual=math.sqrt(fit.cost / trace_energy),
         unexplained=math.sqrt(verdict.unexplained_energy / trace_energy),
         band=(low / trace.spacing, high / trace.spacing),

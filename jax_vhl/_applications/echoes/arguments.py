@@ -39,8 +39,11 @@ def check_signal(
             f"{name} must be one series of at least {least_samples} numbers, "
             f"not shape {signal.shape}. Call find_echoes once for each trace."
         )
-    if np.isinf(signal).any() or (not gaps_allowed and np.isnan(signal).any()):
-        raise ValueError(f"{name} holds a value that is not finite. In a trace, NaN is a gap.")
+    is_refused = np.isinf(signal) if gaps_allowed else ~np.isfinite(signal)
+    if is_refused.any():
+        raise ValueError(
+            f"Sample {is_refused.argmax()} of the {name} is not finite. In a trace, NaN is a gap."
+        )
     if np.nan_to_num(signal).imag.any():
         return signal.astype(complex)
     return signal.real.astype(float)

@@ -23,7 +23,14 @@ from ..._core.chance import FALSE_ALARM, gamma_quantile
 from ..equations import JITTER, Factored
 from ..fitting import FIRST_DAMPING, wald_statistics, worst_of_neighbours
 from .model import TINY, EchoFit, EchoModel
-from .noise import WINDOW_CELLS, EchoNoiseFloor, floor_of_quiet_windows
+from .noise import (
+    WINDOW_CELLS,
+    EchoNoiseFloor,
+    floor_of_quiet_windows,
+    variance_in_band,
+)
+from .onset import LOUD_LEAD_IN, NOISE_SWING, find_onset, holds_signal, is_lead_in_quiet
+from .preprocessing import DRIFT_TERMS, drift_functions
 from .pulse import Pulse
 
 if TYPE_CHECKING:
@@ -80,6 +87,14 @@ TESTS_PER_CELL = 3
 # parameter would add ½, but this one has bounds and a prior. Chosen by judgement.
 FREEDOM_PER_ATTENUATION = 0.25
 
+# The most Levenberg–Marquardt steps in a final fit. Chosen by judgement.
+FINAL_STEPS = 20
+# A final fit stops once a step lowers the cost by under this fraction. Chosen by judgement.
+FINAL_TOLERANCE = 1e-3
+
+# A lead-in's own drift has one polynomial, and one more for each of these lengths, in cells.
+# Chosen by judgement.
+CELLS_PER_DRIFT_TERM = 12
 # The least fraction of the noise that a fit is taken to leave in its residual. Chosen by judgement.
 LEAST_NOISE_FRACTION = 0.3
 # An echo with under this fraction of the trace's energy is rounding error. Chosen by judgement.
@@ -125,6 +140,12 @@ class EchoDetector(EchoModel):
         threshold_multiple: the noise threshold over the noise floor, were that known exactly.
         known_variance: the noise floor's variance if it is given, or None while it is estimated.
         noise: the noise floor that is in force.
+        onset: where the trace stops being noise, or None if nothing shows that.
+        holds_signal: whether the trace is more than noise, judged with no model of its echoes.
+        lead_in: the samples before the onset, less their own drift.
+        has_quiet_lead_in: whether those are noise. They are not if a later part is far quieter.
+        lead_in_floor: the noise floor that they show, or None if they show none.
+        is_full: whether the echoes leave no window after the onset that is as quiet as the lead-in.
         trial_delays: the delays at which the matched filter is evaluated. They begin half a patch
             before the trace, and end half a patch after it.
     """
@@ -160,9 +181,42 @@ class EchoDetector(EchoModel):
             self.known_variance = noise_std**2 * self.samples_per_value
             self.noise = EchoNoiseFloor(self.known_variance)
 
+        self.onset = find_onset(y, used, self.cell, dynamic_range_db)
+        self.holds_signal = self.onset is not None or holds_signal(y, used)
+        self.lead_in = self._levelled(self.onset.index) if self.onset else y[:0]
+        self.has_quiet_lead_in = self.onset is not None and is_lead_in_quiet(y, used, self.onset)
+        self.lead_in_floor = self._floor_of_lead_in() if self.has_quiet_lead_in else None
+
+        self.is_full = False
+
         self._prepare_templates()
         # The last fit that was filtered, and the output for it.
         self._cached: tuple[EchoFit, EchoFilterOutput] | None = None
+
+    def _levelled(self, stop: int) -> Inexact[np.ndarray, " stop"]:
+        """The samples before `stop`, less a polynomial that is fitted to them alone."""
+        used, y = self.used[:stop], self.y[:stop]
+        terms = min(1 + int(used.sum() / (CELLS_PER_DRIFT_TERM * self.cell)), DRIFT_TERMS)
+        functions = drift_functions(used, terms)
+        return (y - functions @ np.linalg.lstsq(functions[used], y[used])[0]) * used
+
+    def _floor_of_lead_in(self) -> EchoNoiseFloor | None:
+        """The noise floor before the onset, or None if the lead-in is only zeros."""
+        # The first echo rises under the noise for a while before the onset.
+        stop = len(self.lead_in) - min(round(self.cell / 2), len(self.lead_in) // 4)
+        noise = self.lead_in[:stop][(self.used & (self.y != 0))[:stop]]
+        return self._floor_of_noise(noise) if len(noise) > stop / 2 else None
+
+    def _floor_of_noise(self, noise: Inexact[np.ndarray, " m"]) -> EchoNoiseFloor:
+        """The noise floor of samples that are all noise, whether it is white or not."""
+        scale = self.samples_per_value
+        if_white = EchoNoiseFloor(scale * float(np.mean(np.abs(noise) ** 2)), len(noise) / scale)
+        in_band = EchoNoiseFloor(
+            scale * variance_in_band(noise, self.pulse_power), max(len(noise) / self.cell, 1)
+        )
+        if in_band.is_clearly_above(if_white):
+            return in_band
+        return if_white._replace(variance=max(if_white.variance, in_band.variance))
 
     def _prepare_templates(self) -> None:
         """Set up the bank of matched filters, and the grid of trial delays.
@@ -240,6 +294,43 @@ class EchoDetector(EchoModel):
         return output
 
     def _estimate_noise(self, fit: EchoFit, output: EchoFilterOutput) -> EchoNoiseFloor:
+        """The noise floor from the lead-in and from the quiet parts of a residual.
+
+        Selecting quiet windows biases their floor low, and a crowd that leaves none biases it high.
+        The lead-in has neither fault, but it may be short, or may hold the tail of an echo.
+        """
+        if not self.holds_signal:
+            return (
+                self._floor_of_whole_trace(output)
+                if math.isinf(self.noise.variance)
+                else self.noise
+            )
+        quiet = self._floor_of_residual(fit, output)
+        lead_in = self.lead_in_floor
+        if lead_in is None:
+            return quiet
+        if not fit.count:
+            self.is_full = quiet.variance > LOUD_LEAD_IN * lead_in.variance
+        if quiet.variance > NOISE_SWING * lead_in.variance:
+            return min(quiet, lead_in, key=lambda floor: floor.threshold(self.threshold_multiple))
+        return EchoNoiseFloor(
+            max(quiet.variance, lead_in.variance), max(quiet.freedom, lead_in.freedom)
+        )
+
+    def _floor_of_whole_trace(self, output: EchoFilterOutput) -> EchoNoiseFloor:
+        """The noise floor of a trace that looks like noise throughout, before any echo is fitted.
+
+        The matched filter may still find a weak echo, so its highest peak is left out, as with the
+        guard cells of a CFAR detector.
+        """
+        distances = np.abs(np.arange(self.n) - (output.power * self.used).argmax())
+        is_noise = self.used & (distances > min(self.duration, self.used.sum() / 8))
+        floor = self._floor_of_noise(self.empty_fit.residual[is_noise])
+        # The drift has absorbed some of the noise.
+        absorbed = len(self.drift_basis) / self.reals_per_sample / self.used.sum()
+        return floor._replace(variance=floor.variance / max(1 - absorbed, LEAST_NOISE_FRACTION))
+
+    def _floor_of_residual(self, fit: EchoFit, output: EchoFilterOutput) -> EchoNoiseFloor:
         """The noise floor in the quiet parts of a residual, whether the noise is white or not."""
         # Exact zeros are padding or a closed gate, and say nothing of the noise. They are left out
         # if that leaves at least two windows.

@@ -15,6 +15,7 @@ from .analysis import EchoAnalysis, FittedTrace, PreparedTrace, analyse
 from .arguments import check_basis, check_interval, check_signal
 from .detector import GIVEN_MISMATCH, LEARNT_MISMATCH, EchoDetector
 from .first_guess import first_guess
+from .first_path import reconciled_with_onset
 from .preprocessing import band_passed, glitches, is_spike, passband_gain, without_drift
 from .pulse import Pulse, basis_functions, given_pulse
 from .search import (
@@ -94,8 +95,10 @@ class EchoFinder:
         trace = self._prepare(values)
         with one_thread():
             fitted = self._search(trace.values[trace.gate], trace.used[trace.gate])
+            fit = reconciled_with_onset(fitted.detector, fitted.fit)
             if self.rank is not None:
-                fitted = fitted._replace(fit=with_at_least(fitted.detector, fitted.fit, self.rank))
+                fit = with_at_least(fitted.detector, fit, self.rank)
+            fitted = fitted._replace(fit=fit)
             return analyse(trace, fitted, self.rank, has_reference=self.reference is not None)
 
     def learn(self, traces: Sequence[ArrayLike]) -> None:
@@ -119,6 +122,8 @@ class EchoFinder:
         joined = np.concatenate(pieces)
         with one_thread():
             detector, fit, _ = self._search(joined, ~np.isnan(joined))
+        if not fit.count:
+            return  # These traces are noise, so each of the others learns its own pulse.
         pulse = detector.pulse._replace(spectrum=detector.pulse_spectrum(fit.shared))
         self._known_pulses[detector.is_real] = _KnownPulse(pulse, measured_mismatch(detector, fit))
 
@@ -128,7 +133,12 @@ class EchoFinder:
         times = self.start + self.spacing * np.arange(len(trace))
         opens, closes = self.gate
         tolerance = GATE_TOLERANCE * self.spacing
-        in_gate = (times >= opens - tolerance) & (times <= closes + tolerance) & ~np.isnan(trace)
+        is_wanted = (times >= opens - tolerance) & (times <= closes + tolerance)
+        in_gate = is_wanted & ~np.isnan(trace)
+        if in_gate.sum() < LEAST_SAMPLES <= is_wanted.sum():
+            raise ValueError(
+                f"Only {in_gate.sum()} samples are not missing, and {LEAST_SAMPLES} are needed."
+            )
         if in_gate.sum() < LEAST_SAMPLES:
             raise ValueError(
                 f"The gate leaves {in_gate.sum()} samples, and {LEAST_SAMPLES} are needed. "
@@ -136,6 +146,7 @@ class EchoFinder:
             )
 
         valid = in_gate & (np.abs(trace) < OVERRANGE)
+        is_missing = is_wanted & ~valid
         echoes_look_like_glitches = self.reference is not None and is_spike(self.reference)
         if valid.any() and not echoes_look_like_glitches:
             valid &= ~glitches(trace, valid)
@@ -148,7 +159,7 @@ class EchoFinder:
             # Clipped samples go through the filter, since they are nearer the truth than zeros.
             trace = band_passed(without_drift(trace, valid | used), band)
         first, last = np.flatnonzero(in_gate)[[0, -1]]
-        return PreparedTrace(times, self.spacing, trace, used, slice(first, last + 1))
+        return PreparedTrace(times, self.spacing, trace, used, slice(first, last + 1), is_missing)
 
     def _band_within_nyquist(self, is_real: bool) -> tuple[float, float]:
         """The caller's band, cut to the frequencies that a real or a complex trace has."""

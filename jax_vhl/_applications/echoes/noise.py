@@ -82,6 +82,22 @@ def floor_of_quiet_windows(
     return EchoNoiseFloor(float(floor), (len(quiet) + length) / cell)
 
 
+def variance_in_band(
+    noise: Inexact[np.ndarray, " n"], pulse_power: Float[np.ndarray, " length"]
+) -> float:
+    """The variance per sample of the white noise that would pass the matched filter as this does.
+
+    It is the mean of the periodogram, weighted by the pulse's power spectrum, so the noise's colour
+    and its tones count as far as they lie in the pulse's band. The sum is taken over lags.
+    """
+    n = len(noise)
+    lags = min(n, len(pulse_power) // 2)
+    of_noise = np.fft.ifft(np.abs(np.fft.fft(noise, 2 * n)) ** 2)[:lags] / n
+    of_pulse = np.fft.fft(pulse_power)[:lags]
+    terms = (of_noise * of_pulse).real
+    return max(float(2 * terms.sum() - terms[0]), 0.0)
+
+
 def variance_outside_band(
     signal: Inexact[np.ndarray, " n"], pulse_power: Float[np.ndarray, " length"]
 ) -> float:

@@ -5,14 +5,16 @@ import copy
 import numpy as np
 
 from ..fitting import count, prune, refine
-from .detector import EXACT_FRACTION, GIVEN_MISMATCH, LEARNT_MISMATCH, EchoDetector
+from .detector import (
+    EXACT_FRACTION,
+    FINAL_STEPS,
+    FINAL_TOLERANCE,
+    GIVEN_MISMATCH,
+    LEARNT_MISMATCH,
+    EchoDetector,
+)
 from .model import TINY, EchoFit
 from .noise import EchoNoiseFloor, variance_outside_band
-
-# The most Levenberg–Marquardt steps in a final fit. Chosen by judgement.
-FINAL_STEPS = 20
-# A final fit stops once a step lowers the cost by under this fraction. Chosen by judgement.
-FINAL_TOLERANCE = 1e-3
 
 # The number of strongest echoes that are examined for the pulse's mismatch. Chosen by judgement.
 EXAMINED_ECHOES = 32
@@ -28,14 +30,6 @@ MISMATCH_WINDOW = 2
 LEAST_ISOLATED = 2
 # The mismatch that is allowed for, as a multiple of the measured one. Chosen by judgement.
 MISMATCH_SAFETY = 2
-
-# The fraction of the energy of an echo's leading edge that the samples must show.
-# Chosen by judgement.
-LEADING_EDGE_FRACTION = 0.5
-# The half-width of the window whose median is the local baseline, in cells. Chosen by judgement.
-BASELINE_WINDOW = 8.0
-# The most first echoes that are dropped for lack of a leading edge. Chosen by judgement.
-MOST_FALSE_STARTS = 4
 
 # A residual is band-limited if its `band_limited_fraction` is above this. Chosen by judgement.
 BAND_LIMITED = 0.5
@@ -71,12 +65,6 @@ def search_with_known_pulse(detector: EchoDetector) -> tuple[EchoDetector, EchoF
     Returns the detector whose settings gave the fit, which may be a changed copy, and the fit.
     """
     fit = _counted(detector, detector.empty_fit)
-    # A first echo that the samples do not show only corrects the leading edge of later ones.
-    for _ in range(MOST_FALSE_STARTS):
-        if fit.count < 2 or has_leading_edge(detector, fit, 0):
-            break
-        is_first = np.arange(fit.count) == 0
-        fit = _refined(detector, detector.without(fit, is_first))
     return _recounted_with_exact_pulse(detector, fit)
 
 
@@ -86,6 +74,8 @@ def search_with_learnt_pulse(detector: EchoDetector) -> EchoFit:
     The detector starts with `LEARNT_MISMATCH`. It is left with the corrections of the pulse, and
     with the mismatch that was measured.
     """
+    if not detector.holds_signal:
+        return detector.empty_fit  # The guess was cut out of noise, and would match itself.
     fit = _counted(detector, detector.empty_fit)
     mismatch = measured_mismatch(detector, fit)
     detector.mismatch = mismatch
@@ -154,27 +144,6 @@ def measured_mismatch(detector: EchoDetector, fit: EchoFit) -> float:
     return float(np.clip(MISMATCH_SAFETY * upper_median**0.5, GIVEN_MISMATCH, LEARNT_MISMATCH))
 
 
-def has_leading_edge(detector: EchoDetector, fit: EchoFit, k: int) -> bool:
-    """Whether the samples in the cell before the peak of echo k hold the energy that it predicts.
-
-    A true first path passes, since nothing comes before it that could cancel it.
-    """
-    offsets = np.arange(detector.n) - fit.delays[k]
-    # The edge ends with the sample that is nearest to the peak.
-    on_edge = (offsets <= 0.5) & (offsets > -detector.cell) & detector.used
-    echo_alone = detector.without(fit, np.arange(fit.count) != k).echoes
-    predicted = np.linalg.norm(echo_alone[on_edge])
-
-    # The drift may have bent to fit other echoes, so the edge must also stand out from the median
-    # of the samples around it.
-    around = detector.y[(np.abs(offsets) < BASELINE_WINDOW * detector.cell) & detector.used]
-    median = np.median(around.real) + 1j * np.median(around.imag) if len(around) else 0
-    above_drift = np.linalg.norm((fit.residual + fit.echoes)[on_edge])
-    above_median = np.linalg.norm((detector.y - median)[on_edge])
-    observed = min(float(above_drift), float(above_median))
-    return bool(observed**2 >= LEADING_EDGE_FRACTION * predicted**2)
-
-
 def _white_noise_variance(detector: EchoDetector, fit: EchoFit) -> float | None:
     """The noise floor that a complete fit would reach, or None if nothing shows what that is.
 
@@ -185,10 +154,16 @@ def _white_noise_variance(detector: EchoDetector, fit: EchoFit) -> float | None:
     is_band_limited = band_limited_fraction(detector, fit) > BAND_LIMITED
     if detector.known_variance is not None:
         return detector.known_variance
+    if not detector.holds_signal:
+        return None  # What is band-limited is then coloured noise, for all that the trace shows.
     is_more_than_mismatch = fit.cost > GIVEN_MISMATCH**2 * detector.trace_energy
-    if is_band_limited and is_more_than_mismatch:
+    if detector.is_full or (is_band_limited and is_more_than_mismatch):
         variance = variance_outside_band(fit.residual, detector.pulse_power)
-        return variance * detector.samples_per_value
+        variance *= detector.samples_per_value
+        # The lead-in shows the noise within the band, which may be more.
+        return (
+            max(variance, detector.lead_in_floor.variance) if detector.lead_in_floor else variance
+        )
     if detector.noise.variance * detector.n < EXACT_FRACTION * detector.trace_energy:
         return 0.0
     return None

@@ -1,17 +1,16 @@
-"""Standard errors, and whether each echo, the count and the first path can be trusted."""
+"""Standard errors, and whether each echo and the count can be trusted."""
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._core.chance import CLEARLY, gamma_quantile
+from ..._core.chance import gamma_quantile
 from ..._core.outcomes import Outcome
 from .detector import ZERO_ENERGY, EchoDetector
 from .model import EchoFit
-from .search import BAND_LIMITED, band_limited_fraction, has_leading_edge
+from .search import BAND_LIMITED, band_limited_fraction
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -55,14 +54,14 @@ CROWD_ECHOES_PER_CELL = 0.25
 # power would set. Chosen by judgement.
 CROWD_PROMINENCE = 3.0
 
-# Attenuation spreads a pulse to earlier times too. Up to this fraction of the first path's energy
-# is put down to that. Chosen by judgement.
-PRECURSOR_FRACTION = 1e-3
-# Before the first path, a window's noise is allowed this multiple of the median power there.
-# Chosen by judgement.
-EARLY_NOISE_RATIO = 2
-# The mismatch that is allowed for there, as a multiple of the detector's. Chosen by judgement.
-EARLY_MISMATCH_RATIO = 2
+# The side lobes of a pulse whose spectrum ends abruptly are at most 1/(π·d) of its height, at d
+# cells from it. An echo under this multiple of that bound may be one. Chosen by judgement.
+SIDE_LOBE_MARGIN = 2
+# Side lobes are looked for in windows of this length, in cells. Derived: they are a cell apart.
+SIDE_LOBE_WINDOW = 2
+# A window holds side lobes if its mean power is this fraction of the peak power of the one under
+# test. Beyond a sinc's first side lobe it is 1/7, and the margin is chosen by judgement.
+SIDE_LOBE_POWER = 1 / 30
 
 
 class EchoVerdict(NamedTuple):
@@ -81,8 +80,11 @@ class EchoVerdict(NamedTuple):
     unexplained_energy: float
 
 
-def judge(detector: EchoDetector, fit: EchoFit) -> EchoVerdict:
-    """Compute the standard errors of the delays, and test each echo and the residual."""
+def judge(detector: EchoDetector, fit: EchoFit, edge_std: float | None) -> EchoVerdict:
+    """Compute the standard errors of the delays, and test each echo and the residual.
+
+    `edge_std` is the earliest echo's standard error, if that was timed by its leading edge.
+    """
     peaks, energies = detector.residual_peaks(fit)
     is_significant = energies > max(detector.noise_threshold, detector.range_threshold(fit))
     peaks, energies = peaks[is_significant], energies[is_significant]
@@ -93,6 +95,8 @@ def judge(detector: EchoDetector, fit: EchoFit) -> EchoVerdict:
     # The variance of each real number of the trace is half that of the matched filter's output.
     unit_variances = np.abs(detector.unit_covariances(fit)[:, 0, 0])
     delay_std = np.sqrt(unit_variances * _local_noise_variances(detector, fit) / 2)
+    if edge_std is not None:
+        delay_std[0] = edge_std
     return EchoVerdict(
         of_count=_count_outcome(detector, fit, unexplained_energy, strongest_missed),
         of_echoes=_echo_outcomes(detector, fit, delay_std),
@@ -200,39 +204,30 @@ def _is_crowd(detector: EchoDetector, fit: EchoFit) -> bool:
     return (are_low or are_dense) and band_limited_fraction(detector, fit) > BAND_LIMITED
 
 
-def judge_first_path(detector: EchoDetector, fit: EchoFit, k: int) -> Outcome:
-    """Whether echo k is the first path: the samples show it, and show only noise before it.
+def may_be_side_lobes(
+    detector: EchoDetector, fit: EchoFit, heights: Float[np.ndarray, " r"]
+) -> Bool[np.ndarray, " r"]:
+    """Mark the echoes that may be side lobes which a learnt pulse has lost by being cut short.
 
-    The second test is an energy detector. Up to half a cell before the echo's peak, it sums over a
-    sliding window of one cell the square of the samples' magnitude in excess of the fit's.
+    Side lobes are bounded by a sinc's, stand on both sides of their echo, and die away slowly. So
+    the trace is about as loud just beyond one, and at its mirror image. `heights` are the peaks of
+    the echoes' envelopes.
     """
-    if not has_leading_edge(detector, fit, k):
-        return Outcome.first_path_unsure
-    is_early = np.arange(detector.n) < fit.delays[k] - detector.cell / 2
-    if not is_early.any():
-        return Outcome.converged
-    window = math.ceil(detector.cell)
+    power = np.abs(fit.residual + fit.echoes) ** 2
+    positions = np.arange(detector.n)
+    half_window = SIDE_LOBE_WINDOW * detector.cell / 2
 
-    def window_energies(signal: np.ndarray) -> np.ndarray:
-        return np.convolve(np.abs(signal[is_early]) ** 2, np.ones(window))
+    def may_hold_lobes(centre: float, height: float) -> bool:
+        window = power[(np.abs(positions - centre) <= half_window) & detector.used]
+        return not len(window) or window.mean() > SIDE_LOBE_POWER * height**2
 
-    early_residual = fit.residual[is_early & detector.used]
-    median_power = np.median(np.abs(early_residual) ** 2) if len(early_residual) else 0
-    noise_in_window = min(
-        EARLY_NOISE_RATIO * window * median_power,
-        gamma_quantile(window, CLEARLY) * detector.noise.variance,
-    )
-    least_detectable = max(
-        detector.noise_threshold + noise_in_window,
-        detector.range_threshold(fit),
-        PRECURSOR_FRACTION * detector.energies(fit)[k],
-    )
-    # The allowance for mismatch follows the fitted waveform in each window, and not its later peak.
-    # Otherwise a strong echo would hide a weak one just before it.
-    of_mismatch = (EARLY_MISMATCH_RATIO * detector.mismatch) ** 2 * window_energies(fit.echoes)
-
-    less_drift = fit.residual + fit.echoes
-    excess = np.maximum(np.abs(less_drift) - np.abs(fit.echoes), 0) * detector.used
-    if (window_energies(excess) > least_detectable + of_mismatch).any():
-        return Outcome.first_path_unsure
-    return Outcome.converged
+    is_lobe = np.zeros(fit.count, bool)
+    for k, (delay, height) in enumerate(zip(fit.delays, heights, strict=True)):
+        cells = np.maximum(np.abs(fit.delays - delay) / detector.cell, 1)
+        bounds = np.where(heights > SIDE_LOBE_MARGIN * height, heights / (np.pi * cells), 0)
+        if height > SIDE_LOBE_MARGIN * bounds.sum():
+            continue
+        source = fit.delays[bounds.argmax()]
+        beyond = delay + np.sign(delay - source) * (detector.cell / 2 + half_window)
+        is_lobe[k] = may_hold_lobes(beyond, height) and may_hold_lobes(2 * source - delay, height)
+    return is_lobe

@@ -57,6 +57,7 @@ def load(
     carrier: Quantity | None = None,
     filter_delay: float | None = None,
     uneven: bool = False,
+    _independent: bool = False,
 ) -> Measurement:
     """Read samples from NumPy, MATLAB, Touchstone, WAV, text, or an NMR spectrometer's files.
 
@@ -85,6 +86,8 @@ def load(
         filter_delay: of a spectrometer's digital filter, in samples, overriding its files'.
         uneven: take the samples where the axis puts them, as `positions`, and not on a grid.
     """
+    # `_independent` is for the package's own use. Channels are then separate traces, and each keeps
+    # its own missing and infinite samples.
     check_number(filter_delay, "filter_delay", zero_allowed=True)
     path, stride = Path(path), check_count(stride, "stride")
     skip_rows = check_count(skip_rows, "skip_rows", least=0)
@@ -132,7 +135,7 @@ def load(
             placed = without_dead_ends(
                 placed, _samples(contents, placed, path).T, may_be_decay, notes
             )
-        y = _samples(contents, placed, path)
+        y = _samples(contents, placed, path, _independent and len(contents.channel_names) > 1)
         if placed.kind == "frequency" and not keep_padding:
             y = without_nulls(y, notes)
         y, grid = y if has_channels else y[0], y.shape[1:]
@@ -162,7 +165,7 @@ def load(
         shift = -0.5 if kind == "time" else least * (step if kind == "frequency" else 1)
         B = B * np.exp(-2j * np.pi * shift * positions)[:, None]
     check_memory(y.size, B.shape[-1], 1)
-    observed = _observed(y, B, notes)
+    observed = _observed(_with_common_gaps(y) if _independent and has_channels else y, B, notes)
     hertz = (
         contents.settings.get("carrier") if carrier is None else quantity(carrier, "--carrier")[0]
     )
@@ -258,12 +261,20 @@ def _refuse_infinity(y: np.ndarray, path: Path, place: Callable[[int], str]) -> 
         raise ValueError(f"{path}, {where}: the sample is infinite. Make it NaN to skip it.")
 
 
-def _samples(contents: Contents, placed: Placed, path: Path) -> np.ndarray:
+def _samples(
+    contents: Contents, placed: Placed, path: Path, may_be_infinite: bool = False
+) -> np.ndarray:
     """The chosen samples, a row a channel."""
     rows = placed.rows[placed.chosen]
     y = np.where(rows >= 0, contents.y.reshape(len(contents.y), -1)[rows].T, np.nan).astype(complex)
-    _refuse_infinity(y, path, lambda index: contents.place(rows[index % len(rows)]))
+    if not may_be_infinite:
+        _refuse_infinity(y, path, lambda index: contents.place(rows[index % len(rows)]))
     return y
+
+
+def _with_common_gaps(y: np.ndarray) -> np.ndarray:
+    """The channels with NaN only where all of them have it, and zero in their other gaps."""
+    return np.where(np.isnan(y).all(0), np.nan, np.where(np.isnan(y), 0, y))
 
 
 def _basis_rows(

@@ -1,0 +1,179 @@
+"""The first path: the fit is mended where it contradicts the onset, and doubted if it still does."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._core.outcomes import Outcome
+from ..fitting import refine
+from .detector import FINAL_STEPS, FINAL_TOLERANCE, LEAST_SEPARATION, EchoDetector
+from .model import TINY, EchoFit
+from .onset import LOUD_LEAD_IN, NOISE_SWING, stretch_powers
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Inexact
+
+# A reference is cut off somewhere, and attenuation spreads a pulse to earlier times too. Power
+# before the first path is put down to that up to this fraction of its peak's, which is −40 dB.
+# Chosen by judgement.
+PRECURSOR_FRACTION = 1e-4
+# The relative error that is allowed for in the leading edge of the fitted waveform, as a multiple
+# of the detector's mismatch. Chosen by judgement.
+EDGE_MISMATCH_RATIO = 2
+# An echo belongs to the lead-in if it peaks this far before the onset, in cells.
+# Chosen by judgement.
+ONSET_MARGIN = 0.25
+# The most echoes that are added at the onset. Chosen by judgement.
+MOST_ADDED = 2
+
+
+def reconciled_with_onset(detector: EchoDetector, fit: EchoFit) -> EchoFit:
+    """Drop the echoes that the lead-in does not show, and add one at an onset that has none.
+
+    The search misses a first path that is within the leakage of a stronger echo behind it. Nothing
+    can leak to where the pulse has not begun, so only the noise decides on such a one.
+    """
+    if detector.onset is None:
+        return fit
+    is_false = np.zeros(fit.count, bool)
+    for k in np.flatnonzero(_is_in_lead_in(detector, fit)):
+        is_false[k] = _energy_in_lead_in(detector, fit, k) < NOISE_SWING * detector.noise_threshold
+    if is_false.any():
+        fit = refine(detector, detector.without(fit, is_false), FINAL_STEPS, FINAL_TOLERANCE)
+
+    for _ in range(MOST_ADDED):
+        if not _misses_onset(detector, fit):
+            break
+        grown = _with_echo_at_onset(detector, fit)
+        if grown is None:
+            break
+        fit = grown
+    return fit
+
+
+def judge_first_path(detector: EchoDetector, fit: EchoFit) -> Outcome:
+    """Whether the fit's earliest echo agrees with the onset, and only noise is left before it."""
+    if _misses_onset(detector, fit) or _is_loud_before(detector, fit):
+        return Outcome.first_path_unsure
+    if _is_in_lead_in(detector, fit)[0]:
+        if _energy_in_lead_in(detector, fit, 0) < NOISE_SWING * detector.noise_threshold:
+            return Outcome.first_path_unsure
+    return Outcome.converged
+
+
+def starts_at_onset(detector: EchoDetector, fit: EchoFit) -> bool:
+    """Whether there is an onset after a quiet lead-in, and no echo peaks before it."""
+    return detector.has_quiet_lead_in and not _is_in_lead_in(detector, fit).any()
+
+
+def gap_could_hide_a_path(is_missing: Bool[np.ndarray, " n"], peak: float, cell: float) -> bool:
+    """Whether a whole cell of samples is missing before an echo that peaks at this position."""
+    is_hidden = is_missing[: max(math.ceil(peak), 0)]
+    length = max(math.floor(cell), 1)
+    if len(is_hidden) < length:
+        return False
+    return bool(np.convolve(is_hidden, np.ones(length), "valid").max() == length)
+
+
+def _is_in_lead_in(detector: EchoDetector, fit: EchoFit) -> Bool[np.ndarray, " r"]:
+    """Whether each echo peaks before the onset, in a lead-in that is noise."""
+    if detector.onset is None or not detector.has_quiet_lead_in:
+        return np.zeros(fit.count, bool)
+    return fit.delays < detector.onset.index - ONSET_MARGIN * detector.cell
+
+
+def _waveform(detector: EchoDetector, fit: EchoFit, k: int) -> Inexact[np.ndarray, " n"]:
+    """Echo k alone, along the trace."""
+    return detector.without(fit, np.arange(fit.count) != k).echoes
+
+
+def _energy_in_lead_in(detector: EchoDetector, fit: EchoFit, k: int) -> float:
+    """The energy of the lead-in's projection on the waveform of echo k.
+
+    The matched filter finds a long pulse that is too weak for the onset, and this confirms it. It
+    does not confirm an echo that only cancels the leading edge of later ones.
+    """
+    waveform = _waveform(detector, fit, k)[: len(detector.lead_in)]
+    waveform = waveform * detector.used[: len(waveform)]
+    norm = np.vdot(waveform, waveform).real
+    return float(abs(np.vdot(waveform, detector.lead_in)) ** 2 / (norm + TINY))
+
+
+def _unexplained(detector: EchoDetector, fit: EchoFit, stop: int) -> Float[np.ndarray, " stop"]:
+    """How far the magnitude of each sample before `stop` exceeds that of the fitted echoes.
+
+    The allowance for mismatch follows the fitted waveform, and not its later peak. Otherwise a
+    strong echo would hide a weak one just before it.
+    """
+    observed = np.abs(fit.residual + fit.echoes)
+    if detector.onset is not None:
+        # The drift may have bent to fit later echoes, which the lead-in's mean has not.
+        observed = np.minimum(observed, np.abs(detector.y - detector.onset.baseline))
+    allowed = (1 + EDGE_MISMATCH_RATIO * detector.mismatch) * np.abs(fit.echoes)
+    return (np.maximum(observed - allowed, 0) * detector.used)[:stop]
+
+
+def _start_of_main_lobe(detector: EchoDetector, fit: EchoFit) -> int:
+    """The first sample within half a cell of the earliest echo's peak."""
+    return int(np.clip(math.ceil(fit.delays[0] - detector.cell / 2), 0, detector.n))
+
+
+def _precursor_power(detector: EchoDetector, fit: EchoFit) -> float:
+    """The power before the earliest echo that may be its own, or is below the dynamic range."""
+    energy = max(PRECURSOR_FRACTION * detector.energies(fit)[0], detector.range_threshold(fit))
+    return energy / detector.cell
+
+
+def _misses_onset(detector: EchoDetector, fit: EchoFit) -> bool:
+    """Whether a stretch between the onset and the earliest echo holds more than the fit explains."""
+    onset = detector.onset
+    if onset is None or not fit.count:
+        return onset is not None
+    stop = _start_of_main_lobe(detector, fit)
+    if stop <= onset.index:
+        return False
+    unexplained = _unexplained(detector, fit, stop)[max(onset.index - onset.width, 0) :]
+    # The fit's waveform and the noise in it have been taken off, so the margin is not needed twice.
+    threshold = onset.threshold / NOISE_SWING + _precursor_power(detector, fit)
+    return bool(stretch_powers(unexplained, onset.width).max() > threshold)
+
+
+def _is_loud_before(detector: EchoDetector, fit: EchoFit) -> bool:
+    """Whether the samples before the earliest echo are well above the noise floor.
+
+    The onset cannot see a path that begins with the trace, since it takes that for the lead-in.
+    """
+    stop = _start_of_main_lobe(detector, fit)
+    count = detector.used[:stop].sum()
+    if not count:
+        return False
+    energy = (_unexplained(detector, fit, stop) ** 2).sum()
+    of_noise = LOUD_LEAD_IN * count * detector.noise.variance / detector.samples_per_value
+    of_precursor = detector.cell * _precursor_power(detector, fit)
+    return bool(energy > of_noise + detector.noise_threshold + of_precursor)
+
+
+def _with_echo_at_onset(detector: EchoDetector, fit: EchoFit) -> EchoFit | None:
+    """The fit with a new earliest echo at the onset, or None if that does not stand on its own."""
+    assert detector.onset is not None
+    if fit.count >= detector.most_echoes:
+        return None
+    earliest = detector.onset.index
+    latest = earliest + detector.duration + detector.cell
+    if fit.count:
+        latest = min(latest, fit.delays[0] - detector.cell / 2)
+    trials = np.flatnonzero((detector.trial_delays >= earliest) & (detector.trial_delays <= latest))
+    if not len(trials):
+        return None
+    best = trials[detector.matched_filter(fit).energy[trials].argmax()]
+    grown = detector.with_echoes_at(fit, np.array([best]))
+    grown = refine(detector, grown, FINAL_STEPS, FINAL_TOLERANCE)
+
+    is_significant = detector.wald_statistics(grown)[0] > detector.noise_threshold
+    is_separate = (np.diff(grown.delays[:2]) > LEAST_SEPARATION * detector.cell).all()
+    if is_significant and is_separate and not _is_in_lead_in(detector, grown)[0]:
+        return grown
+    return None
