@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..._core.chance import DEFAULT_RANGE_DB
+from .onset import SHORTEST_STRETCH, find_onset, is_lead_in_quiet
 from .peaks import interpolated_peak, largest_correlation, prominent_peaks
 from .pulse import Pulse, analytic, given_pulse, pulse_from_samples
 
@@ -40,6 +42,14 @@ SHORTEST_TAPER = 2
 # Squared correlation coefficients that differ by less than this are taken as equal, since noise and
 # attenuation lower that of two true echoes by about as much. Chosen by judgement.
 CORRELATION_TOLERANCE = 0.02
+# Two echoes with at least this squared correlation coefficient are twins, and so are not blends.
+# Chosen by judgement.
+TWIN_CORRELATION = 0.95
+# An echo's rise is timed from this fraction of its peak. Chosen by judgement.
+RISE_START = 0.2
+# An echo is a blend if its rise takes this many times as long as the first arrival's.
+# Chosen by judgement.
+BLEND_RISE = 1.3
 
 
 class _EchoSpan(NamedTuple):
@@ -55,7 +65,8 @@ def first_guess(trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) 
 
     The strongest may be a blend of overlapping echoes. A single echo has the same shape as others
     in the trace, and a blend has not. So the choice is the strongest of those candidates that
-    correlate best with another one.
+    correlate best with another one. If it has no twin and is a blend all the same, as in a
+    crowded channel, the pulse is made from the first arrival's leading edge.
     """
     if not trace.any():
         # Any pulse will do, since the verdict will say that the trace is blank.
@@ -66,8 +77,54 @@ def first_guess(trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) 
     correlation = _best_correlations([samples for samples, _ in cuts], spans)
     # The candidates are in descending height, so the first that qualifies is the strongest.
     best = int(np.argmax(correlation >= correlation.max() - CORRELATION_TOLERANCE))
+    arrival = _first_arrival(trace, used, envelope) if correlation[best] < TWIN_CORRELATION else None
+    if arrival and _is_blend(envelope, spans[best], arrival):
+        return _mirrored_edge(trace, arrival, interpolated_peak(envelope, arrival.peak))
     samples, first = cuts[best]
     return pulse_from_samples(samples, first, interpolated_peak(envelope, spans[best].peak))
+
+
+def _first_arrival(
+    trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"], envelope: Float[np.ndarray, " n"]
+) -> _EchoSpan | None:
+    """The span of the envelope's first peak after the onset, if its rise is clear of the noise."""
+    onset = find_onset(trace, used, SHORTEST_STRETCH, DEFAULT_RANGE_DB)
+    if onset is None or not is_lead_in_quiet(trace, used, onset):
+        return None
+    floor = FLOOR_RATIO * np.median(envelope[: onset.index][used[: onset.index]])
+    peaks = prominent_peaks(envelope * used, floor)
+    peaks = peaks[(peaks >= onset.index) & (RISE_START * envelope[peaks] > floor)]
+    return _span(envelope, peaks[0], floor) if len(peaks) else None
+
+
+def _is_blend(envelope: Float[np.ndarray, " n"], span: _EchoSpan, arrival: _EchoSpan) -> bool:
+    """Whether an echo rises out of an earlier one, or more slowly than the first arrival does."""
+    just_before = envelope[max(span.start - SHORTEST_TAPER, 0) : span.start + 1]
+    if just_before.max() > RISE_START * envelope[span.peak]:
+        return True
+    return _rise(envelope, span) > BLEND_RISE * _rise(envelope, arrival)
+
+
+def _rise(envelope: Float[np.ndarray, " n"], span: _EchoSpan) -> float:
+    """The time from where an echo first reaches `RISE_START` of its height to its peak."""
+    flank = np.maximum.accumulate(envelope[span.start : span.peak + 1])
+    start = span.start + np.interp(RISE_START * flank[-1], flank, np.arange(len(flank)))
+    return interpolated_peak(envelope, span.peak) - float(start)
+
+
+def _mirrored_edge(trace: Inexact[np.ndarray, " n"], span: _EchoSpan, peak: float) -> Pulse:
+    """The pulse with a symmetric envelope whose first half is this echo's.
+
+    Adding a signal's conjugate mirror image leaves twice the real part of its spectrum.
+    """
+    indices = np.arange(span.start, min(span.peak + 2, len(trace)))
+    half = analytic(trace)[indices] * np.clip(peak - indices + 0.5, 0, 1)
+    pulse = pulse_from_samples(half, span.start, peak)
+    turn = np.exp(1j * np.angle(pulse.spectrum.sum()))  # The carrier's phase at the peak.
+    spectrum = turn * (pulse.spectrum / turn).real
+    if not np.iscomplexobj(trace):
+        spectrum *= pulse.frequency >= 0
+    return pulse._replace(spectrum=spectrum)
 
 
 def _envelope(trace: Inexact[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

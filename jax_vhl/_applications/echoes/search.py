@@ -36,6 +36,9 @@ BAND_LIMITED = 0.5
 # The least divisor in `band_limited_fraction`. The true one nears zero for a pulse that fills the
 # whole spectrum, since its echoes then look like white noise. Chosen by judgement.
 LEAST_CONTRAST = 0.5
+# With more echoes than this in each cell, what the fit leaves is likely to be echoes too.
+# Chosen by judgement.
+CROWD_ECHOES_PER_CELL = 0.25
 # With more echoes than this in each cell, a fit can match most of any band-limited signal, and so
 # shows nothing. Chosen by judgement.
 MOST_ECHOES_PER_CELL = 0.65
@@ -157,7 +160,8 @@ def _white_noise_variance(detector: EchoDetector, fit: EchoFit) -> float | None:
     if not detector.holds_signal:
         return None  # What is band-limited is then coloured noise, for all that the trace shows.
     is_more_than_mismatch = fit.cost > GIVEN_MISMATCH**2 * detector.trace_energy
-    if detector.is_full or (is_band_limited and is_more_than_mismatch):
+    is_dense = fit.count > CROWD_ECHOES_PER_CELL * detector.used.sum() / detector.cell
+    if (detector.is_full and is_dense) or (is_band_limited and is_more_than_mismatch):
         variance = variance_outside_band(fit.residual, detector.pulse_power)
         variance *= detector.samples_per_value
         # The lead-in shows the noise within the band, which may be more.

@@ -10,7 +10,7 @@ from ..._core.chance import gamma_quantile
 from ..._core.outcomes import Outcome
 from .detector import ZERO_ENERGY, EchoDetector
 from .model import EchoFit
-from .search import BAND_LIMITED, band_limited_fraction
+from .search import BAND_LIMITED, CROWD_ECHOES_PER_CELL, band_limited_fraction
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -47,11 +47,8 @@ LEAST_CROWD = 10
 # Echoes are a crowd if over this fraction have a neighbour within a cell. At that density, about a
 # tenth of echoes at random delays are hidden in others. Chosen by judgement.
 CLOSE_FRACTION = 0.5
-# A band-limited residual is a crowd, and not coloured noise, if more echoes than this were found in
-# each cell. Chosen by judgement.
-CROWD_ECHOES_PER_CELL = 0.25
-# It is also a crowd if no echo reaches this multiple of the threshold that the residual's mean
-# power would set. Chosen by judgement.
+# A band-limited residual is a crowd, and not coloured noise, if no echo reaches this multiple of
+# the threshold that the residual's mean power would set. Chosen by judgement.
 CROWD_PROMINENCE = 3.0
 
 # The side lobes of a pulse whose spectrum ends abruptly are at most 1/(π·d) of its height, at d
@@ -222,12 +219,15 @@ def may_be_side_lobes(
         return not len(window) or window.mean() > SIDE_LOBE_POWER * height**2
 
     is_lobe = np.zeros(fit.count, bool)
-    for k, (delay, height) in enumerate(zip(fit.delays, heights, strict=True)):
+    for k, delay in enumerate(fit.delays):
+        # An echo that is fitted to ringing can be higher than the samples under it.
+        under = power[np.abs(positions - delay) <= max(detector.cell / 2, 1)]
+        height = min(heights[k], np.sqrt(under.max())) if len(under) else heights[k]
         cells = np.maximum(np.abs(fit.delays - delay) / detector.cell, 1)
         bounds = np.where(heights > SIDE_LOBE_MARGIN * height, heights / (np.pi * cells), 0)
         if height > SIDE_LOBE_MARGIN * bounds.sum():
             continue
         source = fit.delays[bounds.argmax()]
-        beyond = delay + np.sign(delay - source) * (detector.cell / 2 + half_window)
+        beyond = delay + np.sign(delay - source) * (detector.cell + half_window)
         is_lobe[k] = may_hold_lobes(beyond, height) and may_hold_lobes(2 * source - delay, height)
     return is_lobe
