@@ -84,21 +84,23 @@ def leading_edge(y: np.ndarray, sigmas: float, fraction: float) -> float:
 def simulated(count: int = 300) -> None:
     """the first path's error in samples; each leading edge is rid of its median error"""
     pulse = radio_pulse()
-    show("mean gap", "method", "median", "99th percentile", "ok", "ok and over 2 off")
+    show("mean gap", "method", "median", "99th percentile", "ok", "ok and over 2 off", "in 2 σ")
     for mean_gap in (6, 2):
         traces, truth = zip(*rooms(count, mean_gap), strict=True)
         found = [vhl.find_echoes(y, pulse=pulse) for y in traces]
         off = np.nan_to_num(np.abs(np.array([each.first for each in found]) - truth), nan=np.inf)
         ok = np.array([is_ok(each) for each in found])
         own = np.quantile(off, [0.5, 0.99])
-        show(mean_gap, "find_echoes", *own, f"{ok.mean():.1%}", (ok & (off > 2)).sum())
+        covered = np.mean(off < 2 * np.array([each.first_std for each in found]))
+        verdicts = f"{ok.mean():.1%}", (ok & (off > 2)).sum(), f"{covered:.0%}"
+        show(mean_gap, "find_echoes", *own, *verdicts)
         for name, fractions in [("threshold", [0]), ("constant fraction", [0.3, 0.5, 0.7])]:
             quantiles = []
             for sigmas in (3, 4, 5, 6, 8):
                 for fraction in fractions:
                     late = np.array([leading_edge(y, sigmas, fraction) for y in traces]) - truth
                     quantiles.append(np.quantile(np.abs(late - np.median(late)), [0.5, 0.99]))
-            show(mean_gap, f"{name}, best of each", *np.min(quantiles, axis=0), "", "")
+            show(mean_gap, f"{name}, best of each", *np.min(quantiles, axis=0), "", "", "")
 
 
 def false_alarms(count: int = 1000) -> None:

@@ -118,7 +118,9 @@ def _save_plot(
     plots.echoes(worst, axes[0], unit=unit)
     if several:
         factor = si_prefix(worst.sample_times)[0] if unit else 1.0
-        image = np.where(np.isfinite(worst.fit), np.abs([traces.read(k) * 1.0 for k in peaks]), 0)
+        image = np.where(
+            np.isfinite(worst.fit), np.abs(np.array([traces.read(k) for k in peaks], complex)), 0
+        )
         extent = (*worst.sample_times[[0, -1]] / factor, traces.length - 0.5, -0.5)
         axes[1].imshow(image, aspect="auto", extent=extent, cmap="gray_r", interpolation="nearest")
         rows = np.repeat([*peaks], [len(each) for each in peaks.values()])

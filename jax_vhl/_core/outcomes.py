@@ -106,8 +106,9 @@ class Outcome(enum.Enum):
         "Suppress it, or improve the shim."
     )
     first_path_unsure = (
-        "The first echo may not be the first path: the samples before it hold more than noise, or "
-        "those under it hold too little. Give the pulse, or a gate that opens on noise alone."
+        "The first echo may not be the first path: the samples before it hold more than noise or "
+        "have a gap, or those under it hold too little. Give the pulse, or a gate that opens on "
+        "noise alone."
     )
     bent_source = (
         "Close sources fit no better than one whose frequency drifts or whose shape is wrong. "

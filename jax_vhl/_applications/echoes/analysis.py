@@ -120,8 +120,9 @@ def analyse(
         first_outcome = first_fault([of_echo, agreement])
         # An earlier path may be cut off. That casts no doubt on the echoes that are reported.
         peak = trace.gate.start + peaks[first]
-        is_earliest = delays[first] == delays.min()
-        if not is_earliest or gap_could_hide_a_path(trace.is_missing, peak, detector.cell):
+        # The tail of an echo before the start can pass for a glitch, and is then not used.
+        is_cut_off = delays.min() < delays[first] or not detector.used[0]
+        if is_cut_off or gap_could_hide_a_path(trace.is_missing, peak, detector.cell):
             first_outcome = Outcome.first_path_unsure
 
     fitted_values = np.full(len(trace.values), np.nan, trace.values.dtype)

@@ -32,8 +32,8 @@ def check_signal(
     """
     if is_traced(values):
         raise TypeError("find_echoes takes its shapes from the data, so it cannot be traced.")
-    # Multiplying by 1.0 turns integers into floats, which can hold NaN.
-    signal = np.ma.filled(np.ma.asarray(values) * 1.0, np.nan).squeeze()
+    # Adding 0.0 turns integers into floats, which can hold NaN.
+    signal = np.ma.filled(np.ma.asarray(values) + 0.0, np.nan).squeeze()
     if signal.dtype.kind not in "fc" or signal.ndim != 1 or len(signal) < least_samples:
         raise ValueError(
             f"{name} must be one series of at least {least_samples} numbers, "

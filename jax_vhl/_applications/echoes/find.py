@@ -40,7 +40,8 @@ class Echoes(Printable):
         first: the time of the first path, which is the earliest echo, or NaN if there is none.
             With `rank` it need not be among the echoes that are returned.
         first_std: the standard error of `first`.
-        first_result: the first path's own verdict. It also asks that only noise lies before it.
+        first_result: the first path's own verdict. It also asks that the fit agrees with the
+            trace's onset, and that no earlier path can be hidden by a gap or the trace's start.
     """
 
     time: Float[np.ndarray, " r"]
@@ -119,8 +120,8 @@ def find_echoes(
         rank: the number of echoes to return, which are the strongest. None returns all that are
             detected.
         start: the time of the trace's first sample.
-        noise_std: √E|noise|² of a sample, which then sets the noise floor. None measures it in the
-            trace's quietest parts.
+        noise_std: √E|noise|² of a sample, which then sets the noise floor. None measures it before
+            the first path, and in the trace's quietest parts.
         dynamic_range: no echo is counted this far below the strongest, in dB. None is 60.
     """
     finder = EchoFinder(spacing, pulse, gate, band, basis, rank, start, noise_std, dynamic_range)

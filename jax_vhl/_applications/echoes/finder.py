@@ -197,8 +197,9 @@ class EchoFinder:
 
         known = self._known_pulse(is_real=not np.iscomplexobj(y))
         if known is None:
-            detector = detector_for(first_guess(without_drift(y, used), used), LEARNT_MISMATCH)
-            fit = search_with_learnt_pulse(detector)
+            guess = first_guess(without_drift(y, used), used)
+            detector = detector_for(guess.pulse, LEARNT_MISMATCH)
+            fit = search_with_learnt_pulse(detector, may_correct=not guess.is_from_edge)
         else:
             detector, fit = search_with_known_pulse(detector_for(known.pulse, known.mismatch))
         return FittedTrace(detector, fit, scale)

@@ -60,7 +60,14 @@ class _EchoSpan(NamedTuple):
     stop: int
 
 
-def first_guess(trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) -> Pulse:
+class Guess(NamedTuple):
+    """A first guess of the pulse, and whether it was made from the first arrival's leading edge."""
+
+    pulse: Pulse
+    is_from_edge: bool = False
+
+
+def first_guess(trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) -> Guess:
     """Take one of the strong echoes of a trace without drift as the pulse.
 
     The strongest may be a blend of overlapping echoes. A single echo has the same shape as others
@@ -70,22 +77,27 @@ def first_guess(trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) 
     """
     if not trace.any():
         # Any pulse will do, since the verdict will say that the trace is blank.
-        return given_pulse(np.array([1.0, -1.0], trace.dtype))
+        return Guess(given_pulse(np.array([1.0, -1.0], trace.dtype)))
     envelope = _envelope(trace)
     spans = _candidates(envelope, used)
     cuts = [_tapered(trace, span) for span in spans]
     correlation = _best_correlations([samples for samples, _ in cuts], spans)
     # The candidates are in descending height, so the first that qualifies is the strongest.
     best = int(np.argmax(correlation >= correlation.max() - CORRELATION_TOLERANCE))
-    arrival = _first_arrival(trace, used, envelope) if correlation[best] < TWIN_CORRELATION else None
+    arrival = (
+        _first_arrival(trace, used, envelope) if correlation[best] < TWIN_CORRELATION else None
+    )
     if arrival and _is_blend(envelope, spans[best], arrival):
-        return _mirrored_edge(trace, arrival, interpolated_peak(envelope, arrival.peak))
+        pulse = _mirrored_edge(trace, arrival, interpolated_peak(envelope, arrival.peak))
+        return Guess(pulse, is_from_edge=True)
     samples, first = cuts[best]
-    return pulse_from_samples(samples, first, interpolated_peak(envelope, spans[best].peak))
+    return Guess(pulse_from_samples(samples, first, interpolated_peak(envelope, spans[best].peak)))
 
 
 def _first_arrival(
-    trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"], envelope: Float[np.ndarray, " n"]
+    trace: Inexact[np.ndarray, " n"],
+    used: Bool[np.ndarray, " n"],
+    envelope: Float[np.ndarray, " n"],
 ) -> _EchoSpan | None:
     """The span of the envelope's first peak after the onset, if its rise is clear of the noise."""
     onset = find_onset(trace, used, SHORTEST_STRETCH, DEFAULT_RANGE_DB)
@@ -98,9 +110,10 @@ def _first_arrival(
 
 
 def _is_blend(envelope: Float[np.ndarray, " n"], span: _EchoSpan, arrival: _EchoSpan) -> bool:
-    """Whether an echo rises out of an earlier one, or more slowly than the first arrival does."""
+    """Whether an echo runs into another, or rises more slowly than the first arrival does."""
     just_before = envelope[max(span.start - SHORTEST_TAPER, 0) : span.start + 1]
-    if just_before.max() > RISE_START * envelope[span.peak]:
+    just_after = envelope[span.stop - 1 : span.stop + SHORTEST_TAPER]
+    if max(just_before.max(), just_after.max()) > RISE_START * envelope[span.peak]:
         return True
     return _rise(envelope, span) > BLEND_RISE * _rise(envelope, arrival)
 

@@ -71,11 +71,12 @@ def search_with_known_pulse(detector: EchoDetector) -> tuple[EchoDetector, EchoF
     return _recounted_with_exact_pulse(detector, fit)
 
 
-def search_with_learnt_pulse(detector: EchoDetector) -> EchoFit:
+def search_with_learnt_pulse(detector: EchoDetector, may_correct: bool) -> EchoFit:
     """Find the echoes of a first guess of the pulse, and then fit the pulse together with them.
 
     The detector starts with `LEARNT_MISMATCH`. It is left with the corrections of the pulse, and
-    with the mismatch that was measured.
+    with the mismatch that was measured. Without `may_correct` the guess is kept, since in a crowd
+    the corrections would take in neighbouring echoes.
     """
     if not detector.holds_signal:
         return detector.empty_fit  # The guess was cut out of noise, and would match itself.
@@ -84,7 +85,7 @@ def search_with_learnt_pulse(detector: EchoDetector) -> EchoFit:
     detector.mismatch = mismatch
     if mismatch < LEARNT_MISMATCH:
         fit = _counted(detector, fit)
-    if not fit.count:
+    if not fit.count or not may_correct:
         return fit
 
     fit = _refined(detector, detector.with_free_pulse(fit))

@@ -10,6 +10,7 @@ from ..._core.chance import gamma_quantile
 from ..._core.outcomes import Outcome
 from .detector import ZERO_ENERGY, EchoDetector
 from .model import EchoFit
+from .preprocessing import without_drift
 from .search import BAND_LIMITED, CROWD_ECHOES_PER_CELL, band_limited_fraction
 
 if TYPE_CHECKING:
@@ -210,7 +211,8 @@ def may_be_side_lobes(
     the trace is about as loud just beyond one, and at its mirror image. `heights` are the peaks of
     the echoes' envelopes.
     """
-    power = np.abs(fit.residual + fit.echoes) ** 2
+    # The fit's own drift may have shifted so that echoes match every other lobe.
+    power = np.abs(without_drift(detector.y, detector.used)) ** 2
     positions = np.arange(detector.n)
     half_window = SIDE_LOBE_WINDOW * detector.cell / 2
 

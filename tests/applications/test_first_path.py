@@ -1,0 +1,176 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference as ref
+import scipy.signal
+from outputs import assert_is_a_picture
+
+import jax_vhl as vhl
+from jax_vhl._applications.echoes.onset import find_onset
+
+
+def shape(t):
+    return np.exp(-(((t - 6) / 1.2) ** 2) / 2) + 0j
+
+
+PULSE = shape(np.arange(13))
+
+
+def channel(rng, delays, sizes=(1, 0.6, 0.5), noise=0.005, n=128):
+    turned = np.array(sizes) * np.exp(2j * np.pi * rng.random(len(sizes)))
+    echoes = turned @ shape(np.arange(n) - np.array(delays)[:, None])
+    return echoes + noise * ref.complex_normal(rng, n)
+
+
+def verdict(found):
+    return vhl.result_name(found.first_result)
+
+
+def assert_first_path(found, delay, tolerance):
+    assert verdict(found) == "converged"
+    assert abs(found.first - delay) < tolerance
+
+
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_the_onset_is_where_the_pulse_leaves_the_noise(offset):
+    trace = channel(np.random.default_rng(0), [40, 60, 80]) + offset
+    assert find_onset(trace, np.ones(128, bool), 3, 60).index in (42, 43)
+
+
+def test_slowly_varying_noise_has_no_onset():
+    white = np.random.default_rng(0).normal(size=(200, 300))
+    red = scipy.signal.lfilter([1], [1, -0.9], white)[:, 44:]
+    onsets = [find_onset(y, np.ones(256, bool), 3, 60) for y in red]
+    assert sum(each is not None for each in onsets) <= 1
+
+
+def test_tones_in_the_noise_are_not_a_first_path():
+    rng = np.random.default_rng(0)
+    tones = np.exp(2j * np.pi * np.outer([0, -1 / 8, 1 / 8, 1 / 4], np.arange(128)))
+    for _ in range(10):
+        trace = channel(rng, [70, 76, 85]) + 0.015 * ref.complex_normal(rng, 4) @ tones
+        assert_first_path(vhl.find_echoes(trace, pulse=PULSE), 70, 0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weak_arrival_before_a_crowd_is_timed(seed):
+    def wavelet(t):
+        return -t / 8 * np.exp(-((t / 8) ** 2) / 2)
+
+    rng, t = np.random.default_rng(seed), np.arange(640)
+    crowd = rng.normal(size=80) @ wavelet(t - rng.uniform(90, 660, (80, 1)))
+    trace = 0.4 * wavelet(t - 65) + crowd + rng.normal(0, 0.01, 640)
+    assert_first_path(vhl.find_echoes(trace, pulse=wavelet(np.arange(60) - 30.0)), 35, 3)
+
+
+def test_a_first_path_within_the_leakage_of_the_next_is_timed():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        trace = channel(rng, [30, 35, 60], [0.03, 1, 0.5], noise=3e-4)
+        assert_first_path(vhl.find_echoes(trace, pulse=PULSE), 30, 0.3)
+
+
+def test_a_chirp_under_the_noise_is_a_first_path():
+    rng, t = np.random.default_rng(0), np.arange(200)
+    chirp = np.hanning(200) ** 0.5 * np.exp(1j * np.pi * 0.002 * (t - 100) ** 2)
+    trace = ref.complex_normal(rng, 1200)
+    trace[300:500] += 0.9 * chirp
+    trace[700:900] += 10 * chirp
+    assert_first_path(vhl.find_echoes(trace, pulse=chirp), 300, 1)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        pytest.param(lambda y: np.r_[np.zeros(20), y[20:]], id="padded"),
+        pytest.param(lambda y: np.round(40 * y), id="quantised"),
+        pytest.param(lambda y: y + 0.3 * np.linspace(0, 1, 128) ** 2, id="drifting"),
+    ],
+)
+def test_an_odd_lead_in_is_still_noise(spoil):
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        found = vhl.find_echoes(spoil(channel(rng, [50, 70, 90])), pulse=PULSE)
+        assert_first_path(found, 50, 0.2)
+
+
+def test_exact_data_have_their_first_path():
+    trace = channel(np.random.default_rng(0), [50.3, 70, 90], noise=0)
+    assert_first_path(vhl.find_echoes(trace, pulse=PULSE), 50.3, 1e-3)
+
+
+@pytest.mark.parametrize("first", [-7.5, -5.3])
+def test_a_later_echo_does_not_pass_for_one_that_the_start_cuts_off(first):
+    trace = channel(np.random.default_rng(0), [first, 20, 55])
+    assert verdict(vhl.find_echoes(trace, pulse=PULSE)) == "first_path_unsure"
+
+
+@pytest.mark.parametrize("gap", [slice(25, 50), slice(0, 50)])
+def test_a_later_echo_does_not_pass_for_one_in_a_gap(gap):
+    trace = channel(np.random.default_rng(0), [32, 60, 80])
+    trace[gap] = np.nan
+    assert verdict(vhl.find_echoes(trace, pulse=PULSE)) == "first_path_unsure"
+
+
+def test_a_gap_after_the_first_path_casts_no_doubt():
+    trace = channel(np.random.default_rng(0), [32, 60, 80])
+    trace[55:75] = np.nan
+    assert_first_path(vhl.find_echoes(trace, pulse=PULSE), 32, 0.1)
+
+
+@pytest.mark.parametrize("pulse", [None, PULSE], ids=["learnt", "given"])
+@pytest.mark.parametrize("colour", [[1], PULSE], ids=["white", "coloured"])
+def test_complex_noise_has_no_trusted_echo(pulse, colour):
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        noise = np.convolve(ref.complex_normal(rng, 140), colour, "valid")
+        assert not vhl.find_echoes(noise, pulse=pulse).trusted.any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_side_lobes_are_not_trusted_as_paths(seed):
+    rng, tones = np.random.default_rng(seed), np.arange(-26, 27)
+    delays = np.array([60, 82, 107]) + rng.random(3)
+    gains = np.array([1, 0.6, 0.35]) * np.exp(2j * np.pi * rng.random(3))
+    lags = np.arange(256)[:, None] - delays
+    trace = np.exp(2j * np.pi * lags[..., None] * tones / 256).mean(-1) @ gains
+    found = vhl.find_echoes(trace + 0.004 * ref.complex_normal(rng, 256))
+    distances = np.abs(found.time[found.trusted, None] - delays)
+    assert (distances.min(1) < 2.5).all()
+    assert (distances.min(0) < 2.5).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("is_given", "least_right"), [(True, 0.97), (False, 0.9)])
+def test_whole_radio_records_agree_with_the_chip(measured, is_given, least_right):
+    archive = np.load(measured / "uwb_accumulators.npz")
+    pulse = np.load(measured / "uwb_channels.npz")["pulse"] if is_given else None
+    found = [vhl.find_echoes(y, pulse=pulse) for y in archive["y"][::3]]
+    peaks = np.array([each.first for each in found]) + (4 if is_given else 0)
+    off = np.abs(peaks - archive["first_path"][::3])
+    ok = np.array([verdict(each) == "converged" for each in found])
+    assert np.mean(ok & (off <= 2)) >= least_right
+    assert off[ok].max() <= 6
+
+
+def test_each_trace_of_a_file_has_its_own_gaps_and_its_own_errors(run):
+    rng = np.random.default_rng(0)
+    traces = np.array([channel(rng, [32, 60, 80]) for _ in range(6)])
+    traces[0] = np.nan
+    traces[2, 25:50] = np.nan
+    traces[4, 17] = np.inf
+    np.save("y.npy", traces)
+    np.save("pulse.npy", PULSE)
+    words = "echoes y.npy --channels rows --pulse pulse.npy --first"
+    status, printed, _ = run(words, "--out first.csv --plot first.png")
+    rows = list(csv.DictReader(Path("first.csv").read_text().splitlines()))
+    assert status == 1
+    assert [row["ok"] for row in rows] == ["False", "True"] * 3
+    assert [float(row["location"]) for row in rows[1::2]] == pytest.approx([32] * 3, abs=0.1)
+    assert "namely 4: Sample 17 of the trace is not finite" in printed
+    assert "Traces that are ok: 3 of 6." in printed
+    assert "3 of 6" in json.loads(run(words, "--json")[1])["message"]
+    assert_is_a_picture("first.png")
