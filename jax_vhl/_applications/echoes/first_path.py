@@ -1,4 +1,4 @@
-"""The first path: the fit is mended where it contradicts the onset, and doubted if it still does."""
+"""The first path: a fit that contradicts the onset is mended, and doubted if it still does."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def reconciled_with_onset(detector: EchoDetector, fit: EchoFit) -> EchoFit:
         return fit
     is_false = np.zeros(fit.count, bool)
     for k in np.flatnonzero(_is_in_lead_in(detector, fit)):
-        is_false[k] = _energy_in_lead_in(detector, fit, k) < NOISE_SWING * detector.noise_threshold
+        is_false[k] = not _is_shown_by_lead_in(detector, fit, k)
     if is_false.any():
         fit = refine(detector, detector.without(fit, is_false), FINAL_STEPS, FINAL_TOLERANCE)
 
@@ -58,9 +58,8 @@ def judge_first_path(detector: EchoDetector, fit: EchoFit) -> Outcome:
     """Whether the fit's earliest echo agrees with the onset, and only noise is left before it."""
     if _misses_onset(detector, fit) or _is_loud_before(detector, fit):
         return Outcome.first_path_unsure
-    if _is_in_lead_in(detector, fit)[0]:
-        if _energy_in_lead_in(detector, fit, 0) < NOISE_SWING * detector.noise_threshold:
-            return Outcome.first_path_unsure
+    if _is_in_lead_in(detector, fit)[0] and not _is_shown_by_lead_in(detector, fit, 0):
+        return Outcome.first_path_unsure
     return Outcome.converged
 
 
@@ -90,8 +89,8 @@ def _waveform(detector: EchoDetector, fit: EchoFit, k: int) -> Inexact[np.ndarra
     return detector.without(fit, np.arange(fit.count) != k).echoes
 
 
-def _energy_in_lead_in(detector: EchoDetector, fit: EchoFit, k: int) -> float:
-    """The energy of the lead-in's projection on the waveform of echo k.
+def _is_shown_by_lead_in(detector: EchoDetector, fit: EchoFit, k: int) -> bool:
+    """Whether the lead-in's projection on the waveform of echo k has more energy than noise can.
 
     The matched filter finds a long pulse that is too weak for the onset, and this confirms it. It
     does not confirm an echo that only cancels the leading edge of later ones.
@@ -99,7 +98,8 @@ def _energy_in_lead_in(detector: EchoDetector, fit: EchoFit, k: int) -> float:
     waveform = _waveform(detector, fit, k)[: len(detector.lead_in)]
     waveform = waveform * detector.used[: len(waveform)]
     norm = np.vdot(waveform, waveform).real
-    return float(abs(np.vdot(waveform, detector.lead_in)) ** 2 / (norm + TINY))
+    energy = abs(np.vdot(waveform, detector.lead_in)) ** 2 / (norm + TINY)
+    return bool(energy > NOISE_SWING * detector.noise_threshold)
 
 
 def _unexplained(detector: EchoDetector, fit: EchoFit, stop: int) -> Float[np.ndarray, " stop"]:
@@ -128,7 +128,7 @@ def _precursor_power(detector: EchoDetector, fit: EchoFit) -> float:
 
 
 def _misses_onset(detector: EchoDetector, fit: EchoFit) -> bool:
-    """Whether a stretch between the onset and the earliest echo holds more than the fit explains."""
+    """Whether a stretch between the onset and the earliest echo is louder than the fit allows."""
     onset = detector.onset
     if onset is None or not fit.count:
         return onset is not None

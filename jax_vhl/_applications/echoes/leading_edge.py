@@ -28,8 +28,6 @@ LONGEST_RISE = 2.0
 EXPLAINED_SIGMAS = 2.0
 # It must explain them up to this time before its peak, in cells. Chosen by judgement.
 SHORT_OF_PEAK = 0.25
-# The standard error leaves out this much of their end, in cells. Chosen by judgement.
-DOUBTED_END = 0.1
 # The joint fit is examined up to this time after the first path, in cells. Chosen by judgement.
 NEARBY = 4.0
 
@@ -71,15 +69,11 @@ def delay_from_edge(detector: EchoDetector, fit: EchoFit) -> EdgeDelay | None:
         return None
     last = np.flatnonzero(is_explained)[-1]
 
-    def likelihood(sample: int) -> Float[np.ndarray, " d"]:
-        return np.exp((costs[:, sample].min() - costs[:, sample]) / variance)
-
-    delay = float(np.average(delays, weights=likelihood(last)))
+    likelihood = np.exp((costs[:, last].min() - costs[:, last]) / variance)
+    delay = float(np.average(delays, weights=likelihood))
     if samples[last] < delay - SHORT_OF_PEAK * detector.cell or samples[last] <= onset.index:
         return None
-    # The last samples may hold the rise of the next echo unnoticed, so the error is without them.
-    clean = max(last - max(round(DOUBTED_END * detector.cell), 1), 0)
-    spread = np.average((delays - delay) ** 2, weights=likelihood(clean))
+    spread = np.average((delays - delay) ** 2, weights=likelihood)
     return EdgeDelay(delay, math.sqrt(spread + step**2 / 12))
 
 

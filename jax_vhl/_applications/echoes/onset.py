@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact
 
 # The factor by which the power of noise may exceed its mean for a while. Thresholds for the onset
-# are those of stationary Gaussian noise, times this. Measured: tones and interleaved converters
-# make the power of the noise in benchmarks/first_paths.py peak at twice its mean.
+# are those of stationary Gaussian noise, times this. Measured: the power of the radio's noise in
+# benchmarks/first_paths.py varies periodically, and peaks at twice its mean.
 NOISE_SWING = 2.0
 # The fewest samples in a lead-in, below which it shows nothing of the noise's colour.
 # Chosen by judgement.
@@ -188,8 +188,8 @@ def _ratio_quantile(noise: Inexact[np.ndarray, " m"], width: int, chance: float)
     samples: a mean over w samples has w / Σ (1 − |k|/w)·|ρ_k|², summed over the lags |k| < w of the
     autocorrelation ρ (Satterthwaite, 1946). Each |ρ_k|² is first rid of its bias of 1/m.
 
-    A short record of slowly varying noise looks whiter than it is. So ρ is taken to be at least that
-    of a first-order autoregression, with a coefficient at the upper end of what the record allows.
+    A short record of slowly varying noise looks whiter than it is. So ρ is taken to be at least
+    that of a first-order autoregression, with the largest coefficient that the record allows.
     """
     m = len(noise)
     covariance = np.fft.ifft(np.abs(np.fft.fft(noise, 2 * m)) ** 2)[:m]

@@ -213,17 +213,21 @@ def may_be_side_lobes(
     """
     # The fit's own drift may have shifted so that echoes match every other lobe.
     power = np.abs(without_drift(detector.y, detector.used)) ** 2
-    positions = np.arange(detector.n)
     half_window = SIDE_LOBE_WINDOW * detector.cell / 2
 
+    def powers_near(centre: float, half_width: float) -> Float[np.ndarray, " m"]:
+        start, stop = np.clip([np.ceil(centre - half_width), centre + half_width + 1], 0, None)
+        window = slice(int(start), int(stop))
+        return power[window][detector.used[window]]
+
     def may_hold_lobes(centre: float, height: float) -> bool:
-        window = power[(np.abs(positions - centre) <= half_window) & detector.used]
+        window = powers_near(centre, half_window)
         return not len(window) or window.mean() > SIDE_LOBE_POWER * height**2
 
     is_lobe = np.zeros(fit.count, bool)
     for k, delay in enumerate(fit.delays):
         # An echo that is fitted to ringing can be higher than the samples under it.
-        under = power[np.abs(positions - delay) <= max(detector.cell / 2, 1)]
+        under = powers_near(delay, max(detector.cell / 2, 1))
         height = min(heights[k], np.sqrt(under.max())) if len(under) else heights[k]
         cells = np.maximum(np.abs(fit.delays - delay) / detector.cell, 1)
         bounds = np.where(heights > SIDE_LOBE_MARGIN * height, heights / (np.pi * cells), 0)
