@@ -37,7 +37,7 @@ def assert_first_path(found, delay, tolerance):
 @pytest.mark.parametrize("offset", [0, 1e6])
 def test_the_onset_is_where_the_pulse_leaves_the_noise(offset):
     trace = channel(np.random.default_rng(0), [40, 60, 80]) + offset
-    assert find_onset(trace, np.ones(128, bool), 3, 60).index in (42, 43)
+    assert find_onset(trace, np.ones(128, bool), 3, 60).sample in (42, 43)
 
 
 def test_slowly_varying_noise_has_no_onset():

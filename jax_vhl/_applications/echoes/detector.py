@@ -182,8 +182,8 @@ class EchoDetector(EchoModel):
             self.noise = EchoNoiseFloor(self.known_variance)
 
         self.onset = find_onset(y, used, self.cell, dynamic_range_db)
-        self.holds_signal = self.onset is not None or holds_signal(y, used)
-        self.lead_in = self._levelled(self.onset.index) if self.onset else y[:0]
+        self.holds_signal = self.onset is not None or holds_signal(y, self.empty_fit.residual, used)
+        self.lead_in = self._levelled(self.onset.sample) if self.onset else y[:0]
         self.has_quiet_lead_in = self.onset is not None and is_lead_in_quiet(y, used, self.onset)
         self.lead_in_floor = self._floor_of_lead_in() if self.has_quiet_lead_in else None
 

@@ -103,9 +103,9 @@ def _first_arrival(
     onset = find_onset(trace, used, SHORTEST_STRETCH, DEFAULT_RANGE_DB)
     if onset is None or not is_lead_in_quiet(trace, used, onset):
         return None
-    floor = FLOOR_RATIO * np.median(envelope[: onset.index][used[: onset.index]])
+    floor = FLOOR_RATIO * np.median(envelope[: onset.sample][used[: onset.sample]])
     peaks = prominent_peaks(envelope * used, floor)
-    peaks = peaks[(peaks >= onset.index) & (RISE_START * envelope[peaks] > floor)]
+    peaks = peaks[(peaks >= onset.sample) & (RISE_START * envelope[peaks] > floor)]
     return _span(envelope, peaks[0], floor) if len(peaks) else None
 
 

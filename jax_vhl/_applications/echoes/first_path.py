@@ -39,7 +39,7 @@ def reconciled_with_onset(detector: EchoDetector, fit: EchoFit) -> EchoFit:
     if detector.onset is None:
         return fit
     is_false = np.zeros(fit.count, bool)
-    for k in np.flatnonzero(_is_in_lead_in(detector, fit)):
+    for k in np.flatnonzero(_is_in_lead_in(detector, fit)).tolist():
         is_false[k] = not _is_shown_by_lead_in(detector, fit, k)
     if is_false.any():
         fit = refine(detector, detector.without(fit, is_false), FINAL_STEPS, FINAL_TOLERANCE)
@@ -81,7 +81,7 @@ def _is_in_lead_in(detector: EchoDetector, fit: EchoFit) -> Bool[np.ndarray, " r
     """Whether each echo peaks before the onset, in a lead-in that is noise."""
     if detector.onset is None or not detector.has_quiet_lead_in:
         return np.zeros(fit.count, bool)
-    return fit.delays < detector.onset.index - ONSET_MARGIN * detector.cell
+    return fit.delays < detector.onset.sample - ONSET_MARGIN * detector.cell
 
 
 def _waveform(detector: EchoDetector, fit: EchoFit, k: int) -> Inexact[np.ndarray, " n"]:
@@ -133,9 +133,9 @@ def _misses_onset(detector: EchoDetector, fit: EchoFit) -> bool:
     if onset is None or not fit.count:
         return onset is not None
     stop = _start_of_main_lobe(detector, fit)
-    if stop <= onset.index:
+    if stop <= onset.sample:
         return False
-    unexplained = _unexplained(detector, fit, stop)[max(onset.index - onset.width, 0) :]
+    unexplained = _unexplained(detector, fit, stop)[max(onset.sample - onset.width, 0) :]
     # The fit's waveform and the noise in it have been taken off, so the margin is not needed twice.
     threshold = onset.threshold / NOISE_SWING + _precursor_power(detector, fit)
     return bool(stretch_powers(unexplained, onset.width).max() > threshold)
@@ -161,7 +161,7 @@ def _with_echo_at_onset(detector: EchoDetector, fit: EchoFit) -> EchoFit | None:
     assert detector.onset is not None
     if fit.count >= detector.most_echoes:
         return None
-    earliest = detector.onset.index
+    earliest = detector.onset.sample
     latest = earliest + detector.duration + detector.cell
     if fit.count:
         latest = min(latest, fit.delays[0] - detector.cell / 2)

@@ -47,7 +47,7 @@ def delay_from_edge(detector: EchoDetector, fit: EchoFit) -> EdgeDelay | None:
     onset = detector.onset
     if onset is None or not detector.has_quiet_lead_in or len(detector.basis) > 1:
         return None
-    start = max(onset.index - onset.width, 0)
+    start = max(onset.sample - onset.width, 0)
     nearby = fit.residual[start : max(round(fit.delays[0] + NEARBY * detector.cell), start + 1)]
     values = len(nearby) / detector.samples_per_value
     variance = max(detector.noise.variance, TINY)
@@ -55,8 +55,8 @@ def delay_from_edge(detector: EchoDetector, fit: EchoFit) -> EdgeDelay | None:
         return None
 
     step = detector.cell / DELAYS_PER_CELL
-    latest = onset.index + LONGEST_RISE * detector.duration
-    delays = np.arange(onset.index - detector.cell / 2, latest, step)
+    latest = onset.sample + LONGEST_RISE * detector.duration
+    delays = np.arange(onset.sample - detector.cell / 2, latest, step)
     samples = np.arange(start, min(math.ceil(latest + detector.cell), detector.n))
     used = detector.used[samples]
     edge = (detector.y[samples] - onset.baseline) * used
@@ -71,7 +71,7 @@ def delay_from_edge(detector: EchoDetector, fit: EchoFit) -> EdgeDelay | None:
 
     likelihood = np.exp((costs[:, last].min() - costs[:, last]) / variance)
     delay = float(np.average(delays, weights=likelihood))
-    if samples[last] < delay - SHORT_OF_PEAK * detector.cell or samples[last] <= onset.index:
+    if samples[last] < delay - SHORT_OF_PEAK * detector.cell or samples[last] <= onset.sample:
         return None
     spread = np.average((delays - delay) ** 2, weights=likelihood)
     return EdgeDelay(delay, math.sqrt(spread + step**2 / 12))

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._core.chance import FALSE_ALARM
-from .preprocessing import without_drift
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact
@@ -36,7 +35,7 @@ SHORTEST_STRETCH = 3
 LOUD_SAMPLE = 9
 # The correlation of successive samples of noise is taken to be this many standard errors above its
 # estimate. Chosen by judgement.
-CORRELATION_SIGMAS = 1.5
+CORRELATION_SIGMAS = 2.0
 # `holds_signal` tries stretches of up to this fraction of the trace. Chosen by judgement.
 LONGEST_STRETCH = 0.25
 
@@ -45,13 +44,13 @@ class Onset(NamedTuple):
     """The first sample that is more than noise.
 
     Attributes:
-        index: its position in the trace.
+        sample: its index in the trace.
         width: the number of samples in the stretches that were tested.
         baseline: the mean of the lead-in.
         threshold: the mean power about that baseline above which a stretch is more than noise.
     """
 
-    index: int
+    sample: int
     width: int
     baseline: complex
     threshold: float
@@ -105,21 +104,26 @@ def find_onset(
     return None
 
 
-def holds_signal(y: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) -> bool:
+def holds_signal(
+    y: Inexact[np.ndarray, " n"], levelled: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]
+) -> bool:
     """Whether a trace with no onset is more than stationary noise.
 
     It is if a stretch of any length is louder than the rest allows. Where echoes are many the rest
     is loud too, so a stretch that is too quiet also counts. That is looked for in the differences
     of successive samples, which no drift can fill in.
+
+    `levelled` is the trace less its least-squares drift. A robust drift would give noise heavy
+    tails.
     """
-    values = without_drift(y, used)[used]
+    values = levelled[used]
     differences = np.diff(y[used])
     differences = differences[differences != 0]
     if len(differences) < SHORTEST_LEAD_IN:
         return bool(len(differences))  # The trace is flat but for a few samples, so has no noise.
 
     doublings = max(int(math.log2(LONGEST_STRETCH * len(differences) / SHORTEST_STRETCH)), 0)
-    widths = SHORTEST_STRETCH * 2 ** np.arange(doublings + 1)
+    widths = [SHORTEST_STRETCH * 2**k for k in range(doublings + 1)]
     chance = FALSE_ALARM / (2 * len(values) * len(widths))
     for width in widths:
         power, rest = _extreme_stretch(values, width, np.argmax)
@@ -137,8 +141,8 @@ def is_lead_in_quiet(
     """Whether the lead-in can be noise, which it cannot if a later part is far quieter."""
     is_live = used & (y != 0)
     lead_in, later = (
-        y[: onset.index][is_live[: onset.index]],
-        y[onset.index :][is_live[onset.index :]],
+        y[: onset.sample][is_live[: onset.sample]],
+        y[onset.sample :][is_live[onset.sample :]],
     )
     length = max(min(len(lead_in), len(later) // 4), 4 * onset.width, 2 * SHORTEST_LEAD_IN)
     if len(later) < length or not len(lead_in):
@@ -205,7 +209,7 @@ def _ratio_quantile(noise: Inexact[np.ndarray, " m"], width: int, chance: float)
         weights = np.maximum(1 - lags / samples, 0)
         samples_per_value = 1 + 2 * max(weights @ measured, weights @ autoregressive)
         reals = 2 if np.iscomplexobj(noise) else 1
-        return reals * samples / samples_per_value
+        return float(reals * samples / samples_per_value)
 
     return _f_quantile(freedom(width), max(freedom(m) - 1, 1), chance)
 

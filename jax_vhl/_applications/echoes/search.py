@@ -148,7 +148,7 @@ def measured_mismatch(detector: EchoDetector, fit: EchoFit) -> float:
     return float(np.clip(MISMATCH_SAFETY * upper_median**0.5, GIVEN_MISMATCH, LEARNT_MISMATCH))
 
 
-def _white_noise_variance(detector: EchoDetector, fit: EchoFit) -> float | None:
+def white_noise_variance(detector: EchoDetector, fit: EchoFit) -> float | None:
     """The noise floor that a complete fit would reach, or None if nothing shows what that is.
 
     It is known if the caller gave it, or if the data are exact. If the residual is a crowd, the
@@ -182,7 +182,7 @@ def _recounted_with_exact_pulse(
     The new fit is accepted only if it leaves just that noise, with a plausible number of echoes.
     It is returned with its own detector. Otherwise the arguments are returned.
     """
-    variance = _white_noise_variance(detector, fit)
+    variance = white_noise_variance(detector, fit)
     if variance is None or detector.leaves_only_noise(fit, variance):
         return detector, fit
 

@@ -10,8 +10,15 @@ from ..._core.chance import gamma_quantile
 from ..._core.outcomes import Outcome
 from .detector import ZERO_ENERGY, EchoDetector
 from .model import EchoFit
+from .noise import variance_in_band
 from .preprocessing import without_drift
-from .search import BAND_LIMITED, CROWD_ECHOES_PER_CELL, band_limited_fraction
+from .search import (
+    BAND_LIMITED,
+    CROWD_ECHOES_PER_CELL,
+    MOST_ECHOES_PER_CELL,
+    band_limited_fraction,
+    white_noise_variance,
+)
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -132,13 +139,29 @@ def _has_close_neighbour(detector: EchoDetector, fit: EchoFit) -> Bool[np.ndarra
     return np.minimum(gaps[1:], gaps[:-1]) < detector.cell
 
 
+def _colour_factors(detector: EchoDetector, fit: EchoFit) -> Float[np.ndarray, " r"]:
+    """How much more noise than the floor's lies in each echo's own band, as a factor of 1 or more.
+
+    An echo's attenuation can move it to where coloured noise is strongest. This is measured only in
+    a trace that looks like noise throughout, since any other's residual holds echoes too.
+    """
+    if detector.holds_signal or detector.known_variance is not None:
+        return np.ones(fit.count)
+    powers = np.abs(fit.spectra) ** 2
+    variances = [
+        variance_in_band(fit.residual[detector.used], each / each.sum()) for each in powers
+    ]
+    return np.maximum(detector.samples_per_value * np.array(variances) / detector.noise.variance, 1)
+
+
 def _echo_outcomes(
     detector: EchoDetector, fit: EchoFit, delay_std: Float[np.ndarray, " r"]
 ) -> list[Outcome]:
     """For each echo, the first reason to doubt it, or `converged` if there is none."""
     # These two are negations, so that NaN counts as a failure.
     is_undetermined = ~(delay_std < LARGEST_DELAY_STD * detector.cell)
-    is_weak = ~(detector.wald_statistics(fit) > WEAK_FRACTION * detector.noise_threshold)
+    thresholds = detector.noise_threshold * _colour_factors(detector, fit)
+    is_weak = ~(detector.wald_statistics(fit) > WEAK_FRACTION * thresholds)
 
     is_cancelled = detector.energies(fit) > CANCELLING_ENERGY * detector.trace_energy
     is_merged = (is_undetermined | is_cancelled) & _has_close_neighbour(detector, fit)
@@ -189,13 +212,18 @@ def _is_crowd(detector: EchoDetector, fit: EchoFit) -> bool:
     # only for such a fit.
     if detector.mismatch == 0 or detector.leaves_only_noise(fit, detector.known_variance or 0):
         return False
+    cells = detector.used.sum() / detector.cell
+    # Nor has one that reaches the lead-in's noise, unless it has echoes enough to fit anything.
+    if detector.is_full and fit.count <= MOST_ECHOES_PER_CELL * cells:
+        variance = white_noise_variance(detector, fit)
+        if variance is not None and detector.leaves_only_noise(fit, variance):
+            return False
     are_many = fit.count >= LEAST_CROWD
     if are_many and _has_close_neighbour(detector, fit).mean() > CLOSE_FRACTION:
         return True
 
     # A band-limited residual is either coloured noise or a crowd. In coloured noise the echoes
     # that are found are sparse, and stand well above it.
-    cells = detector.used.sum() / detector.cell
     prominent_energy = CROWD_PROMINENCE * detector.threshold_multiple * fit.cost / cells
     are_low = detector.energies(fit).max(initial=0) < prominent_energy
     are_dense = are_many and fit.count > CROWD_ECHOES_PER_CELL * cells
