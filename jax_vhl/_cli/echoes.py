@@ -107,7 +107,7 @@ def _table(data: Measurement, rows: list[list[Any]], label: str, several: bool) 
 
 
 def _save_plot(
-    path: Path, traces: Traces, peaks: dict[int, list[float]], worst: EchoAnalysis
+    path: Path, traces: Traces, peaks: dict[int, list[float]], worst: EchoAnalysis, only_first: bool
 ) -> None:
     """Draw the worst trace with its fit, and under it an image of all traces if there are more."""
     unit = "s" if traces.about.axis == "time" else ""
@@ -126,7 +126,8 @@ def _save_plot(
         rows = np.repeat([*peaks], [len(each) for each in peaks.values()])
         axes[1].plot(np.concatenate([*peaks.values()]) / factor, rows, ".", color="C3", ms=2)
         axes[1].set(xlabel=axes[0].get_xlabel(), ylabel="trace", title="All traces")
-    options.save_figure(path, figure, None if worst.outcome.ok else worst.outcome.name)
+    outcome = worst.first_outcome if only_first else worst.outcome
+    options.save_figure(path, figure, None if outcome.ok else outcome.name)
 
 
 class _EchoOutputs(StreamedOutputs):
@@ -272,5 +273,6 @@ def run(arguments: argparse.Namespace) -> int:
             outputs.record(part)
     outputs.finish(notes)
     if arguments.plot and outputs.drawn is not None:
-        _save_plot(arguments.plot, traces, outputs.peaks, finder(traces.read(outputs.drawn)))
+        drawn = finder(traces.read(outputs.drawn))
+        _save_plot(arguments.plot, traces, outputs.peaks, drawn, arguments.first)
     return 1 if outputs.failures else 0
