@@ -32,15 +32,18 @@ def check_signal(
     """
     if is_traced(values):
         raise TypeError("find_echoes takes its shapes from the data, so it cannot be traced.")
-    # Multiplying by 1.0 turns integers into floats, which can hold NaN.
-    signal = np.ma.filled(np.ma.asarray(values) * 1.0, np.nan).squeeze()
+    # Adding 0.0 turns integers into floats, which can hold NaN.
+    signal = np.ma.filled(np.ma.asarray(values) + 0.0, np.nan).squeeze()
     if signal.dtype.kind not in "fc" or signal.ndim != 1 or len(signal) < least_samples:
         raise ValueError(
             f"{name} must be one series of at least {least_samples} numbers, "
             f"not shape {signal.shape}. Call find_echoes once for each trace."
         )
-    if np.isinf(signal).any() or (not gaps_allowed and np.isnan(signal).any()):
-        raise ValueError(f"{name} holds a value that is not finite. In a trace, NaN is a gap.")
+    is_refused = np.isinf(signal) if gaps_allowed else ~np.isfinite(signal)
+    if is_refused.any():
+        raise ValueError(
+            f"Sample {is_refused.argmax()} of the {name} is not finite. In a trace, NaN is a gap."
+        )
     if np.nan_to_num(signal).imag.any():
         return signal.astype(complex)
     return signal.real.astype(float)

@@ -1,17 +1,24 @@
-"""Standard errors, and whether each echo, the count and the first path can be trusted."""
+"""Standard errors, and whether each echo and the count can be trusted."""
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._core.chance import CLEARLY, gamma_quantile
+from ..._core.chance import gamma_quantile
 from ..._core.outcomes import Outcome
 from .detector import ZERO_ENERGY, EchoDetector
 from .model import EchoFit
-from .search import BAND_LIMITED, band_limited_fraction, has_leading_edge
+from .noise import variance_in_band
+from .preprocessing import without_drift
+from .search import (
+    BAND_LIMITED,
+    CROWD_ECHOES_PER_CELL,
+    MOST_ECHOES_PER_CELL,
+    band_limited_fraction,
+    white_noise_variance,
+)
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -48,21 +55,18 @@ LEAST_CROWD = 10
 # Echoes are a crowd if over this fraction have a neighbour within a cell. At that density, about a
 # tenth of echoes at random delays are hidden in others. Chosen by judgement.
 CLOSE_FRACTION = 0.5
-# A band-limited residual is a crowd, and not coloured noise, if more echoes than this were found in
-# each cell. Chosen by judgement.
-CROWD_ECHOES_PER_CELL = 0.25
-# It is also a crowd if no echo reaches this multiple of the threshold that the residual's mean
-# power would set. Chosen by judgement.
+# A band-limited residual is a crowd, and not coloured noise, if no echo reaches this multiple of
+# the threshold that the residual's mean power would set. Chosen by judgement.
 CROWD_PROMINENCE = 3.0
 
-# Attenuation spreads a pulse to earlier times too. Up to this fraction of the first path's energy
-# is put down to that. Chosen by judgement.
-PRECURSOR_FRACTION = 1e-3
-# Before the first path, a window's noise is allowed this multiple of the median power there.
-# Chosen by judgement.
-EARLY_NOISE_RATIO = 2
-# The mismatch that is allowed for there, as a multiple of the detector's. Chosen by judgement.
-EARLY_MISMATCH_RATIO = 2
+# The side lobes of a pulse whose spectrum ends abruptly are at most 1/(π·d) of its height, at d
+# cells from it. An echo under this multiple of that bound may be one. Chosen by judgement.
+SIDE_LOBE_MARGIN = 2
+# Side lobes are looked for in windows of this length, in cells. Derived: they are a cell apart.
+SIDE_LOBE_WINDOW = 2
+# A window holds side lobes if its mean power is this fraction of the peak power of the one under
+# test. Beyond a sinc's first side lobe it is 1/7, and the margin is chosen by judgement.
+SIDE_LOBE_POWER = 1 / 30
 
 
 class EchoVerdict(NamedTuple):
@@ -81,8 +85,11 @@ class EchoVerdict(NamedTuple):
     unexplained_energy: float
 
 
-def judge(detector: EchoDetector, fit: EchoFit) -> EchoVerdict:
-    """Compute the standard errors of the delays, and test each echo and the residual."""
+def judge(detector: EchoDetector, fit: EchoFit, edge_std: float | None) -> EchoVerdict:
+    """Compute the standard errors of the delays, and test each echo and the residual.
+
+    `edge_std` is the earliest echo's standard error, if that was timed by its leading edge.
+    """
     peaks, energies = detector.residual_peaks(fit)
     is_significant = energies > max(detector.noise_threshold, detector.range_threshold(fit))
     peaks, energies = peaks[is_significant], energies[is_significant]
@@ -93,6 +100,8 @@ def judge(detector: EchoDetector, fit: EchoFit) -> EchoVerdict:
     # The variance of each real number of the trace is half that of the matched filter's output.
     unit_variances = np.abs(detector.unit_covariances(fit)[:, 0, 0])
     delay_std = np.sqrt(unit_variances * _local_noise_variances(detector, fit) / 2)
+    if edge_std is not None:
+        delay_std[0] = edge_std
     return EchoVerdict(
         of_count=_count_outcome(detector, fit, unexplained_energy, strongest_missed),
         of_echoes=_echo_outcomes(detector, fit, delay_std),
@@ -130,13 +139,29 @@ def _has_close_neighbour(detector: EchoDetector, fit: EchoFit) -> Bool[np.ndarra
     return np.minimum(gaps[1:], gaps[:-1]) < detector.cell
 
 
+def _colour_factors(detector: EchoDetector, fit: EchoFit) -> Float[np.ndarray, " r"]:
+    """How much more noise than the floor's lies in each echo's own band, as a factor of 1 or more.
+
+    An echo's attenuation can move it to where coloured noise is strongest. This is measured only in
+    a trace that looks like noise throughout, since any other's residual holds echoes too.
+    """
+    if detector.holds_signal or detector.known_variance is not None:
+        return np.ones(fit.count)
+    powers = np.abs(fit.spectra) ** 2
+    variances = [
+        variance_in_band(fit.residual[detector.used], each / each.sum()) for each in powers
+    ]
+    return np.maximum(detector.samples_per_value * np.array(variances) / detector.noise.variance, 1)
+
+
 def _echo_outcomes(
     detector: EchoDetector, fit: EchoFit, delay_std: Float[np.ndarray, " r"]
 ) -> list[Outcome]:
     """For each echo, the first reason to doubt it, or `converged` if there is none."""
     # These two are negations, so that NaN counts as a failure.
     is_undetermined = ~(delay_std < LARGEST_DELAY_STD * detector.cell)
-    is_weak = ~(detector.wald_statistics(fit) > WEAK_FRACTION * detector.noise_threshold)
+    thresholds = detector.noise_threshold * _colour_factors(detector, fit)
+    is_weak = ~(detector.wald_statistics(fit) > WEAK_FRACTION * thresholds)
 
     is_cancelled = detector.energies(fit) > CANCELLING_ENERGY * detector.trace_energy
     is_merged = (is_undetermined | is_cancelled) & _has_close_neighbour(detector, fit)
@@ -187,52 +212,56 @@ def _is_crowd(detector: EchoDetector, fit: EchoFit) -> bool:
     # only for such a fit.
     if detector.mismatch == 0 or detector.leaves_only_noise(fit, detector.known_variance or 0):
         return False
+    cells = detector.used.sum() / detector.cell
+    # Nor has one that reaches the lead-in's noise, unless it has echoes enough to fit anything.
+    if detector.is_full and fit.count <= MOST_ECHOES_PER_CELL * cells:
+        variance = white_noise_variance(detector, fit)
+        if variance is not None and detector.leaves_only_noise(fit, variance):
+            return False
     are_many = fit.count >= LEAST_CROWD
     if are_many and _has_close_neighbour(detector, fit).mean() > CLOSE_FRACTION:
         return True
 
     # A band-limited residual is either coloured noise or a crowd. In coloured noise the echoes
     # that are found are sparse, and stand well above it.
-    cells = detector.used.sum() / detector.cell
     prominent_energy = CROWD_PROMINENCE * detector.threshold_multiple * fit.cost / cells
     are_low = detector.energies(fit).max(initial=0) < prominent_energy
     are_dense = are_many and fit.count > CROWD_ECHOES_PER_CELL * cells
     return (are_low or are_dense) and band_limited_fraction(detector, fit) > BAND_LIMITED
 
 
-def judge_first_path(detector: EchoDetector, fit: EchoFit, k: int) -> Outcome:
-    """Whether echo k is the first path: the samples show it, and show only noise before it.
+def may_be_side_lobes(
+    detector: EchoDetector, fit: EchoFit, heights: Float[np.ndarray, " r"]
+) -> Bool[np.ndarray, " r"]:
+    """Mark the echoes that may be side lobes which a learnt pulse has lost by being cut short.
 
-    The second test is an energy detector. Up to half a cell before the echo's peak, it sums over a
-    sliding window of one cell the square of the samples' magnitude in excess of the fit's.
+    Side lobes are bounded by a sinc's, stand on both sides of their echo, and die away slowly. So
+    the trace is about as loud just beyond one, and at its mirror image. `heights` are the peaks of
+    the echoes' envelopes.
     """
-    if not has_leading_edge(detector, fit, k):
-        return Outcome.first_path_unsure
-    is_early = np.arange(detector.n) < fit.delays[k] - detector.cell / 2
-    if not is_early.any():
-        return Outcome.converged
-    window = math.ceil(detector.cell)
+    # The fit's own drift may have shifted so that echoes match every other lobe.
+    power = np.abs(without_drift(detector.y, detector.used)) ** 2
+    half_window = SIDE_LOBE_WINDOW * detector.cell / 2
 
-    def window_energies(signal: np.ndarray) -> np.ndarray:
-        return np.convolve(np.abs(signal[is_early]) ** 2, np.ones(window))
+    def powers_near(centre: float, half_width: float) -> Float[np.ndarray, " m"]:
+        start, stop = np.clip([np.ceil(centre - half_width), centre + half_width + 1], 0, None)
+        window = slice(int(start), int(stop))
+        return power[window][detector.used[window]]
 
-    early_residual = fit.residual[is_early & detector.used]
-    median_power = np.median(np.abs(early_residual) ** 2) if len(early_residual) else 0
-    noise_in_window = min(
-        EARLY_NOISE_RATIO * window * median_power,
-        gamma_quantile(window, CLEARLY) * detector.noise.variance,
-    )
-    least_detectable = max(
-        detector.noise_threshold + noise_in_window,
-        detector.range_threshold(fit),
-        PRECURSOR_FRACTION * detector.energies(fit)[k],
-    )
-    # The allowance for mismatch follows the fitted waveform in each window, and not its later peak.
-    # Otherwise a strong echo would hide a weak one just before it.
-    of_mismatch = (EARLY_MISMATCH_RATIO * detector.mismatch) ** 2 * window_energies(fit.echoes)
+    def may_hold_lobes(centre: float, height: float) -> bool:
+        window = powers_near(centre, half_window)
+        return not len(window) or window.mean() > SIDE_LOBE_POWER * height**2
 
-    less_drift = fit.residual + fit.echoes
-    excess = np.maximum(np.abs(less_drift) - np.abs(fit.echoes), 0) * detector.used
-    if (window_energies(excess) > least_detectable + of_mismatch).any():
-        return Outcome.first_path_unsure
-    return Outcome.converged
+    is_lobe = np.zeros(fit.count, bool)
+    for k, delay in enumerate(fit.delays):
+        # An echo that is fitted to ringing can be higher than the samples under it.
+        under = powers_near(delay, max(detector.cell / 2, 1))
+        height = min(heights[k], np.sqrt(under.max())) if len(under) else heights[k]
+        cells = np.maximum(np.abs(fit.delays - delay) / detector.cell, 1)
+        bounds = np.where(heights > SIDE_LOBE_MARGIN * height, heights / (np.pi * cells), 0)
+        if height > SIDE_LOBE_MARGIN * bounds.sum():
+            continue
+        source = fit.delays[bounds.argmax()]
+        beyond = delay + np.sign(delay - source) * (detector.cell + half_window)
+        is_lobe[k] = may_hold_lobes(beyond, height) and may_hold_lobes(2 * source - delay, height)
+    return is_lobe
