@@ -136,7 +136,7 @@ def run_recover(arguments: argparse.Namespace) -> int:
     inputs = [Path(str(name)) for name in (arguments.file, arguments.basis, arguments.noise_std)]
     options.check_destination(arguments.out, inputs, OUTPUT_SUFFIXES)
     options.check_destination(arguments.plot, inputs, options.PLOT_SUFFIXES)
-    _, *names = (name for name in inspect.signature(load).parameters if not name.startswith("_"))
+    _, *names = inspect.signature(load).parameters
     with progress(f"Reading {arguments.file.name}"):
         data = load(arguments.file, **{name: getattr(arguments, name) for name in names})
     _check_size(data, arguments)

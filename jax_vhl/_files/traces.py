@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .limits import head_of
-from .loading.load import load
+from .loading.load import load_traces
 from .measurement import Measurement
 
 # A NumPy file of more rows than this stays on the disk. Chosen by judgement.
 MANY_ROWS = 256
-# The number of its first rows that `load` is shown, to decide how to read it. Chosen by judgement.
+# The number of its first rows that are loaded, to decide how to read it. Chosen by judgement.
 TELLING_ROWS = 8
 
 
@@ -30,7 +30,7 @@ def _rows_on_disk(path: Path, reading: dict[str, Any]) -> Traces | None:
         return None
     try:
         rows = np.load(path, mmap_mode="r")
-    except (ValueError, EOFError, OSError):  # `load` says what is wrong.
+    except (ValueError, EOFError, OSError):  # `load_traces` says what is wrong.
         return None
     if (
         rows.ndim != 2
@@ -42,7 +42,7 @@ def _rows_on_disk(path: Path, reading: dict[str, Any]) -> Traces | None:
     (length, n), kind, offset = rows.shape, rows.dtype, rows.offset
     with tempfile.TemporaryDirectory() as folder:
         np.save(first := Path(folder) / "rows.npy", np.nan_to_num(rows[:TELLING_ROWS]))
-        about = load(first, "constant", keep_padding=True, **reading)
+        about = load_traces(first, **reading)
     about = dataclasses.replace(
         about, reading=about.reading.replace(f"{TELLING_ROWS} channels", f"{length} channels")
     )
@@ -57,7 +57,7 @@ def _rows_on_disk(path: Path, reading: dict[str, Any]) -> Traces | None:
 def open_traces(path: Path, **reading: Any) -> Traces:
     if found := _rows_on_disk(path, reading):
         return found
-    data = load(path, "constant", keep_padding=True, _independent=True, **reading)
+    data = load_traces(path, **reading)
     if data.axis == "frequency":
         raise ValueError(f"{path} is a sweep over frequency. Its echoes come from jax-vhl recover.")
     rows = np.atleast_2d(data.y)

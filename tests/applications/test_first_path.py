@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 import reference as ref
 import scipy.signal
+import scipy.stats
 from outputs import assert_is_a_picture
 
 import jax_vhl as vhl
 from jax_vhl._applications.echoes.onset import find_onset
+from jax_vhl._applications.echoes.timing import _log_likelihoods
+from jax_vhl._applications.echoes.tones import fit_tones
 
 
 def shape(t):
@@ -71,6 +74,49 @@ def test_a_first_path_within_the_leakage_of_the_next_is_timed():
     for _ in range(5):
         trace = channel(rng, [30, 35, 60], [0.03, 1, 0.5], noise=3e-4)
         assert_first_path(vhl.find_echoes(trace, pulse=PULSE), 30, 0.3)
+
+
+def test_the_error_bar_allows_for_a_path_that_is_not_resolved():
+    rng = np.random.default_rng(0)
+    traces = [channel(rng, [60, 60 + rng.uniform(0.3, 2.5), 66]) for _ in range(40)]
+    found = [vhl.find_echoes(trace, pulse=PULSE) for trace in traces]
+    errors = np.array([abs(each.first - 60) for each in found])
+    assert np.median(errors) < 0.1
+    assert np.mean(errors < 2 * np.array([each.first_std for each in found])) >= 0.8
+
+
+def test_the_likelihood_of_a_delay_is_that_of_a_dense_gaussian():
+    rng = np.random.default_rng(0)
+    values, paths, roots = (
+        rng.normal(size=6),
+        rng.normal(size=(4, 2, 6)),
+        rng.normal(size=(3, 6, 9)),
+    )
+    covariances = roots @ roots.swapaxes(1, 2)
+    dense = [
+        [
+            scipy.stats.multivariate_normal(cov=(other + path.T @ path) / 2).logpdf(values)
+            for path in paths
+        ]
+        for other in covariances
+    ]
+    constant = -3 * np.log(np.pi)
+    np.testing.assert_allclose(_log_likelihoods(values, paths, covariances) + constant, dense)
+
+
+@pytest.mark.parametrize("part", [np.real, np.asarray])
+def test_tones_of_the_lead_in_are_continued_under_the_first_path(part):
+    rng, t = np.random.default_rng(0), np.arange(140)
+    steady = part(0.5 + np.exp(0.71j * t) + 0.7j * np.exp(-1.9j * t))
+    lead_in = np.r_[0:50, 60:128]
+    tones = fit_tones(lead_in, (steady + part(0.2 * ref.complex_normal(rng, 140)))[lead_in])
+    assert np.abs(tones(t[128:]) - steady[128:]).max() < 0.2
+
+
+def test_an_echo_in_a_transmitters_ring_down_is_not_taken_for_noise(measured):
+    """The notch's echo, near 6.5 µs, is plain to the eye under the middle of the array."""
+    for trace in np.load(measured / "ultrasound_64_elements.npz")["y"][[27, 33, 40]]:
+        assert vhl.find_echoes(trace, 0.04, gate=(5, None)).first < 7
 
 
 def test_a_chirp_under_the_noise_is_a_first_path():

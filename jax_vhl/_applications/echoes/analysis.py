@@ -11,9 +11,9 @@ import numpy as np
 from ..._core.outcomes import Outcome, first_fault
 from .detector import EchoDetector
 from .first_path import gap_could_hide_a_path, judge_first_path, starts_at_onset
-from .leading_edge import delay_from_edge
 from .model import EchoFit
 from .peaks import interpolated_peak
+from .timing import time_first_path
 from .verdict import LARGEST_DELAY_STD, judge, may_be_side_lobes
 
 if TYPE_CHECKING:
@@ -84,13 +84,13 @@ def analyse(
             otherwise they are those of the envelopes' peaks.
     """
     detector, fit, scale = fitted
-    edge = delay_from_edge(detector, fit) if has_reference and fit.count else None
-    verdict = judge(detector, fit, None if edge is None else edge.std)
+    timing = time_first_path(detector, fit) if has_reference and fit.count else None
+    verdict = judge(detector, fit, None if timing is None else timing.std)
     peaks, heights = _envelope_peaks(fit)
     delays = fit.delays - detector.pulse.peak if has_reference else peaks
-    if edge is not None:
-        peaks[0] += edge.delay - fit.delays[0]
-        delays[0] += edge.delay - fit.delays[0]
+    if timing is not None:
+        peaks[0] += timing.delay - fit.delays[0]
+        delays[0] += timing.delay - fit.delays[0]
     origin = trace.times[trace.gate][0]
     times = origin + trace.spacing * delays
     time_stds = trace.spacing * verdict.delay_std

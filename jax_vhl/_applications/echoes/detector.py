@@ -143,7 +143,10 @@ class EchoDetector(EchoModel):
         onset: where the trace stops being noise, or None if nothing shows that.
         holds_signal: whether the trace is more than noise, judged with no model of its echoes.
         lead_in: the samples before the onset, less their own drift.
-        has_quiet_lead_in: whether those are noise. They are not if a later part is far quieter.
+        is_live: the used samples, less the zeros of padding or of a closed gate.
+        has_quiet_lead_in: whether the lead-in is noise. It is not if the trace has far quieter
+            windows, as when it starts in a transmitter's ring-down, which hides an early echo
+            from the onset.
         lead_in_floor: the noise floor that they show, or None if they show none.
         is_full: whether the echoes leave no window after the onset that is as quiet as the lead-in.
         trial_delays: the delays at which the matched filter is evaluated. They begin half a patch
@@ -184,12 +187,17 @@ class EchoDetector(EchoModel):
         self.onset = find_onset(y, used, self.cell, dynamic_range_db)
         self.holds_signal = self.onset is not None or holds_signal(y, self.empty_fit.residual, used)
         self.lead_in = self._levelled(self.onset.sample) if self.onset else y[:0]
-        self.has_quiet_lead_in = self.onset is not None and is_lead_in_quiet(y, used, self.onset)
-        self.lead_in_floor = self._floor_of_lead_in() if self.has_quiet_lead_in else None
-
-        self.is_full = False
+        self.is_live = used & (y != 0)
 
         self._prepare_templates()
+        quiet = self._floor_of_residual(self.empty_fit, self._filtered(self.empty_fit))
+        looks_quiet = self.onset is not None and is_lead_in_quiet(y, used, self.onset)
+        floor = self._floor_of_lead_in() if looks_quiet else None
+        is_loud = floor is not None and floor.variance > LOUD_LEAD_IN * quiet.variance
+        self.has_quiet_lead_in = looks_quiet and not is_loud
+        self.lead_in_floor = None if is_loud else floor
+        self.is_full = floor is not None and quiet.variance > LOUD_LEAD_IN * floor.variance
+
         # The last fit that was filtered, and the output for it.
         self._cached: tuple[EchoFit, EchoFilterOutput] | None = None
 
@@ -204,10 +212,10 @@ class EchoDetector(EchoModel):
         """The noise floor before the onset, or None if the lead-in is only zeros."""
         # The first echo rises under the noise for a while before the onset.
         stop = len(self.lead_in) - min(round(self.cell / 2), len(self.lead_in) // 4)
-        noise = self.lead_in[:stop][(self.used & (self.y != 0))[:stop]]
-        return self._floor_of_noise(noise) if len(noise) > stop / 2 else None
+        noise = self.lead_in[:stop][self.is_live[:stop]]
+        return self.floor_of_noise(noise) if len(noise) > stop / 2 else None
 
-    def _floor_of_noise(self, noise: Inexact[np.ndarray, " m"]) -> EchoNoiseFloor:
+    def floor_of_noise(self, noise: Inexact[np.ndarray, " m"]) -> EchoNoiseFloor:
         """The noise floor of samples that are all noise, whether it is white or not."""
         scale = self.samples_per_value
         if_white = EchoNoiseFloor(scale * float(np.mean(np.abs(noise) ** 2)), len(noise) / scale)
@@ -269,6 +277,16 @@ class EchoDetector(EchoModel):
         by_sample_then_offset = correlation[..., : self.n + self.patch_length].swapaxes(-1, -2)
         return by_sample_then_offset.reshape(*filters.shape[:2], -1)
 
+    def _filtered(self, fit: EchoFit) -> EchoFilterOutput:
+        """The matched filter's output for the fit's residual."""
+        correlation = self._correlate(fit.residual, self._matched_filters)
+        energy = np.abs(correlation) ** 2 / self._coverage
+        return EchoFilterOutput(
+            energy=energy.sum(1).max(0),
+            coefficients=correlation / self._coverage,
+            power=energy[0, 0, self._at_samples],
+        )
+
     def matched_filter(self, fit: EchoFit) -> EchoFilterOutput:
         """Filter the fit's residual, and lower the noise floor if this residual shows a lower one.
 
@@ -278,13 +296,7 @@ class EchoDetector(EchoModel):
             cached_fit, output = self._cached
             if cached_fit is fit:
                 return output
-        correlation = self._correlate(fit.residual, self._matched_filters)
-        energy = np.abs(correlation) ** 2 / self._coverage
-        output = EchoFilterOutput(
-            energy=energy.sum(1).max(0),
-            coefficients=correlation / self._coverage,
-            power=energy[0, 0, self._at_samples],
-        )
+        output = self._filtered(fit)
         if self.known_variance is None:
             floor = self._estimate_noise(fit, output)
             multiple = self.threshold_multiple
@@ -309,8 +321,6 @@ class EchoDetector(EchoModel):
         lead_in = self.lead_in_floor
         if lead_in is None:
             return quiet
-        if not fit.count:
-            self.is_full = quiet.variance > LOUD_LEAD_IN * lead_in.variance
         if quiet.variance > NOISE_SWING * lead_in.variance:
             return min(quiet, lead_in, key=lambda floor: floor.threshold(self.threshold_multiple))
         return EchoNoiseFloor(
@@ -325,16 +335,15 @@ class EchoDetector(EchoModel):
         """
         distances = np.abs(np.arange(self.n) - (output.power * self.used).argmax())
         is_noise = self.used & (distances > min(self.duration, self.used.sum() / 8))
-        floor = self._floor_of_noise(self.empty_fit.residual[is_noise])
+        floor = self.floor_of_noise(self.empty_fit.residual[is_noise])
         # The drift has absorbed some of the noise.
         absorbed = len(self.drift_basis) / self.reals_per_sample / self.used.sum()
         return floor._replace(variance=floor.variance / max(1 - absorbed, LEAST_NOISE_FRACTION))
 
     def _floor_of_residual(self, fit: EchoFit, output: EchoFilterOutput) -> EchoNoiseFloor:
         """The noise floor in the quiet parts of a residual, whether the noise is white or not."""
-        # Exact zeros are padding or a closed gate, and say nothing of the noise. They are left out
-        # if that leaves at least two windows.
-        is_live = self.used & (self.y != 0)
+        # Blanked samples say nothing of the noise. They are left out if that leaves two windows.
+        is_live = self.is_live
         if is_live.sum() < 2 * WINDOW_CELLS * self.cell:
             is_live = self.used
         sample_power = np.abs(fit.residual) ** 2 * self.samples_per_value

@@ -238,6 +238,9 @@ class EchoModel:
         polynomials = drift_functions(used, _drift_terms(self.n / self.cell)).T
         self.drift_basis = polynomials if self.is_real else np.r_[polynomials, 1j * polynomials]
         self._drift_jacobian = self._as_real(self.drift_basis * used)
+        # The last fit that was linearised, with its equations and its priors' weights. The tests of
+        # a fit and all trial steps from it need the same ones.
+        self._linearised: tuple[EchoFit, Equations, _PriorWeights] | None = None
         self.empty_fit = self._fit_of_drift()
         self.trace_energy = self.empty_fit.cost
 
@@ -362,7 +365,7 @@ class EchoModel:
 
     def penalty(self, fit: EchoFit, about: EchoFit) -> float:
         """What the priors add to the cost of `fit`, with the weights that they have at `about`."""
-        weights = self._prior_weights(about)
+        _, _, weights = self._linearised_at(about)
         corrections = fit.shared[len(self.drift_basis) :]
         of_echoes = (fit.parameters**2 @ weights.of_echo).sum()
         return float(of_echoes + weights.of_correction * corrections @ corrections)
@@ -440,7 +443,16 @@ class EchoModel:
         echoes is a block, and the shared parameters are the border. The coupling between blocks is
         left out of the matrix, but the right-hand side is exact.
         """
-        weights = self._prior_weights(fit)
+        _, equations, _ = self._linearised_at(fit)
+        return equations
+
+    def _linearised_at(self, fit: EchoFit) -> tuple[EchoFit, Equations, _PriorWeights]:
+        if self._linearised is None or self._linearised[0] is not fit:
+            weights = self._prior_weights(fit)
+            self._linearised = fit, self._assembled(fit, weights), weights
+        return self._linearised
+
+    def _assembled(self, fit: EchoFit, weights: _PriorWeights) -> Equations:
         residual = self._as_real(fit.residual)
         shared_jacobian = self._shared_jacobian(fit)
         shared_weights = np.zeros(len(fit.shared))

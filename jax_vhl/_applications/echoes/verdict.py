@@ -85,10 +85,10 @@ class EchoVerdict(NamedTuple):
     unexplained_energy: float
 
 
-def judge(detector: EchoDetector, fit: EchoFit, edge_std: float | None) -> EchoVerdict:
+def judge(detector: EchoDetector, fit: EchoFit, first_std: float | None) -> EchoVerdict:
     """Compute the standard errors of the delays, and test each echo and the residual.
 
-    `edge_std` is the earliest echo's standard error, if that was timed by its leading edge.
+    `first_std` is the earliest echo's standard error, if `time_first_path` gave one.
     """
     peaks, energies = detector.residual_peaks(fit)
     is_significant = energies > max(detector.noise_threshold, detector.range_threshold(fit))
@@ -100,8 +100,8 @@ def judge(detector: EchoDetector, fit: EchoFit, edge_std: float | None) -> EchoV
     # The variance of each real number of the trace is half that of the matched filter's output.
     unit_variances = np.abs(detector.unit_covariances(fit)[:, 0, 0])
     delay_std = np.sqrt(unit_variances * _local_noise_variances(detector, fit) / 2)
-    if edge_std is not None:
-        delay_std[0] = edge_std
+    if first_std is not None:
+        delay_std[0] = first_std
     return EchoVerdict(
         of_count=_count_outcome(detector, fit, unexplained_energy, strongest_missed),
         of_echoes=_echo_outcomes(detector, fit, delay_std),
@@ -236,11 +236,12 @@ def may_be_side_lobes(
     """Mark the echoes that may be side lobes which a learnt pulse has lost by being cut short.
 
     Side lobes are bounded by a sinc's, stand on both sides of their echo, and die away slowly. So
-    the trace is about as loud just beyond one, and at its mirror image. `heights` are the peaks of
-    the echoes' envelopes.
+    the trace is about as loud just beyond one, at its mirror image, and halfway to either.
+    `heights` are the peaks of the echoes' envelopes.
     """
     # The fit's own drift may have shifted so that echoes match every other lobe.
     power = np.abs(without_drift(detector.y, detector.used)) ** 2
+    of_noise = detector.noise.variance / detector.cell
     half_window = SIDE_LOBE_WINDOW * detector.cell / 2
 
     def powers_near(centre: float, half_width: float) -> Float[np.ndarray, " m"]:
@@ -250,7 +251,7 @@ def may_be_side_lobes(
 
     def may_hold_lobes(centre: float, height: float) -> bool:
         window = powers_near(centre, half_window)
-        return not len(window) or window.mean() > SIDE_LOBE_POWER * height**2
+        return not len(window) or window.mean() > of_noise + SIDE_LOBE_POWER * height**2
 
     is_lobe = np.zeros(fit.count, bool)
     for k, delay in enumerate(fit.delays):
@@ -263,5 +264,7 @@ def may_be_side_lobes(
             continue
         source = fit.delays[bounds.argmax()]
         beyond = delay + np.sign(delay - source) * (detector.cell + half_window)
-        is_lobe[k] = may_hold_lobes(beyond, height) and may_hold_lobes(2 * source - delay, height)
+        mirror = 2 * source - delay
+        places = beyond, mirror, (source + delay) / 2, (source + mirror) / 2
+        is_lobe[k] = all(may_hold_lobes(place, height) for place in places)
     return is_lobe

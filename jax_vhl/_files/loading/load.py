@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,30 @@ from .variables import Names, read_variables
 REAL_NOTE = "The data are real, so each tone counts as two sources, at τ and 1 − τ."
 
 
+class _Options(NamedTuple):
+    """The keyword arguments of `load`, which describes them."""
+
+    band: tuple[Quantity | None, Quantity | None] | None = None
+    stride: int = 1
+    axis: str | None = None
+    spacing: Quantity | None = None
+    parameter: str | None = None
+    y_var: str | None = None
+    basis_var: str | None = None
+    axis_var: str | None = None
+    columns: str | Sequence[str] | None = None
+    decimal: str | None = None
+    skip_rows: int = 0
+    empty_rows: str | None = None
+    channels: str | None = None
+    records: int | None = None
+    keep_padding: bool = False
+    earliest: Quantity | None = None
+    carrier: Quantity | None = None
+    filter_delay: float | None = None
+    uneven: bool = False
+
+
 def load(
     path: str | os.PathLike[str],
     basis: str | os.PathLike[str] | None = None,
@@ -57,7 +82,6 @@ def load(
     carrier: Quantity | None = None,
     filter_delay: float | None = None,
     uneven: bool = False,
-    _independent: bool = False,
 ) -> Measurement:
     """Read samples from NumPy, MATLAB, Touchstone, WAV, text, or an NMR spectrometer's files.
 
@@ -86,38 +110,88 @@ def load(
         filter_delay: of a spectrometer's digital filter, in samples, overriding its files'.
         uneven: take the samples where the axis puts them, as `positions`, and not on a grid.
     """
-    # `_independent` is for the package's own use. Channels are then separate traces, and each keeps
-    # its own missing and infinite samples.
-    check_number(filter_delay, "filter_delay", zero_allowed=True)
-    path, stride = Path(path), check_count(stride, "stride")
-    skip_rows = check_count(skip_rows, "skip_rows", least=0)
-    records = None if records is None else check_count(records, "records")
-    channels = "auto" if channels is True else "none" if channels is False else channels  # type: ignore[comparison-overlap]
-    for value, name, options in (
-        (axis, "axis", AXES),
-        (decimal, "decimal", (".", ",")),
-        (empty_rows, "empty_rows", ("missing", "skip")),
+    options = _Options(
+        band=band,
+        stride=stride,
+        axis=axis,
+        spacing=spacing,
+        parameter=parameter,
+        y_var=y_var,
+        basis_var=basis_var,
+        axis_var=axis_var,
+        columns=columns,
+        decimal=decimal,
+        skip_rows=skip_rows,
+        empty_rows=empty_rows,
+        channels=channels,
+        records=records,
+        keep_padding=keep_padding,
+        earliest=earliest,
+        carrier=carrier,
+        filter_delay=filter_delay,
+        uneven=uneven,
+    )
+    return _load(Path(path), basis, _checked(options), are_traces=False)
+
+
+def load_traces(path: Path, **options: Any) -> Measurement:
+    """Like `load`, for channels that are separate traces and not views of the same sources.
+
+    Padding is kept, and so are each trace's own missing and infinite samples.
+    """
+    checked = _checked(_Options(keep_padding=True, **options))
+    return _load(path, "constant", checked, are_traces=True)
+
+
+def _checked(options: _Options) -> _Options:
+    """The options in their usual forms. A value that is not allowed raises a ValueError."""
+    check_number(options.filter_delay, "filter_delay", zero_allowed=True)
+    channels: Any = options.channels
+    if isinstance(channels, bool):
+        channels = "auto" if channels else "none"
+    for value, name, allowed in (
+        (options.axis, "axis", AXES),
+        (options.decimal, "decimal", (".", ",")),
+        (options.empty_rows, "empty_rows", ("missing", "skip")),
         (channels, "channels", CHANNELS),
     ):
         if value is not None:
-            check_choice(value, name, options)
-    names = columns.split(",") if isinstance(columns, str) else columns
+            check_choice(value, name, allowed)
+    return options._replace(
+        stride=check_count(options.stride, "stride"),
+        skip_rows=check_count(options.skip_rows, "skip_rows", least=0),
+        records=None if options.records is None else check_count(options.records, "records"),
+        channels=channels,
+    )
+
+
+def _contents(path: Path, options: _Options, wants_basis: bool) -> Contents:
+    """What the file holds, before its samples are placed on an axis."""
+    columns = options.columns
     choices = Choices(
-        names,
-        empty_rows,
-        parameter,
-        channels not in (None, "none"),
-        spacing is not None,
-        basis is None,
-        channels == "rows",
+        columns.split(",") if isinstance(columns, str) else columns,
+        options.empty_rows,
+        options.parameter,
+        options.channels not in (None, "none"),
+        options.spacing is not None,
+        wants_basis,
+        options.channels == "rows",
     )
-    variables = Names(y_var, basis_var if basis is None else None, axis_var)
-    contents = _read_decays(path, filter_delay, choices) or _read(
-        path, variables, choices, channels, basis is None, decimal, skip_rows
+    variables = Names(options.y_var, options.basis_var if wants_basis else None, options.axis_var)
+    return _read_decays(path, options.filter_delay, choices) or _read(
+        path, variables, choices, options.channels, wants_basis, options.decimal, options.skip_rows
     )
+
+
+def _load(
+    path: Path, basis: str | os.PathLike[str] | None, options: _Options, are_traces: bool
+) -> Measurement:
+    band, stride, axis, spacing = options.band, options.stride, options.axis, options.spacing
+    keep_padding, uneven = options.keep_padding, options.uneven
+    contents = _contents(path, options, wants_basis=basis is None)
     is_plain = basis is None or str(basis).lower().startswith(("constant", "decay", "voigt"))
     may_be_decay = is_plain and contents.B is None and axis != "frequency" and not keep_padding
-    contents = split_records(contents, records, may_be_decay)
+    contents = split_records(contents, options.records, may_be_decay)
 
     notes, has_channels, placed = list(contents.notes), bool(contents.channel_names), None
     if contents.y.ndim == 2 and not has_channels:
@@ -135,7 +209,7 @@ def load(
             placed = without_dead_ends(
                 placed, _samples(contents, placed, path).T, may_be_decay, notes
             )
-        y = _samples(contents, placed, path, _independent and len(contents.channel_names) > 1)
+        y = _samples(contents, placed, path, are_traces and len(contents.channel_names) > 1)
         if placed.kind == "frequency" and not keep_padding:
             y = without_nulls(y, notes)
         y, grid = y if has_channels else y[0], y.shape[1:]
@@ -154,9 +228,11 @@ def load(
         in_file = contents.y.shape[: len(grid)]
         given = contents.B
         if basis is not None:
-            given = basis_from_file(Path(basis), basis_var, in_file, decimal, empty_rows)
+            given = basis_from_file(
+                Path(basis), options.basis_var, in_file, options.decimal, options.empty_rows
+            )
         B = _basis_rows(np.asarray(given), in_file, grid, placed, notes)
-    positions, least = placed and placed.positions, _earliest(earliest, kind)
+    positions, least = placed and placed.positions, _earliest(options.earliest, kind)
     if isinstance(positions, np.ndarray):
         if family:
             raise ValueError("--uneven takes a basis, and not a family. Try --damped.")
@@ -165,7 +241,8 @@ def load(
         shift = -0.5 if kind == "time" else least * (step if kind == "frequency" else 1)
         B = B * np.exp(-2j * np.pi * shift * positions)[:, None]
     check_memory(y.size, B.shape[-1], 1)
-    observed = _observed(_with_common_gaps(y) if _independent and has_channels else y, B, notes)
+    observed = _observed(_with_common_gaps(y) if are_traces and has_channels else y, B, notes)
+    carrier = options.carrier
     hertz = (
         contents.settings.get("carrier") if carrier is None else quantity(carrier, "--carrier")[0]
     )
