@@ -38,6 +38,8 @@ class Measurement:
         axis_name: what the file calls its axis.
         positions: on an uneven axis, each sample's place in steps after `start`. τ then has no
             period, so B also holds the shift that puts τ = 0 at the edge of `location`'s range.
+        nucleus: the observed nucleus as "1H" or "13C" is written, or "" if the file names none.
+        solvent: the solvent as the file spells it, or "" if it names none.
     """
 
     y: Complex[np.ndarray, "*grid"]
@@ -54,6 +56,8 @@ class Measurement:
     centre_ppm: float = 0.0
     axis_name: str = ""
     positions: Float[np.ndarray, " n"] | None = None
+    nucleus: str = ""
+    solvent: str = ""
 
     @property
     def channels(self) -> bool:
