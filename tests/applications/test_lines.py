@@ -14,6 +14,7 @@ from spectrometer import write_bruker
 import jax_vhl as vhl
 from jax_vhl._applications.equations import Block, Equations, Factored
 from jax_vhl._applications.lines.model import DecayModel
+from jax_vhl._applications.lines.settings import LineSettings
 
 T = np.arange(4096) / 2000
 HERTZ = np.array([700, 410, 130, -90, -380, -650.0])
@@ -43,9 +44,10 @@ def test_bordered_blocks_solve_as_the_dense_matrix_does(seed, count):
     assert np.allclose(factored.by_source(size, 1).ravel(), np.linalg.inv(H).diagonal())
 
 
-def test_the_descent_is_the_slope_of_the_cost():
+@pytest.mark.parametrize("excluded", [(), ((0.3, 0.45),)])
+def test_the_descent_is_the_slope_of_the_cost(excluded):
     rng = np.random.default_rng(0)
-    model = DecayModel(decay() / 40, 0.3, None, False)
+    model = DecayModel(decay() / 40, LineSettings(0.3, False, None, False, None, excluded))
     poles = np.pi * T[1] * (2j * (HERTZ + 0.2) - 2.5)
     fit = model.evaluate(np.full(6, 0.02), poles, rng.normal(0, 0.02, len(model.prior_mean)))
     descent = model.equations(fit).descent

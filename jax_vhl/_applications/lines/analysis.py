@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from ..._core.scalars import check_number
 from ..._core.threads import one_thread
 from ..._core.tracers import is_traced
 from ..clipping import unclipped
-from ..fitting import count
 from .counting import LineCounter
 from .errors import LineErrors
-from .fit import DELAY, PHASE, LineFit
+from .exclusion import Region, fit_region
+from .fit import LineFit
 from .multiplets import Multiplet, find_multiplets
-from .verdict import judge
+from .search import fit_decay
+from .settings import LineSettings
+from .verdict import LineVerdict, judge
 
 if TYPE_CHECKING:
     from jaxtyping import ArrayLike, Bool, Complex, Float
@@ -29,6 +31,19 @@ LEAST_SAMPLES = 32
 # A fit is exact if it leaves no more than this fraction of the decay's energy. The samples are then
 # not clipped, even if their extremes repeat, as those of an undamped tone do. Chosen by judgement.
 EXACT_FIT_COST = 1e-12
+# The half-width of the region that is set aside around a solvent's residue, in Hz. Chosen by
+# judgement, as about what presaturation bleaches.
+RESIDUE_HALF_WIDTH_HZ = 20.0
+# It may cover at most this fraction of the spectrum. Chosen by judgement.
+MOST_SET_ASIDE = 0.1
+# A residue is a single line if that misses no more than this fraction of the region's energy.
+# Chosen by judgement.
+MOST_RESIDUE_MISFIT = 0.2
+# Its phase must differ from the other lines' by this, in radians. Chosen by judgement.
+LEAST_RESIDUE_PHASE = 0.3
+# The caller's excluded regions may cover at most this fraction of the spectrum, since the noise is
+# measured in the rest. Chosen by judgement.
+MOST_EXCLUDED = 0.9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,6 +70,7 @@ class LineAnalysis:
     baseline: Complex[np.ndarray, " n"]
     multiplets: tuple[Multiplet, ...]
     errors: LineErrors
+    excluded: tuple[tuple[float, float], ...] = ()
 
     @property
     def trusted(self) -> Bool[np.ndarray, " r"]:
@@ -66,6 +82,15 @@ class LineAnalysis:
         return integral_between(low, high, self.errors, self.spacing, self.y)
 
 
+class _Judged(NamedTuple):
+    """A fit with its errors and its verdict."""
+
+    model: LineCounter
+    fit: LineFit
+    errors: LineErrors
+    verdict: LineVerdict
+
+
 def analyse_decay(
     y: ArrayLike,
     spacing: float,
@@ -75,44 +100,53 @@ def analyse_decay(
     signed: bool = False,
     *,
     progress: Callable[[int, float], None] | None = None,
+    exclude: Sequence[tuple[float, float]] = (),
+    delay: float | None = None,
 ) -> LineAnalysis:
     """Count, fit and judge the lines of a decay. `find_lines` describes the arguments."""
     samples = _checked_samples(y)
     check_number(spacing, "spacing")
     check_number(noise_std, "noise_std", zero_allowed=True)
     check_number(dynamic_range, "dynamic_range")
-    if not math.isfinite(start):
-        raise ValueError(f"start must be a time, not {start}.")
+    for name, time in (("start", start), ("delay", delay or 0.0)):
+        if not math.isfinite(time):
+            raise ValueError(f"{name} must be a time, not {time}.")
 
     # These convert from working units to the caller's.
     area_unit = _norm(samples)
     frequency_unit = 1 / (2 * np.pi * float(spacing))
-    noise_variance = None if noise_std is None else (float(noise_std) / area_unit) ** 2
+    settings = LineSettings(
+        start=(start + (delay or 0.0)) / spacing,
+        is_delay_known=delay is not None,
+        noise_variance=None if noise_std is None else (float(noise_std) / area_unit) ** 2,
+        signed=bool(signed),
+        range_db=dynamic_range,
+        excluded=_checked_regions(exclude, frequency_unit),
+    )
+    has_flat_extreme = not unclipped(samples, np.ones(len(samples), bool)).all()
 
     def report(fit: LineFit) -> None:
         if progress:
             progress(fit.count, fit.cost**0.5)
 
-    def signed_fit_is_ok() -> bool:
-        if signed:
-            # Negative areas were allowed already, and did not help.
-            return False
-        analysis = analyse_decay(
-            samples, spacing, start, noise_std, dynamic_range, signed=True, progress=progress
-        )
-        return analysis.outcome.ok
+    def judged_with(settings: LineSettings) -> _Judged:
+        model, fit = fit_decay(samples / area_unit, settings, report)
+        errors = LineErrors(model, fit)
+        is_clipped = has_flat_extreme and fit.cost > EXACT_FIT_COST
+        return _Judged(model, fit, errors, judge(model, fit, errors, is_clipped))
 
     with one_thread():
-        model = LineCounter(
-            samples / area_unit, start / spacing, noise_variance, bool(signed), dynamic_range
-        )
-        with_baseline = _with_positive_sum(model, count(model, model.empty_fit(), report))
-        fit, baseline = _subtract_baseline(model, with_baseline)
-        errors = LineErrors(model, fit)
-        has_flat_extreme = not unclipped(samples, np.ones(len(samples), bool)).all()
-        is_clipped = has_flat_extreme and fit.cost > EXACT_FIT_COST
-        outcome, line_outcomes = judge(model, fit, errors, is_clipped, signed_fit_is_ok)
+        judged = judged_with(settings)
+        if judged.verdict.stray_pole is not None and judged.verdict.outcome is not Outcome.clipped:
+            judged = _with_stray_peak_explained(
+                judged, judged_with, samples / area_unit, settings, frequency_unit
+            )
+        model, fit, errors, verdict = judged
         multiplets = find_multiplets(model, fit, errors, frequency_unit, area_unit)
+    # `model.y` lacks the baseline, and the residual lacks what is left in the excluded regions.
+    of_lines = fit.g * fit.lorentzians
+    set_aside = (model.folded(samples / area_unit) - model.y) + (model.y - of_lines - fit.residual)
+    fitted = area_unit * fit.unfolded(of_lines + set_aside)
 
     # The fit's lines ascend in frequency, and an NMR spectrum is read in descending order. A rate
     # is half of a full width.
@@ -123,21 +157,67 @@ def analyse_decay(
         width_std=2 * frequency_unit * errors.rate_std[::-1],
         area=area_unit * fit.areas[::-1],
         area_std=area_unit * errors.area_std[::-1],
-        outcome=outcome,
-        outcomes=line_outcomes[::-1],
+        outcome=verdict.outcome,
+        outcomes=verdict.of_lines[::-1],
         residual=fit.cost**0.5,
         noise_std=area_unit * errors.noise_variance**0.5,
         phase=float(np.angle(fit.g[0, 0])),
-        delay=float(fit.shared[DELAY] * spacing - start),
+        delay=float(fit.delay * spacing - start if delay is None else delay),
         start=float(start),
         spacing=float(spacing),
         shape=fit.unfolded(fit.g),
         y=samples,
-        fit=area_unit * fit.unfolded(with_baseline.g * with_baseline.lorentzians),
-        baseline=area_unit * fit.unfolded(baseline),
+        fit=fitted,
+        baseline=area_unit * fit.unfolded(set_aside),
         multiplets=multiplets,
         errors=errors,
+        excluded=tuple(
+            (frequency_unit * low, frequency_unit * high) for low, high in model.excluded
+        ),
     )
+
+
+def _with_stray_peak_explained(
+    judged: _Judged,
+    judged_with: Callable[[LineSettings], _Judged],
+    y: Complex[np.ndarray, " n"],
+    settings: LineSettings,
+    frequency_unit: float,
+) -> _Judged:
+    """Mend a fit with a peak of another phase, if that is a solvent's, or else name the cause.
+
+    A suppressed solvent is at the carrier, where it may have any shape and any phase. A peak
+    elsewhere is set aside only if it is a single line of another phase, and does not simply
+    point down.
+    """
+    pole = judged.verdict.stray_pole
+    assert pole is not None
+    half_width = RESIDUE_HALF_WIDTH_HZ / frequency_unit
+    is_at_carrier = abs(pole.imag) < half_width
+    signed = dataclasses.replace(settings, signed=True)
+    may_point_down = judged.verdict.outcome is Outcome.scattered_phase and not settings.signed
+    if may_point_down and not is_at_carrier and judged_with(signed).verdict.outcome.ok:
+        return judged._replace(verdict=judged.verdict.renamed(Outcome.negative_line))
+
+    centre = 0.0 if is_at_carrier else pole.imag
+    region = centre - half_width, centre + half_width
+    if half_width > MOST_SET_ASIDE * np.pi:
+        return judged
+    mended = judged_with(dataclasses.replace(settings, excluded=(*settings.excluded, region)))
+    if not mended.verdict.outcome.ok or not mended.fit.count:
+        return judged
+    beside_lines = y - mended.fit.unfolded(mended.fit.g * mended.fit.lorentzians)
+    as_one, as_several = fit_region(beside_lines, region, most=1), fit_region(beside_lines, region)
+    energy = np.vdot(beside_lines, beside_lines).real - as_several.cost
+    if not as_one.count:
+        return judged
+    area = as_one.amplitudes[0] * np.exp(-as_one.poles[0] * mended.fit.delay) / mended.fit.g[0, 0]
+    is_one_line = as_one.cost - as_several.cost < MOST_RESIDUE_MISFIT * energy
+    is_turned = abs(np.angle(area)) > LEAST_RESIDUE_PHASE
+    if not (is_at_carrier or (is_one_line and is_turned)):
+        return judged
+    mended.errors.doubt(centre, float(abs(area)))
+    return mended
 
 
 def integral_between(
@@ -153,7 +233,7 @@ def integral_between(
     if math.isnan(low) or math.isnan(high):
         raise ValueError("The edges of an integral must be numbers, not NaN.")
     low, high = sorted(2 * np.pi * spacing * float(edge) for edge in (low, high))
-    area, area_std = errors.integral(errors.lines_in_region(low, high), low, high)
+    area, area_std = errors.integral(errors.lines_to_integrate(low, high), low, high)
     area_unit = _norm(y)
     return area * area_unit, area_std * area_unit
 
@@ -180,32 +260,36 @@ def _checked_samples(y: ArrayLike) -> Complex[np.ndarray, " n"]:
     return samples.astype(complex)[: max(measured_length, LEAST_SAMPLES)]
 
 
+def _checked_regions(
+    exclude: Sequence[tuple[float, float]], frequency_unit: float
+) -> tuple[Region, ...]:
+    """The caller's regions in radians per sample, cut to the band, with overlapping ones joined."""
+    if not len(exclude):
+        return ()
+    try:
+        edges = np.array(exclude, float) / frequency_unit
+    except (TypeError, ValueError):
+        edges = np.zeros(0)
+    if edges.ndim != 2 or edges.shape[1] != 2 or np.isnan(edges).any():
+        raise ValueError(f"exclude must be a list of (low, high) pairs, not {exclude!r}.")
+
+    regions: list[Region] = []
+    for low, high in sorted(np.clip(np.sort(edges), -np.pi, np.pi).tolist()):
+        if low == high:
+            raise ValueError(
+                "A region to exclude is empty, or lies outside the spectrum, which runs from "
+                f"{-np.pi * frequency_unit:.6g} to {np.pi * frequency_unit:.6g} Hz."
+            )
+        if regions and low <= regions[-1][1]:
+            low, earlier_high = regions.pop()
+            high = max(high, earlier_high)
+        regions.append((low, high))
+    if sum(high - low for low, high in regions) > MOST_EXCLUDED * 2 * np.pi:
+        raise ValueError("The regions to exclude cover nearly all of the spectrum.")
+    return tuple(regions)
+
+
 def _norm(y: Complex[np.ndarray, " n"]) -> float:
     """‖y‖, scaled first so that the squares can neither overflow nor underflow."""
     largest = float(np.abs(y).max())
     return largest * float(np.linalg.norm(y / largest))
-
-
-def _with_positive_sum(model: LineCounter, fit: LineFit) -> LineFit:
-    """The same signal, with areas whose sum is not negative.
-
-    Negating every area and adding π to the phase changes nothing, so the data leave the sign open.
-    """
-    if fit.areas.sum() < 0:
-        shared = fit.shared.copy()
-        shared[PHASE] += np.pi
-        return model.evaluate(-fit.areas, fit.poles, shared)
-    return fit
-
-
-def _subtract_baseline(
-    model: LineCounter, fit: LineFit
-) -> tuple[LineFit, Complex[np.ndarray, "rows columns"]]:
-    """Take the baseline's lines out of the fit, and their signal out of `model.y`, in place.
-
-    Returns the fit of the remaining lines, whose residual is as before, and the baseline's signal.
-    """
-    remaining = model.without(fit, model.is_baseline(fit))
-    baseline = remaining.residual - fit.residual
-    model.y -= baseline
-    return model.evaluate(remaining.areas, remaining.poles, remaining.shared), baseline

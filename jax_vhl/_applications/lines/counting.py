@@ -16,9 +16,11 @@ import numpy as np
 from ..._core.chance import FALSE_ALARM
 from ..equations import Factored
 from ..fitting import FIRST_DAMPING, wald_statistics, worst_of_neighbours
+from .exclusion import is_excluded
 from .fit import AREA, DELAY, PHASE, UNKNOWNS_PER_LINE, LineFit
 from .model import FASTEST_RATE, DecayModel
-from .phase import estimate_phasing
+from .phase import Phasing
+from .settings import LineSettings
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Complex, Float, Int
@@ -88,15 +90,12 @@ DEFAULT_RANGE_DB = 46.0
 STRONGEST_PEAK_EXTENT = 30.0
 # It also belongs to that peak within this number of its own half widths. Chosen by judgement.
 OWN_EXTENT = 3
-
-# The baseline.
-
-# A line may be baseline if it decays faster than this, in nepers per sample. Tuned; judged by
-# benchmarks/lines.py (integrals).
-BASELINE_RATE = FASTEST_RATE / 3
-# It must also be lower than this fraction of the reference line's height. Tuned; judged by
-# benchmarks/lines.py (integrals).
-BASELINE_HEIGHT = 0.1
+# But a line with this fraction of the strongest one's strength is its partner in a multiplet, and
+# no correction. Chosen by judgement.
+LEAST_PARTNER_STRENGTH = 0.15
+# It must lie this number of half widths away, which the lines of a deuterated solvent's multiplet
+# seldom do. Chosen by judgement.
+PARTNER_DISTANCE = 10.0
 
 
 class LineFilterOutput(NamedTuple):
@@ -120,9 +119,9 @@ class LineCounter(DecayModel):
     """A decay's model that can also add and remove lines.
 
     Args:
-        y, start, noise_variance, signed: as for `DecayModel`.
-        range_db: how far below the strongest line others still count, in dB. None takes
-            `DEFAULT_RANGE_DB` below the reference line.
+        y, settings: as for `DecayModel`. With no `range_db`, lines count down to `DEFAULT_RANGE_DB`
+            below the reference line.
+        phasing: the first estimate of the phase and the delay.
 
     Attributes:
         critical_ratio: the log likelihood ratio that noise alone exceeds, anywhere in the
@@ -130,16 +129,11 @@ class LineCounter(DecayModel):
     """
 
     def __init__(
-        self,
-        y: Complex[np.ndarray, " n"],
-        start: float,
-        noise_variance: float | None,
-        signed: bool,
-        range_db: float | None,
+        self, y: Complex[np.ndarray, " n"], settings: LineSettings, phasing: Phasing
     ) -> None:
-        super().__init__(y, start, noise_variance, signed)
-        self.range_db = range_db
-        self.critical_ratio = _critical_ratio(self.n, signed)
+        super().__init__(y, settings)
+        self.range_db = settings.range_db
+        self.critical_ratio = _critical_ratio(self.n, settings.signed)
 
         # The slowest trial line decays by one neper over the record.
         fastest_over_slowest = FASTEST_RATE * self.n / TRIAL_RATE_MARGIN
@@ -148,7 +142,6 @@ class LineCounter(DecayModel):
         exponents = -np.outer(self._trial_rates, np.arange(self.n))
         self._envelopes = np.exp(np.maximum(exponents, LOWEST_ENVELOPE_EXPONENT)).astype(np.float32)
 
-        phasing = estimate_phasing(y, self.duration, start, signed)
         self.prior_mean[PHASE] = phasing.phase
         self.prior_mean[DELAY] = phasing.delay
 
@@ -190,6 +183,8 @@ class LineCounter(DecayModel):
         half_widths = self.half_widths(fit)
         distances = np.abs(fit.frequencies - fit.frequencies[strongest])
         is_outside_peak = distances > STRONGEST_PEAK_EXTENT * half_widths[strongest]
+        is_large = strengths > LEAST_PARTNER_STRENGTH * strengths[strongest]
+        is_outside_peak |= is_large & (distances > PARTNER_DISTANCE * half_widths[strongest])
         return is_outside_peak & (distances > OWN_EXTENT * half_widths)
 
     def reference_strength(self, fit: LineFit, strengths: Float[np.ndarray, " r"]) -> float:
@@ -217,7 +212,7 @@ class LineCounter(DecayModel):
         allowed_areas = areas if self.signed else np.maximum(areas, 0)
         # A gain is the fall in the cost that one more line would bring.
         gains = allowed_areas**2 * output.unit_energies.astype(np.float32)
-        best_gains = gains.max(0)
+        best_gains = gains.max(0) * ~is_excluded(output.frequencies, self.excluded)
         least_gain = max(
             self.detection_threshold(fit),
             RANGE_LENIENCY * self._least_energy_in_range(fit),
@@ -254,22 +249,10 @@ class LineCounter(DecayModel):
 
         # A negligible line goes in any case, and must not put off the removal of a neighbour.
         is_negligible = fit.energies < threshold / NEGLIGIBLE_FACTOR
+        is_negligible |= is_excluded(fit.frequencies, self.excluded)
         margins = np.where(is_negligible, np.inf, margins)
         neighbourhoods = NEIGHBOURHOOD * self.half_widths(fit)
         return is_negligible | worst_of_neighbours(margins, neighbourhoods, fit.frequencies)
-
-    def is_baseline(self, fit: LineFit) -> Bool[np.ndarray, " r"]:
-        """True for the broad, low lines that only describe a distorted baseline.
-
-        Ringing and the probe's background corrupt the first samples, and the fit describes that by
-        very broad lines. It is taken to have happened only if some line's rate is at its bound.
-        """
-        if not (fit.rates >= FASTEST_RATE).any():
-            return np.zeros(fit.count, bool)
-        # A Lorentzian's energy is proportional to its height squared times its width.
-        heights = np.sqrt(fit.energies / self.half_widths(fit))
-        is_low = heights < BASELINE_HEIGHT * self.reference_strength(fit, heights)
-        return is_low & (fit.rates > BASELINE_RATE)
 
     def _least_energy_in_range(self, fit: LineFit) -> float:
         """The energy of a line at the bottom of the dynamic range."""

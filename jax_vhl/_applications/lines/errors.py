@@ -3,6 +3,9 @@
 For complex noise of variance σ², the covariance of the unknowns is (σ²/2)·H⁻¹, where H is the
 normal matrix. A measured spectrum also leaves misfit, so σ² is raised wherever the residual is
 significantly above the noise.
+
+An integral is checked against the plain method, which sums the phased spectrum over the region. The
+two differ by the sum of the residual's phased spectrum, and by the lines' wings beyond the region.
 """
 
 from __future__ import annotations
@@ -12,8 +15,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..equations import Factored
+from .counting import LineCounter
 from .fit import AREA, DELAY, POLE_IMAG, POLE_REAL, SPLINES, UNKNOWNS_PER_LINE, LineFit
-from .model import DecayModel
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -43,6 +46,23 @@ BAND_MARGIN = 8
 # would differ. Their relative error is taken as this fraction of that knot's weight. Chosen by
 # judgement.
 SCALE_ERROR_FRACTION = 1 / 8
+# A region holds a broad line if this fraction of its area lies inside. Chosen by judgement.
+HELD_FRACTION = 0.6
+# The *natural width* is the one below which this fraction of the lines' energy lies. It stands for
+# a line with no unresolved couplings. Chosen by judgement.
+NATURAL_QUANTILE = 0.25
+# A line may be a cluster of weak ones if it is wider than the natural width by this factor.
+# Chosen by judgement.
+CLUSTER_WIDTH_RATIO = 3
+# Its shape shows which it is once its energy is this multiple of the detection threshold.
+# Chosen by judgement.
+SHAPE_SHOWS = 100
+# A line whose energy is under this multiple of that threshold may have neighbours that are lost in
+# the noise. Chosen by judgement.
+BARELY_DETECTED = 4
+# A region is integrated by the plain sum if such lines hold this fraction of its area.
+# Chosen by judgement.
+MOST_WEAK_FRACTION = 0.25
 
 
 class _BandSums:
@@ -89,7 +109,7 @@ class LineErrors:
         area_std, rate_std, frequency_std: each line's standard errors.
     """
 
-    def __init__(self, model: DecayModel, fit: LineFit) -> None:
+    def __init__(self, model: LineCounter, fit: LineFit) -> None:
         self.areas = fit.areas
         self.frequencies = fit.frequencies
         self.half_widths = model.half_widths(fit)
@@ -100,6 +120,14 @@ class LineErrors:
         self._residual_power = _BandSums(fit.periodogram)
         self._residual_area = _BandSums(_residual_absorption(fit))
         self._relative_scale_error = SCALE_ERROR_FRACTION * abs(fit.shared[SPLINES][0])
+
+        self._rates = fit.rates
+        self._natural_rate = _weighted_quantile(fit.rates, fit.energies, NATURAL_QUANTILE)
+        strengths = fit.energies / model.detection_threshold(fit)
+        is_wide = self.half_widths > CLUSTER_WIDTH_RATIO * (self._natural_rate + 1 / model.duration)
+        self._may_be_cluster = is_wide & (strengths < SHAPE_SHOWS)
+        self._is_weak = self._may_be_cluster | (strengths < BARELY_DETECTED)
+        self._doubts: list[tuple[float, float]] = []
 
         extents = LINE_EXTENT * self.half_widths
         self.local_variances = self._effective_variance(
@@ -112,14 +140,26 @@ class LineErrors:
         self.rate_std = standard_errors[:, POLE_REAL]
         self.frequency_std = standard_errors[:, POLE_IMAG]
 
+    def doubt(self, frequency: float, area: float) -> None:
+        """Add an area that was set aside to the error of every integral over its frequency."""
+        self._doubts.append((frequency, area))
+
+    def lines_to_integrate(self, low: float, high: float) -> Bool[np.ndarray, " r"]:
+        """The `lines_in_region`, and any broad line that lies mostly between the frequencies."""
+        return self.lines_in_region(low, high) | self._is_held(low, high)
+
+    def _is_held(self, low: float, high: float) -> Bool[np.ndarray, " r"]:
+        return _fractions_between(low, high, self.frequencies, self._rates) > HELD_FRACTION
+
     def lines_in_region(self, low: float, high: float) -> Bool[np.ndarray, " r"]:
         """True for the lines that count towards the integral between two frequencies.
 
         They are the lines that are centred there, except for broad ones on which the region's peaks
         only stand, as on a baseline. A broad line still counts as the peaks' foot if it is small
-        and no wider than the region.
+        and no wider than the region. So does one that may be a cluster of weak lines.
         """
-        is_inside = (self.frequencies >= low) & (self.frequencies <= high)
+        slack = 4 * np.spacing(np.pi)  # A line may lie on the band's very edge.
+        is_inside = (self.frequencies >= low - slack) & (self.frequencies <= high + slack)
         if not is_inside.any():
             return is_inside
         heights = np.abs(self.areas) / self.half_widths
@@ -132,39 +172,100 @@ class LineErrors:
         is_narrow = is_inside & (self.half_widths <= widest)
         is_small = np.abs(self.areas) < FOOT_FRACTION * np.abs(self.areas[is_narrow]).sum()
         is_foot = is_inside & is_small & (self.half_widths <= region_half_width)
-        return is_narrow | is_foot
+        return is_narrow | is_foot | (self._may_be_cluster & self._is_held(low, high))
 
     def integral(
         self, is_counted: Bool[np.ndarray, " r"], low: float, high: float
     ) -> tuple[float, float]:
         """The total area of some lines and of the misfit in their region, and its standard error.
 
-        The variance has three terms: that of the sum of areas, from their joint covariance; the
-        square of the misfit that was added; and the error of scale that all areas share. The areas
-        of overlapping lines are negatively correlated, so a sum is often surer than its terms.
+        The error includes that of the scale, which all areas share.
 
         Args:
             is_counted: True for the lines to sum.
             low, high: the edges of the region in which to take the residual.
         """
-        band_low, band_high = np.clip([low, high], -np.pi, np.pi)
-        residual_area, bins = self._residual_area.between(band_low, band_high)
-        # This is the variance that noise gives to plain integration of the spectrum over the band.
-        integration_variance = 2 * self.noise_variance * bins / self._residual_area.bins
-
-        if is_counted.any():
-            selector = np.zeros(len(self._normal_matrix.scale))
-            selector[UNKNOWNS_PER_LINE * np.flatnonzero(is_counted) + AREA] = 1
-            quadratic_form = abs(selector @ self._normal_matrix.solve(selector))
-            variance = quadratic_form * self._effective_variance(band_low, band_high) / 2
+        low, high = np.clip([low, high], -np.pi, np.pi)
+        sizes = np.abs(self.areas) * is_counted
+        if sizes[self._is_weak].sum() >= MOST_WEAK_FRACTION * sizes.sum():
+            value, variance = self._plain_integral(is_counted, low, high)
         else:
-            variance = integration_variance
+            value, variance = self._fitted_integral(is_counted, low, high)
+        variance += (self._relative_scale_error * value) ** 2
+        variance += sum(area**2 for frequency, area in self._doubts if low <= frequency <= high)
+        return float(value), float(np.sqrt(variance))
+
+    def _residual_sum(self, low: float, high: float) -> tuple[float, float]:
+        """The area of the residual's phased spectrum, and the variance that noise gives to it."""
+        area, bins = self._residual_area.between(np.array(low), np.array(high))
+        return float(area), float(2 * self.noise_variance * bins / self._residual_area.bins)
+
+    def _fitted_integral(
+        self, is_counted: Bool[np.ndarray, " r"], low: float, high: float
+    ) -> tuple[float, float]:
+        """The sum of strong lines' areas, mended where the spectrum differs, and its variance.
+
+        The areas of overlapping lines are negatively correlated, so a sum is often surer than its
+        terms. Each correction also counts as an error.
+        """
+        selector = np.zeros(len(self._normal_matrix.scale))
+        selector[UNKNOWNS_PER_LINE * np.flatnonzero(is_counted) + AREA] = 1
+        quadratic_form = abs(selector @ self._normal_matrix.solve(selector))
+        local_variance = float(self._effective_variance(np.array(low), np.array(high)))
 
         # Area that the lineshape misses still belongs to the integral, as far as it is not noise.
-        squared_misfit = max(residual_area**2 - MISFIT_SIGNIFICANCE**2 * integration_variance, 0)
-        value = self.areas[is_counted].sum() + np.sign(residual_area) * np.sqrt(squared_misfit)
-        scale_error = self._relative_scale_error * value
-        return float(value), float(np.sqrt(variance + squared_misfit + scale_error**2))
+        residual_area, of_noise = self._residual_sum(low, high)
+        squared_misfit = max(residual_area**2 - MISFIT_SIGNIFICANCE**2 * of_noise, 0)
+        misfit = np.sign(residual_area) * np.sqrt(squared_misfit)
+        is_lorentzian = local_variance <= self.noise_variance
+        borrowed = 0.0 if is_lorentzian else self._borrowed_from_hump(is_counted, low, high)
+
+        value = self.areas[is_counted].sum() + misfit - borrowed
+        return value, quadratic_form * local_variance / 2 + squared_misfit + borrowed**2
+
+    def _borrowed_from_hump(
+        self, is_counted: Bool[np.ndarray, " r"], low: float, high: float
+    ) -> float:
+        """The area that the lines' wings may have taken from a broad hump under the region.
+
+        Unresolved couplings widen a peak, but give it no wings. A Lorentzian that is fitted to it
+        has them, and on a hump nothing in the residual shows that they are false. They hold as much
+        area under the peak, above a straight baseline, as they do beyond the region.
+        """
+        fractions = _fractions_between(low, high, self.frequencies, self._rates)
+        natural_rates = np.minimum(self._rates, self._natural_rate)
+        if_natural = _fractions_between(low, high, self.frequencies, natural_rates)
+        excess_wings = (self.areas * (if_natural - fractions))[is_counted].sum()
+        is_hump = ~is_counted & (self.half_widths > BASELINE_WIDTH_FRACTION * (high - low) / 2)
+        hump = (self.areas * fractions)[is_hump].sum()
+        return float(np.clip(2 * excess_wings, 0, max(hump, 0)))
+
+    def _plain_integral(
+        self, is_counted: Bool[np.ndarray, " r"], low: float, high: float
+    ) -> tuple[float, float]:
+        """The sum over the phased spectrum, less the lines that do not count, and its variance.
+
+        Weak lines add up in it, whether they were detected or not. The counted lines' wings are
+        added, but those of a possible cluster only as far as the spectrum beside the region shows
+        them. The prior for that share has a mean of ½, and a standard deviation of ½.
+        """
+        residual_area, variance = self._residual_sum(low, high)
+        value = self.areas[is_counted].sum() + residual_area
+
+        areas = self.areas * (is_counted & self._may_be_cluster)
+        margin = (high - low) / 2
+        wide = max(low - margin, -np.pi), min(high + margin, np.pi)
+        inside = areas @ _fractions_between(low, high, self.frequencies, self._rates)
+        beside = areas @ _fractions_between(*wide, self.frequencies, self._rates) - inside
+        wide_residual, wide_variance = self._residual_sum(*wide)
+        if not beside or wide_variance <= variance:
+            return value, variance
+        wings = areas.sum() - inside
+        measured_share = 1 + (wide_residual - residual_area) / beside
+        measured_precision = beside**2 / (wide_variance - variance)
+        precision = measured_precision + 4
+        share = np.clip((measured_precision * measured_share + 2) / precision, 0, 1)
+        return value - (1 - share) * wings, variance + wings**2 / precision
 
     def _effective_variance(
         self, low: Float[np.ndarray, "*bands"], high: Float[np.ndarray, "*bands"]
@@ -180,6 +281,32 @@ class LineErrors:
         fluctuation = PERIODOGRAM_ERROR_FACTOR * MISFIT_SIGNIFICANCE / np.sqrt(bins)
         excess = np.maximum(power / bins - self.noise_variance * (1 + fluctuation), 0)
         return self.noise_variance + excess * self._n / self._duration
+
+
+def _fractions_between(
+    low: float, high: float, frequencies: Float[np.ndarray, " r"], rates: Float[np.ndarray, " r"]
+) -> Float[np.ndarray, " r"]:
+    """The fraction of each Lorentzian's area that lies between two frequencies.
+
+    The spectrum of a sampled line is periodic, so a whole period holds all of it.
+    """
+
+    def cumulative(edge: float) -> Float[np.ndarray, " r"]:
+        half_angle = (edge - frequencies) / 2
+        return np.arctan2(np.sin(half_angle), np.tanh(rates / 2) * np.cos(half_angle)) / np.pi
+
+    return cumulative(min(high, np.pi)) - cumulative(max(low, -np.pi))
+
+
+def _weighted_quantile(
+    values: Float[np.ndarray, " r"], weights: Float[np.ndarray, " r"], fraction: float
+) -> float:
+    """The least value up to which this fraction of the weight lies, or 0 if there are none."""
+    if not len(values):
+        return 0.0
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(cumulative, fraction * cumulative[-1])])
 
 
 def _residual_absorption(fit: LineFit) -> Float[np.ndarray, " bins"]:

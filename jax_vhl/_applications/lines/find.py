@@ -1,6 +1,6 @@
 """`find_lines` and its answer, which is a pytree. The work is done in analysis.py."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import numpy as np
@@ -44,12 +44,14 @@ class Lines(Printable):
             lineshape that the shim gives them, and begins at exp(i·phase).
         y: the samples that were fitted, without any zeros at their end.
         fit: the model at each sample, which is the sum of the lines times `shape`, plus `baseline`.
-        baseline: the part of `fit` that describes ringing and background in the first samples. It
-            is not counted among the lines.
+        baseline: the part of `fit` that describes ringing and background in the first samples, and
+            the signal of the `excluded` regions. It is not counted among the lines.
         multiplets: the groups of lines, in descending frequency. Each is a named tuple of its
             centre `frequency`; its `area` and that area's standard error `area_std`; its `pattern`,
             such as "s", "dt", or "m" if none is singled out; its `couplings`, in descending order;
             the indices of its `lines`; and its `span`, from its lowest frequency to its highest.
+        excluded: the regions that were set aside, and hold no lines. They are those of `exclude`,
+            followed by that of a solvent's residue, if one was found.
     """
 
     frequency: Float[np.ndarray, " r"]
@@ -72,6 +74,7 @@ class Lines(Printable):
     baseline: Complex[np.ndarray, " n"]
     multiplets: tuple[Multiplet, ...] = eqx.field(repr=False)
     _errors: LineErrors = eqx.field(repr=False)
+    excluded: tuple[tuple[float, float], ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -86,9 +89,9 @@ class Lines(Printable):
     def integral(self, low: float, high: float) -> tuple[float, float]:
         """The area of the lines between two frequencies, wings included, and its standard error.
 
-        Each line that is centred in the region counts with its whole area, and any significant
-        residual there is added. A line that is far broader than the region's tallest, and fills
-        much of the region, is taken for baseline and left out.
+        Each line that is centred in the region counts with its whole area. A far broader line that
+        lies mostly outside the region is taken for background, and left out. The sum is checked
+        against that over the phased spectrum, and is mended where they differ.
 
         Args:
             low, high: the region's edges, in the unit of `frequency` and in either order.
@@ -116,6 +119,8 @@ def find_lines(
     signed: bool = False,
     *,
     progress: Callable[[int, float], None] | None = None,
+    exclude: Sequence[tuple[float, float]] = (),
+    delay: float | None = None,
 ) -> Lines:
     """Find the lines of an NMR decay: y(t) = g(t)·Σ area·exp(2πi·frequency·t − π·width·t).
 
@@ -138,11 +143,24 @@ def find_lines(
             then chosen to make the sum of the areas positive.
         progress: a function that is called after each round of the search, with the number of lines
             and the relative residual so far.
+        exclude: regions to set aside, each as its lowest and its highest frequency. Their signal
+            may have any shape and any phase, as a suppressed solvent's has.
+        delay: the correction to `start`, which is then not fitted. 0 takes `start` as exact.
 
     Returns:
         The `Lines`, with their multiplets. Check its `ok` before using the integrals.
     """
-    found = analyse_decay(y, spacing, start, noise_std, dynamic_range, signed, progress=progress)
+    found = analyse_decay(
+        y,
+        spacing,
+        start,
+        noise_std,
+        dynamic_range,
+        signed,
+        progress=progress,
+        exclude=exclude,
+        delay=delay,
+    )
     return Lines(
         frequency=found.frequency,
         frequency_std=found.frequency_std,
@@ -164,4 +182,5 @@ def find_lines(
         baseline=found.baseline,
         multiplets=found.multiplets,
         _errors=found.errors,
+        excluded=found.excluded,
     )

@@ -67,6 +67,8 @@ class LineFit:
         residual: y − g·lorentzians.
         cost: the energy of the residual.
         n: the number of samples, without the zeros that fill the last row.
+        excluded_fraction: the fraction of the spectrum that is set aside. The residual is zero
+            there.
     """
 
     areas: Float[np.ndarray, " r"]
@@ -79,11 +81,17 @@ class LineFit:
     residual: Complex[np.ndarray, "rows columns"]
     cost: float
     n: int
+    excluded_fraction: float
 
     @property
     def count(self) -> int:
         """The number of lines."""
         return len(self.areas)
+
+    @property
+    def delay(self) -> float:
+        """The time from the pulse to the first sample, in samples."""
+        return float(self.shared[DELAY])
 
     @property
     def rates(self) -> Float[np.ndarray, " r"]:
@@ -126,7 +134,8 @@ class LineFit:
         A bin of noise is exponentially distributed, so its median is ln 2 times its mean. The
         estimate is corrected for the noise that the fitted lines have absorbed.
         """
-        mean_power = float(np.median(self.periodogram)) / math.log(2)
+        median = np.quantile(self.periodogram, (1 + self.excluded_fraction) / 2)
+        mean_power = float(median) / math.log(2)
         noise_kept = 1 - DEGREES_OF_FREEDOM_PER_LINE * self.count / self.n
         return mean_power / max(noise_kept, LEAST_NOISE_KEPT)
 
@@ -136,7 +145,8 @@ class LineFit:
         The energy of n samples of noise has the mean n·variance, and a relative standard deviation
         of 1/√n.
         """
-        return self.cost - self.n * noise_variance * (1 + MISFIT_DEVIATIONS / self.n**0.5)
+        bins = self.n * (1 - self.excluded_fraction)
+        return self.cost - bins * noise_variance * (1 + MISFIT_DEVIATIONS / bins**0.5)
 
     def unfolded(self, signal: Complex[np.ndarray, "rows columns"]) -> Complex[np.ndarray, " n"]:
         """The samples of a folded signal, in order of time."""

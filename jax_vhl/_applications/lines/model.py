@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..equations import Block, Equations
+from .exclusion import bin_frequencies, is_excluded, notched
 from .fit import (
     AREA,
     DELAY,
@@ -29,6 +30,7 @@ from .fit import (
     unknowns_of,
 )
 from .jacobian import LineJacobian
+from .settings import LineSettings
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Complex, Float, Int
@@ -74,6 +76,13 @@ SPLINE_INTERVALS = 12
 SPLINE_PRIOR_STD = 0.125
 # The prior standard deviation of the delay, in samples. Chosen by judgement.
 DELAY_PRIOR_STD = 1.0
+# A delay that is one sample from its prior mean is also penalised by this multiple of the misfit's
+# energy. A single multiplet hardly shows the delay, which would then wander to mend its lineshape.
+# Chosen by judgement.
+DELAY_MISFIT_WEIGHT = 0.1
+# For that, the misfit counts up to this fraction of the decay's energy. More is due to missing
+# lines, and must not keep the delay from moving. Chosen by judgement.
+MOST_LINESHAPE_MISFIT = 1e-3
 # A spline weight of 1 is also penalised by this multiple of the misfit's energy. With much less, g
 # takes the place of missing lines. With much more, extra lines take the place of a poor shim.
 # Tuned; judged by benchmarks/lines.py (integrals, patterns).
@@ -106,27 +115,31 @@ class DecayModel:
     """A decay and its model, as `fitting.refine` needs them.
 
     Args:
-        y: the samples, scaled to unit energy.
-        start: the prior mean of the delay from the pulse to the first sample, in samples.
-        noise_variance: E|noise|² of a sample of y, or None to estimate it from each fit's residual.
-        signed: whether areas may be negative.
+        y: the samples, in units of the whole decay's norm.
+        settings: what the caller has said. Its `start` is the prior mean of the delay.
 
     Attributes:
         y: the samples, folded into `rows` by `columns`.
+        energy: the energy of the samples outside the excluded regions.
         duration: the number of samples before the signal has died away.
+        fastest_rate: the bound on a line's rate.
         prior_mean: the mean of the Gaussian prior on each shared unknown.
     """
 
-    def __init__(
-        self, y: Complex[np.ndarray, " n"], start: float, noise_variance: float | None, signed: bool
-    ) -> None:
+    def __init__(self, y: Complex[np.ndarray, " n"], settings: LineSettings) -> None:
         self.n = len(y)
-        self.given_noise_variance = noise_variance
-        self.signed = signed
-        self.duration = _signal_duration(y)
+        self.given_noise_variance = settings.noise_variance
+        self.signed = settings.signed
+        self.is_delay_known = settings.is_delay_known
+        self.excluded = settings.excluded
+        self._is_bin_excluded = is_excluded(bin_frequencies(self.n), self.excluded)
+        self._excluded_fraction = float(self._is_bin_excluded.mean())
+        self.fastest_rate = FASTEST_RATE
+        self.duration = signal_duration(y)
         self.columns = _row_length(self.n, self.duration)
         self.rows = math.ceil(self.n / self.columns)
-        self.y = self._folded(y)
+        self.y = self.folded(y)
+        self.energy = float(np.sum(np.abs(self._outside_excluded(self.y)) ** 2))
 
         self._splines = _spline_basis(self.y.size, self.duration)
         splines_by_row = self._splines.reshape(self.rows, self.columns, -1).mean(1)
@@ -135,7 +148,7 @@ class DecayModel:
         self._log_shape_derivatives = np.c_[by_phase, by_delay, splines_by_row, 1j * splines_by_row]
 
         self.prior_mean = np.zeros(self._log_shape_derivatives.shape[1])
-        self.prior_mean[DELAY] = start
+        self.prior_mean[DELAY] = settings.start
 
     def evaluate(
         self,
@@ -148,9 +161,9 @@ class DecayModel:
         areas = areas[order]
         poles = poles[order]
         row_factors, column_factors = self._factors(poles, shared[DELAY])
-        g = self._folded(np.exp(1j * shared[PHASE] + self._log_shape(shared)))
+        g = self.folded(np.exp(1j * shared[PHASE] + self._log_shape(shared)))
         lorentzians = (row_factors.T * areas) @ column_factors
-        residual = self.y - g * lorentzians
+        residual = self._outside_excluded(self.y - g * lorentzians)
         return LineFit(
             areas=areas,
             poles=poles,
@@ -162,6 +175,7 @@ class DecayModel:
             residual=residual,
             cost=float(np.vdot(residual, residual).real),
             n=self.n,
+            excluded_fraction=self._excluded_fraction,
         )
 
     def without(self, fit: LineFit, dropped: Bool[np.ndarray, " r"]) -> LineFit:
@@ -217,7 +231,8 @@ class DecayModel:
         pole_steps = line_steps[:, POLE_REAL] + 1j * line_steps[:, POLE_IMAG]
         radii = 1 / self.duration + TRUST_RADIUS * fit.rates
         poles = fit.poles + pole_steps / np.maximum(np.abs(pole_steps) / radii, 1)
-        poles = np.clip(poles.real, -FASTEST_RATE, -LEAST_TOTAL_DECAY / self.n) + 1j * poles.imag
+        rates = np.clip(-poles.real, LEAST_TOTAL_DECAY / self.n, self.fastest_rate)
+        poles = 1j * np.clip(poles.imag, -np.pi, np.pi) - rates
 
         # No line may change its sign, or two could grow without limit while they cancel each other.
         areas = fit.areas + line_steps[:, AREA]
@@ -255,17 +270,27 @@ class DecayModel:
         coupling = with_shared[border_unknowns]
         shared_unknowns = UNKNOWNS_PER_LINE * fit.count + np.arange(len(fit.shared))
         is_free = self._free_line_unknowns(fit, line_descent)
+        is_shared_free = np.ones(len(fit.shared), bool)
+        is_shared_free[DELAY] = not self.is_delay_known
         return Equations(
             descent=np.r_[line_descent.ravel(), shared_descent],
-            is_free=np.r_[is_free.ravel(), np.ones(len(fit.shared), bool)],
+            is_free=np.r_[is_free.ravel(), is_shared_free],
             border=np.r_[border_unknowns, shared_unknowns],
             corner=np.block([[among_lines, coupling], [coupling.T, among_shared]]),
             blocks=blocks,
         )
 
-    def _folded(self, samples: Complex[np.ndarray, " n"]) -> Complex[np.ndarray, "rows columns"]:
+    def folded(self, samples: Complex[np.ndarray, " n"]) -> Complex[np.ndarray, "rows columns"]:
         """The samples as a matrix, row by row, with zeros to fill the last row."""
         return np.pad(samples, (0, self.rows * self.columns - self.n)).reshape(self.rows, -1)
+
+    def _outside_excluded(
+        self, signal: Complex[np.ndarray, "rows columns"]
+    ) -> Complex[np.ndarray, "rows columns"]:
+        """A folded signal, with its spectrum set to zero in the excluded regions."""
+        if not self.excluded:
+            return signal
+        return self.folded(notched(signal.ravel()[: self.n], self._is_bin_excluded))
 
     def _factors(
         self, poles: Complex[np.ndarray, " r"], delay: float
@@ -294,7 +319,8 @@ class DecayModel:
         variance = self.noise_variance(fit)
         misfit = max(fit.misfit_energy(max(variance, fit.estimated_noise_variance)), 0)
         weights = np.zeros(len(fit.shared))
-        weights[DELAY] = variance / (2 * DELAY_PRIOR_STD**2)
+        lineshape_misfit = min(misfit, MOST_LINESHAPE_MISFIT * self.energy)
+        weights[DELAY] = DELAY_MISFIT_WEIGHT * lineshape_misfit + variance / (2 * DELAY_PRIOR_STD**2)
         weights[SPLINES] = MISFIT_WEIGHT * misfit + variance / SPLINE_PRIOR_STD**2 / 2
         return weights
 
@@ -336,12 +362,17 @@ class DecayModel:
         area_would_grow = descent[:, AREA] * fit.areas > 0
         rate_would_fall = descent[:, POLE_REAL] > 0
         is_slowest = fit.rates <= LEAST_TOTAL_DECAY / self.n
-        is_fastest = fit.rates >= FASTEST_RATE
+        is_fastest = fit.rates >= self.fastest_rate
         rate_is_blocked = np.where(rate_would_fall, is_slowest, is_fastest)
-        return np.c_[has_area | area_would_grow, has_area & ~rate_is_blocked, has_area]
+        would_leave_band = (np.abs(fit.frequencies) >= np.pi) & (
+            descent[:, POLE_IMAG] * fit.frequencies > 0
+        )
+        return np.c_[
+            has_area | area_would_grow, has_area & ~rate_is_blocked, has_area & ~would_leave_band
+        ]
 
 
-def _signal_duration(y: Complex[np.ndarray, " n"]) -> int:
+def signal_duration(y: Complex[np.ndarray, " n"]) -> int:
     """The number of samples that hold `DURATION_FRACTION` of the envelope's integral.
 
     The envelope is the root of each segment's mean power, less the power of the noise, which is

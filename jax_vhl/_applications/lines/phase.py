@@ -53,6 +53,11 @@ FAR_IMPROVEMENT = 3
 # A near delay is always kept if it leaves no more than this circular variance, which the overlap
 # of peaks alone can cause. Chosen by judgement.
 OVERLAP_VARIANCE = 0.1
+# A near delay rivals the best one if its circular variance is within this of it. Chosen by
+# judgement.
+RIVAL_VARIANCE = 0.05
+# The most delays that are returned. Each may cost a whole fit. Chosen by judgement.
+MOST_PHASINGS = 3
 
 
 class Phasing(NamedTuple):
@@ -62,16 +67,20 @@ class Phasing(NamedTuple):
     delay: float
 
 
-def estimate_phasing(
-    y: Complex[np.ndarray, " n"], duration: int, start: float, signed: bool
-) -> Phasing:
-    """The phase and the delay whose removal makes the spectrum's peaks most nearly real.
+def estimate_phasings(
+    y: Complex[np.ndarray, " n"], duration: int, start: float, signed: bool, is_delay_known: bool
+) -> list[Phasing]:
+    """The phases and the delays whose removal makes the spectrum's peaks most nearly real.
+
+    If the peaks lie in few groups, several delays do about as well, since one more turn between
+    two groups changes nothing. All those are returned, the nearest to the stated delay first.
 
     Args:
         y: the samples.
         duration: the number of samples before the signal has died away.
         start: the stated delay, in samples, about which to search.
         signed: whether peaks may be negative. The phase then makes the sum of the peaks positive.
+        is_delay_known: whether to try the stated delay alone.
     """
     frequencies, peaks = _broadened_peaks(y, duration)
     # The root keeps one tall peak, such as a solvent's, from outweighing all others.
@@ -79,7 +88,7 @@ def estimate_phasing(
     # Peaks of opposite signs differ by π, so their phases agree once they are doubled.
     harmonic = 2 if signed else 1
 
-    offsets = np.arange(-FAR_RANGE, FAR_RANGE, DELAY_STEP)
+    offsets = np.zeros(1) if is_delay_known else np.arange(-FAR_RANGE, FAR_RANGE, DELAY_STEP)
     corrected_phases = np.angle(peaks) - np.outer(start + offsets, frequencies)
     mean_phasors = np.exp(1j * harmonic * corrected_phases) @ weights / weights.sum()
     variances = 1 - np.abs(mean_phasors)
@@ -89,15 +98,24 @@ def estimate_phasing(
     far = int(variances.argmin())
     far_is_significant = _false_alarm(variances[far], weights, harmonic) < FAR_FALSE_ALARM
     far_is_better = variances[near] > max(FAR_IMPROVEMENT * variances[far], OVERLAP_VARIANCE)
-    best = far if far_is_significant and far_is_better else near
+    if far_is_significant and far_is_better:
+        chosen = [far]
+    else:
+        is_minimum = (penalised < np.roll(penalised, 1)) & (penalised <= np.roll(penalised, -1))
+        is_rival = is_minimum & (variances < variances[near] + RIVAL_VARIANCE)
+        is_rival &= np.abs(offsets) <= NEAR_RANGE
+        is_rival[near] = True
+        chosen = sorted(np.flatnonzero(is_rival).tolist(), key=lambda k: abs(offsets[k]))
 
-    phase = float(np.angle(mean_phasors[best])) / harmonic
-    delay = start + float(offsets[best])
-    if signed:
+    def phasing_at(k: int) -> Phasing:
+        phase = float(np.angle(mean_phasors[k])) / harmonic
+        delay = start + float(offsets[k])
         phased_peaks = peaks * np.exp(-1j * (phase + frequencies * delay))
-        if phased_peaks.real.sum() < 0:
+        if signed and phased_peaks.real.sum() < 0:
             phase += math.pi
-    return Phasing(phase, delay)
+        return Phasing(phase, delay)
+
+    return [phasing_at(k) for k in chosen[:MOST_PHASINGS]]
 
 
 def _broadened_peaks(

@@ -6,14 +6,14 @@ Several checks compare with the reference line: see `LineCounter.reference_stren
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..._core.outcomes import Outcome
 from .counting import LineCounter
 from .errors import LineErrors
+from .exclusion import is_excluded
 from .fit import LineFit
 from .model import TAIL_PARTS
 
@@ -61,36 +61,49 @@ WEAKEST_WANTED_ENERGY = 1e-4
 RESOLVED_ERROR = 0.5
 
 
-def judge(
-    model: LineCounter,
-    fit: LineFit,
-    errors: LineErrors,
-    is_clipped: bool,
-    signed_fit_is_ok: Callable[[], bool],
-) -> tuple[Outcome, list[Outcome]]:
-    """The outcome of the whole decay, and that of each line in the fit's order.
+class LineVerdict(NamedTuple):
+    """What `judge` finds.
+
+    Attributes:
+        outcome: whether the integrals can be used.
+        of_lines: whether each line can, in the fit's order.
+        stray_pole: the pole of the largest peak that is out of phase, or None if there is none.
+    """
+
+    outcome: Outcome
+    of_lines: list[Outcome]
+    stray_pole: complex | None
+
+    def renamed(self, outcome: Outcome) -> LineVerdict:
+        """The same verdict, with another name for what spoils it."""
+        of_lines = [outcome if each is self.outcome else each for each in self.of_lines]
+        return LineVerdict(outcome, of_lines, self.stray_pole)
+
+
+def judge(model: LineCounter, fit: LineFit, errors: LineErrors, is_clipped: bool) -> LineVerdict:
+    """Test the whole decay, and each line.
 
     Args:
         model: the decay and its model.
         fit: the converged fit.
         errors: the fit's standard errors.
         is_clipped: whether the receiver clipped any sample.
-        signed_fit_is_ok: tells whether allowing negative areas would mend the fit. It repeats the
-            whole analysis, so it is called only if some line is out of phase.
     """
     residual_poles = _out_of_phase_peaks(model, fit)
     is_dispersive = _in_dispersive_pair(model, fit)
     misfit = fit.misfit_energy(max(fit.estimated_noise_variance, errors.noise_variance))
-    # The decay has unit energy.
-    explained_energy = 1 - fit.cost
+    explained_energy = model.energy - fit.cost
+    # A line at the bound on its rate is broader than the model allows, so its area is wrong.
+    area_at_bound = np.abs(fit.areas[fit.rates >= model.fastest_rate]).sum()
+    is_too_broad = area_at_bound > TOLERATED_DEFECT * np.abs(fit.areas).sum()
 
     if is_clipped:
         outcome = Outcome.clipped
     elif fit.count and _is_swamped(model, fit):
         outcome = Outcome.swamped
     elif len(residual_poles) or is_dispersive.any():
-        outcome = Outcome.negative_line if signed_fit_is_ok() else Outcome.scattered_phase
-    elif misfit > 0 and misfit > TOLERATED_DEFECT**2 * explained_energy:
+        outcome = Outcome.scattered_phase
+    elif is_too_broad or misfit > max(TOLERATED_DEFECT**2 * explained_energy, 0):
         outcome = Outcome.unexplained
     else:
         outcome = Outcome.converged
@@ -110,7 +123,8 @@ def judge(
             line_outcomes.append(Outcome.merged_sources)
         else:
             line_outcomes.append(Outcome.converged)
-    return outcome, line_outcomes
+    poles = np.r_[residual_poles, fit.poles[is_dispersive]]
+    return LineVerdict(outcome, line_outcomes, complex(poles[0]) if len(poles) else None)
 
 
 def _out_of_phase_peaks(model: LineCounter, fit: LineFit) -> Complex[np.ndarray, " k"]:
@@ -128,7 +142,7 @@ def _out_of_phase_peaks(model: LineCounter, fit: LineFit) -> Complex[np.ndarray,
     else:
         is_narrow = np.ones(len(output.rates), bool)
     gains = np.abs(output.areas[is_narrow]) ** 2 * output.unit_energies[is_narrow]
-    best_gains = gains.max(0)
+    best_gains = gains.max(0) * ~is_excluded(output.frequencies, model.excluded)
     least_gain = max(
         FREE_PHASE_FACTOR * model.detection_threshold(fit),
         TOLERATED_DEFECT**2 * model.reference_strength(fit, fit.energies),

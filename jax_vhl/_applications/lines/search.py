@@ -1,0 +1,104 @@
+"""The sequence of fits for a decay: the choice of its delay, and the regions that are set aside."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..fitting import count
+from .baseline import subtract_baseline
+from .counting import LineCounter
+from .exclusion import bin_frequencies, is_excluded, notched, signal_in_regions
+from .fit import PHASE, LineFit
+from .model import signal_duration
+from .phase import Phasing, estimate_phasings
+from .settings import LineSettings
+
+if TYPE_CHECKING:
+    from jaxtyping import Complex
+
+# The stated delay is confirmed by a first fit that ends within this distance of it, in samples.
+# Chosen by judgement.
+CONFIRMED_DELAY = 0.25
+# That fit must also leave no more misfit than this fraction of the decay's energy, which is 3% of
+# its norm. Chosen by judgement.
+CONFIRMED_MISFIT = 1e-3
+# A delay that is further from the stated one is chosen only if it lowers the cost by this fraction
+# of the misfit, and by more than a line must. Chosen by judgement.
+LEAST_IMPROVEMENT = 0.3
+# The number of times that the signal in the excluded regions is fitted again, once the lines beside
+# them are known. Chosen by judgement.
+REGION_REFITS = 2
+
+
+class FittedDecay(NamedTuple):
+    """A converged fit, and its model, whose `y` holds neither baseline nor excluded signal."""
+
+    model: LineCounter
+    fit: LineFit
+
+
+def fit_decay(
+    y: Complex[np.ndarray, " n"], settings: LineSettings, report: Callable[[LineFit], None]
+) -> FittedDecay:
+    """Count and fit the lines of a decay of unit energy. `report` is called after each round."""
+    without_excluded = y - signal_in_regions(y, settings.excluded)
+    for_phasing = without_excluded
+    if settings.excluded:
+        is_bin_excluded = is_excluded(bin_frequencies(len(y)), settings.excluded)
+        for_phasing = notched(without_excluded, is_bin_excluded)
+    phasings = estimate_phasings(
+        for_phasing,
+        signal_duration(without_excluded),
+        settings.start,
+        settings.signed,
+        settings.is_delay_known,
+    )
+
+    def fitted_from(phasing: Phasing) -> FittedDecay:
+        model = LineCounter(without_excluded, settings, phasing)
+        fit = count(model, model.empty_fit(), report)
+        for _ in range(REGION_REFITS if settings.excluded else 0):
+            beside_lines = y - fit.unfolded(fit.g * fit.lorentzians)
+            model.y = model.folded(y - signal_in_regions(beside_lines, settings.excluded))
+            fit = count(model, model.evaluate(fit.areas, fit.poles, fit.shared), report)
+        return FittedDecay(model, fit)
+
+    best = fitted_from(phasings[0])
+    if not _confirms_stated_delay(best, settings.start):
+        for phasing in phasings[1:]:
+            rival = fitted_from(phasing)
+            if _is_clearly_better(rival, best):
+                best = rival
+
+    model, fit = best
+    return FittedDecay(model, subtract_baseline(model, _with_positive_sum(model, fit)))
+
+
+def _confirms_stated_delay(fitted: FittedDecay, start: float) -> bool:
+    model, fit = fitted
+    misfit = fit.misfit_energy(model.noise_variance(fit))
+    return abs(fit.delay - start) < CONFIRMED_DELAY and misfit < CONFIRMED_MISFIT * model.energy
+
+
+def _is_clearly_better(rival: FittedDecay, best: FittedDecay) -> bool:
+    """Whether a rival explains more, once each fit is charged the detection threshold per line."""
+    model, fit = best
+    threshold = min(model.detection_threshold(fit), rival.model.detection_threshold(rival.fit))
+    gain = fit.cost - rival.fit.cost + threshold * (fit.count - rival.fit.count)
+    misfit = fit.misfit_energy(model.noise_variance(fit))
+    return gain > max(LEAST_IMPROVEMENT * misfit, threshold)
+
+
+def _with_positive_sum(model: LineCounter, fit: LineFit) -> LineFit:
+    """The same signal, with areas whose sum is not negative.
+
+    Negating every area and adding π to the phase changes nothing, so the data leave the sign open.
+    """
+    if fit.areas.sum() < 0:
+        shared = fit.shared.copy()
+        shared[PHASE] += np.pi
+        return model.evaluate(-fit.areas, fit.poles, shared)
+    return fit
