@@ -65,6 +65,11 @@ def _processing(path: Path) -> Path | None:
     return path if path.parent.name == "pdata" and (path.parents[1] / "acqus").is_file() else None
 
 
+def is_bruker_processing(path: Path) -> bool:
+    """Whether the path is a numbered folder of an experiment's pdata."""
+    return _processing(path) is not None
+
+
 def _referenced(path: Path, folder: Path) -> str:
     """The processing that was named, or else the one of the lowest number."""
     named, found = _processing(path), (file.parent.name for file in folder.glob("pdata/*/procs"))
@@ -85,9 +90,7 @@ def folder_of(path: Path) -> Iterator[Path]:
         files = (file for pattern in patterns for file in root.glob(pattern))
         found = _experiments([PurePosixPath(file.relative_to(root).as_posix()) for file in files])
     if not found:
-        raise ValueError(
-            f"{path} is a folder with no Bruker experiment: no acqus beside a fid or a ser."
-        )
+        raise ValueError(f"{path} holds no Bruker experiment: no acqus beside a fid or a ser.")
     if len(found) > 1:
         listed = ", ".join(map(str, found[:30])) + ", ..." * (len(found) > 30)
         raise ValueError(
@@ -194,4 +197,9 @@ def read_decay(path: Path, filter_delay: float | None, channels: bool) -> Conten
         )
     solvent = (experiment.acquired or {}).get("SOLVENT", "")
     decays = Decays(experiment.decays, experiment.delay, experiment.direct, "Bruker", (), solvent)
+    if experiment.schedule is not None and experiment.indirect and not channels:
+        raise ValueError(
+            f"{path} is a 2-D experiment with a nuslist. jax-vhl complete fills it in, and "
+            "--parameter chooses one of its decays, from 0."
+        )
     return as_contents(path, decays, filter_delay, channels)

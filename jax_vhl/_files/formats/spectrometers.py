@@ -1,143 +1,127 @@
-"""NMR decays in the formats of JCAMP-DX, Varian, JEOL, Spinsolve and NMRPipe, through nmrglue.
-
-Each is turned so that a line above the carrier has a positive frequency, as in Bruker's.
-"""
+"""Finds the NMR experiment in a file, a folder or a zip, and gives it to its maker's reader."""
 
 import math
-import re
+import tempfile
 import warnings
+import zipfile
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
 
-import numpy as np
-
-from ..._core.extras import require
 from ..contents import Contents
-from ..limits import MAX_TEXT_BYTES, Refusal, check_file, head_of
-from .bruker_parameters import filter_delay_of
-from .decays import Decays, Dimension, as_contents, reference_of
+from ..limits import Refusal, check_bytes, head_of
+from .bruker import is_bruker, is_bruker_processing, read_decay
+from .decays import Decays, as_contents
 from .failures import parsing
+from .jcamp import is_jcamp, read_jcamp
+from .jeol import is_jeol, read_jeol
+from .nmrpipe import is_nmrpipe, read_nmrpipe
+from .spinsolve import SPINSOLVE_FILES, read_spinsolve
+from .varian import VARIAN_FILES, read_varian
 
-# The third number of an NMRPipe header, by which its byte order is told.
-_PIPE_MARKS = tuple(np.array(2.345, order).tobytes() for order in ("<f4", ">f4"))
-_SPECTRUM = "is not a decay of complex samples. Export the FID, and not the processed spectrum."
+Reader = Callable[[Path], Decays]
 
-
-def _jcamp_solvent(header: dict[str, list[str]]) -> str:
-    for label in (".SOLVENTNAME", "$SOLVENT"):
-        if label in header:
-            return header[label][0]
-    described = re.search(r"solvent=(.*)", header.get("SAMPLEDESCRIPTION", [""])[0])
-    return described[1] if described else ""
-
-
-def _jcamp(nmrglue: Any, path: Path) -> Decays:
-    check_file(path, MAX_TEXT_BYTES)
-    header, parts = nmrglue.jcampdx.read(str(path))
-    if not isinstance(parts, list) or "FID" not in header.get("DATATYPE", [""])[0].upper():
-        raise Refusal(f"{path} {_SPECTRUM}")
-    first, last, count = (float(header[k][0].split(",")[0]) for k in ("FIRST", "LAST", "VARDIM"))
-    if {len(part) for part in parts} != {count}:
-        raise EOFError(f"it declares {count:.0f} samples, and holds {min(map(len, parts))}.")
-    if int(header.get("NUMDIM", ["1"])[0]) > 1:
-        raise Refusal(f"{path} has two or more dimensions, and one is read.")
-    # What a Bruker console exports carries its own parameters.
-    own = {
-        key[1:]: float(values[0])
-        for key, values in header.items()
-        if key[0] == "$" and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", str(values[0]), re.IGNORECASE)
-    }
-    carrier = own.get("SFO1") or float(header[".OBSERVEFREQUENCY"][0])
-    reference = reference_of(own.get("SF"), own.get("BF1", carrier))
-    nucleus = header.get(".OBSERVENUCLEUS", [""])[0].lstrip("^")
-    width, centre = own.get("SWH") or (count - 1) / (last - first), 1e6 * (carrier / reference - 1)
-    return Decays(
-        (parts[0] + 1j * parts[1])[None],
-        filter_delay_of(own) if "DSPFVS" in own else None,
-        Dimension(width, 1e6 * reference, centre, nucleus),
-        "JCAMP-DX",
-        ["The file has no reference, so shifts count from the carrier."] * ("BF1" not in own),
-        _jcamp_solvent(header),
-    )
+# The formats that are a folder, each with its parameter file and then its data files.
+_FOLDER_FORMATS = ((read_varian, VARIAN_FILES), (read_spinsolve, SPINSOLVE_FILES))
+_FILE_FORMATS = ((read_jeol, is_jeol), (read_nmrpipe, is_nmrpipe), (read_jcamp, is_jcamp))
+# The suffixes by which a format that is one file is found within a folder or a zip.
+_SUFFIXES = (".dx", ".jdx", ".jcamp", ".jdf", ".fid")
+# The number of experiments that a refusal lists. Chosen by judgement.
+_MOST_LISTED = 30
 
 
-def _varian(nmrglue: Any, folder: Path) -> Decays:
-    for name in ("fid", "procpar"):
-        check_file(folder / name)
-    header, y = nmrglue.varian.read(str(folder), as_2d=True)
-    values = {key: entry["values"][0] for key, entry in header["procpar"].items()}
-    width, reference = float(values["sw"]), float(values.get("reffrq") or values["sfrq"])
-    centre = (
-        width / 2 - float(values.get("rfl", width / 2)) + float(values.get("rfp", 0))
-    ) / reference
-    direct = Dimension(width, 1e6 * reference, centre, values.get("tn", ""))
-    return Decays(np.atleast_2d(y).conj(), None, direct, "Varian", (), values.get("solvent", ""))
-
-
-def _jeol(nmrglue: Any, path: Path) -> Decays:
-    header, y = nmrglue.jeol.read(str(path))
-    values, units = header["parameters"], header["header"]["units"]
-    if np.ndim(y) != 1 or not np.iscomplexobj(y) or "second" not in str(units[0]).lower():
-        raise Refusal(f"{path} {_SPECTRUM}")
-    direct = Dimension(*(values[key] for key in ("x_sweep", "x_freq", "x_offset", "x_domain")))
-    return Decays(y[None], None, direct, "JEOL", (), values.get("solvent", ""))
-
-
-def _spinsolve(nmrglue: Any, folder: Path) -> Decays:
-    name = next((name for name in ("data.1d", "fid.1d") if (folder / name).exists()), None)
-    if name is None:
-        raise Refusal(f"{folder} has a Spinsolve's acqu.par, but no data.1d or fid.1d.")
-    check_file(folder / name)
-    header, y = nmrglue.spinsolve.read(str(folder), name)
-    if len(y) != header["spectrum"]["xDim"]:
-        raise EOFError(f"it declares {header['spectrum']['xDim']} samples, and holds {len(y)}.")
-    values = header["acqu"]
-    width, reference = 1e3 * float(values["bandwidth"]), float(values["b1Freq"])
-    centre = (float(values["lowestFrequency"]) + width / 2) / reference
-    direct = Dimension(width, 1e6 * reference, centre, values.get("rxChannel", ""))
-    return Decays(y[None].conj(), None, direct, "Spinsolve", (), values.get("Solvent", ""))
-
-
-def _pipe(nmrglue: Any, path: Path) -> Decays:
-    # From bytes, since nmrglue takes a name with a % in it for a series of files.
-    header, y = nmrglue.pipe.read(path.read_bytes())
-    if header["FDF2FTFLAG"] or not np.iscomplexobj(y) or y.ndim > 2:
-        raise Refusal(f"{path} {_SPECTRUM}")
-    if y.shape[-1] != header["FDSIZE"]:
-        raise EOFError(f"it declares {header['FDSIZE']:.0f} samples, and holds {y.shape[-1]}.")
-    direct = Dimension(
-        header["FDF2SW"], 1e6 * header["FDF2OBS"], header["FDF2CAR"], header["FDF2LABEL"]
-    )
-    return Decays(np.atleast_2d(y), None, direct, "NMRPipe")
-
-
-def _reader(path: Path) -> tuple[Callable[[Any, Path], Decays], Path] | None:
+def _own_reader(path: Path) -> tuple[Reader, Path] | None:
+    """The reader for an experiment's own file or folder, and the path that it takes."""
     folder = path if path.is_dir() else path.parent
-    for reader, mark, names in (
-        (_varian, "procpar", ("fid", "procpar")),
-        (_spinsolve, "acqu.par", ("data.1d", "fid.1d", "acqu.par")),
-    ):
-        if (path.is_dir() or path.name in names) and (folder / mark).is_file():
+    for reader, names in _FOLDER_FORMATS:
+        if (path.is_dir() or path.name in names) and (folder / names[0]).is_file():
             return reader, folder
-    head = b"" if path.is_dir() else head_of(path)
-    if head.startswith(b"JEOL.NMR"):
-        return _jeol, path
-    if head[:4] == bytes(4) and head[8:12] in _PIPE_MARKS:
-        return _pipe, path
-    is_jcamp = re.match(rb"(\xef\xbb\xbf)?\s*##TITLE", head) and re.search(
-        rb"(?i)##DATA ?TYPE", head
-    )
-    return (_jcamp, path) if is_jcamp and path.name != "acqus" else None
+    # Bruker's acqus is written in JCAMP-DX too.
+    if path.is_dir() or path.name == "acqus":
+        return None
+    head = head_of(path)
+    return next(((reader, path) for reader, matches in _FILE_FORMATS if matches(head)), None)
+
+
+def _listing(path: Path) -> list[PurePosixPath]:
+    """The files in a zip, or in the first three levels of a folder, but for hidden ones."""
+    if path.is_dir():
+        files = (file for pattern in ("*", "*/*", "*/*/*") for file in path.glob(pattern))
+        names = [file.relative_to(path).as_posix() for file in files if file.is_file()]
+    else:
+        with parsing(path), zipfile.ZipFile(path) as archive:
+            names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+    return [name for name in map(PurePosixPath, names) if not name.name.startswith(".")]
+
+
+def _the_experiment(path: Path, files: list[PurePosixPath]) -> PurePosixPath:
+    """The one experiment among the files of a folder or a zip."""
+    marks = [names[0] for _, names in _FOLDER_FORMATS]
+    folders = {file.parent for file in files if file.name in marks}
+    single_files = {file for file in files if file.suffix.lower() in _SUFFIXES}
+    # What lies within an experiment's folder is an export or a processed copy of it.
+    found = sorted(each for each in folders | single_files if folders.isdisjoint(each.parents))
+    if not found:
+        raise ValueError(
+            f"{path} holds no NMR experiment: no Bruker acqus beside a fid or a ser, no Varian "
+            "procpar, no Spinsolve acqu.par, and no .jdx, .dx or .jdf file. "
+            f"{'Name' if path.is_dir() else 'Unpack it, and name'} the file that you mean."
+        )
+    if len(found) > 1:
+        listed = ", ".join(map(str, found[:_MOST_LISTED])) + ", ..." * (len(found) > _MOST_LISTED)
+        raise ValueError(
+            f"{path} holds {len(found)} experiments: {listed}. "
+            f"{'Name' if path.is_dir() else 'Unpack it, and name'} one of them."
+        )
+    return found[0]
+
+
+def _unpack(path: Path, experiment: PurePosixPath, scratch: Path) -> Path:
+    """Copy an experiment out of a zip, and return its new path."""
+    wanted = {experiment / name: scratch / name for _, names in _FOLDER_FORMATS for name in names}
+    wanted[experiment] = scratch / "experiment"
+    with parsing(path), zipfile.ZipFile(path) as archive:
+        for entry in archive.infolist():
+            target = wanted.get(PurePosixPath(entry.filename))
+            if target and not entry.is_dir():
+                check_bytes(entry.file_size, f"{entry.filename} in {path}")
+                target.write_bytes(archive.read(entry))
+    return wanted[experiment] if wanted[experiment].exists() else scratch
+
+
+def _decays(path: Path, reader: Reader, source: Path) -> Decays:
+    """Run a reader on the source. Any refusal names the path that the user gave."""
+    with parsing(path), warnings.catch_warnings(action="ignore"):
+        try:
+            decays = reader(source)
+        except Refusal as refusal:
+            raise Refusal(f"{path}: {refusal}") from None
+        width, reference = decays.direct.width, decays.direct.reference
+        if not (0 < width < math.inf and 0 < reference < math.inf):
+            raise Refusal(f"{path} gives a width of {width} Hz, at a frequency of {reference} Hz.")
+    return decays
+
+
+def _enclosed_decays(path: Path, files: list[PurePosixPath]) -> Decays:
+    """The decays of the one experiment that a folder or a zip encloses."""
+    experiment = _the_experiment(path, files)
+    with tempfile.TemporaryDirectory() as scratch:
+        source = path / experiment if path.is_dir() else _unpack(path, experiment, Path(scratch))
+        found = _own_reader(source)
+        if not found:
+            raise ValueError(f"{experiment} in {path} is in no spectrometer's format that is read.")
+        return _decays(path, *found)
 
 
 def read_spectrometer(path: Path, filter_delay: float | None, channels: bool) -> Contents | None:
-    """None if the path is in none of these formats."""
-    if not (found := _reader(path)):
+    """An NMR experiment's decays, or None if the path is a file of some other kind."""
+    if found := _own_reader(path):
+        return as_contents(path, _decays(path, *found), filter_delay, channels)
+    if not path.is_dir() and not head_of(path).startswith(b"PK\x03\x04"):
+        return read_decay(path, filter_delay, channels) if is_bruker(path) else None
+
+    files = _listing(path)
+    if not path.is_dir() and any(file.suffix == ".npy" for file in files):
         return None
-    nmrglue = require("nmrglue", "nmr")
-    with parsing(path), warnings.catch_warnings(action="ignore"):
-        decays = found[0](nmrglue, found[1])
-        if not all(0 < value < math.inf for value in decays.direct[:2]):
-            raise Refusal(f"{path} gives a width and a frequency of {decays.direct[:2]} Hz.")
-    return as_contents(path, decays, filter_delay, channels)
+    if is_bruker_processing(path) or any(file.name == "acqus" for file in files):
+        return read_decay(path, filter_delay, channels)
+    return as_contents(path, _enclosed_decays(path, files), filter_delay, channels)

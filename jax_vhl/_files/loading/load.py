@@ -12,7 +12,6 @@ import numpy as np
 from ..._core.scalars import Shape, check_choice, check_count, check_number
 from ..choices import AXES, CHANNELS
 from ..contents import Contents
-from ..formats.bruker import is_bruker, read_decay
 from ..formats.containers import has_variables
 from ..formats.nifti import is_nifti, read_nifti
 from ..formats.spectrometers import read_spectrometer
@@ -282,8 +281,8 @@ def _resampled(name: str, positions: np.ndarray) -> np.ndarray:
 
 def _read_decays(path: Path, filter_delay: float | None, choices: Choices) -> Contents | None:
     """A spectrometer's own files, or None."""
-    settings = path, filter_delay, choices.all_signals or choices.parameter is not None
-    contents = read_spectrometer(*settings) or (read_decay(*settings) if is_bruker(path) else None)
+    takes_series = choices.all_signals or choices.parameter is not None
+    contents = read_spectrometer(path, filter_delay, takes_series)
     if contents is None and filter_delay is not None:
         raise ValueError(f"--filter-delay is for a spectrometer's own files, and {path} is none.")
     return contents and (
