@@ -38,6 +38,7 @@ class Experiment(NamedTuple):
     recorded: int = 0  # the rows that were measured, by the status parameters; 0 if they do not say
     is_uniform: bool = False  # whether they say that no increment was skipped
     acquired: dict[str, Any] | None = None  # acqus
+    is_reversed: bool = False  # whether the processing mirrors the direct dimension
 
 
 def _experiments(names: list[PurePosixPath]) -> list[PurePosixPath]:
@@ -172,12 +173,13 @@ def read_experiment(path: Path) -> Experiment:
             parameters("acqu2s", "TD", "SW", "SFO1", "BF1"),
             parameters(f"{processing}/proc2s"),
         )
+        processed = parameters(f"{processing}/procs")
         mode = second.get("FnMODE") or later.get("MC2", -1) + 1
         file, schedule = folder / DATA_FILES[(folder / "ser").exists()], folder / "nuslist"
         return Experiment(
             _decays(file, first),
             filter_delay_of(first),
-            _dimension(first, parameters(f"{processing}/procs"), True),
+            _dimension(first, processed, True),
             _dimension(second, later, False) if second else None,
             QUADRATURE[mode] if mode in range(len(QUADRATURE)) else f"FnMODE {mode}",
             max(second.get("NusTD", 0) * schedule.exists(), second.get("TD", 0)),
@@ -185,6 +187,7 @@ def read_experiment(path: Path) -> Experiment:
             second.get("TD", 0),
             first.get("FnTYPE") == 0,
             first,
+            processed.get("REVERSE") is True,
         )
 
 
@@ -196,7 +199,11 @@ def read_decay(path: Path, filter_delay: float | None, channels: bool) -> Conten
             "samples, with --filter-delay."
         )
     solvent = (experiment.acquired or {}).get("SOLVENT", "")
-    decays = Decays(experiment.decays, experiment.delay, experiment.direct, "Bruker", (), solvent)
+    rows, notes = experiment.decays, []
+    if experiment.is_reversed:
+        rows = rows.conj()
+        notes.append("The processing parameters set REVERSE, so the spectrum was mirrored.")
+    decays = Decays(rows, experiment.delay, experiment.direct, "Bruker", notes, solvent)
     if experiment.schedule is not None and experiment.indirect and not channels:
         raise ValueError(
             f"{path} is a 2-D experiment with a nuslist. jax-vhl complete fills it in, and "

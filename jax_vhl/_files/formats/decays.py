@@ -19,6 +19,9 @@ SHORTEST_DELAY = 3
 # Before a filter's step, the median sample is under this fraction of the largest. Chosen by
 # judgement.
 QUIET = 0.2
+# A first sample under this fraction of the second was halved. It lies midway between a half and
+# a whole, since a decay is otherwise largest at time zero.
+HALVED = 0.75
 # The largest relative change of frequency that counts as referencing. Referencing moves 0 ppm by
 # far less, and no two usual nuclei lie so close.
 MOST_SHIFT = 2e-3
@@ -52,6 +55,7 @@ class Decays(NamedTuple):
     solvent: str = ""
     row_settings: Sequence[str] = ()  # what differs along a series, such as "T1=0.01"
     has_shifts: bool = True  # an echo train has none
+    may_halve_first: bool = False  # whether the maker may weight the first sample by a half
 
 
 def reference_of(referenced: float | None, basic: float) -> float:
@@ -116,6 +120,10 @@ def as_contents(path: Path, decays: Decays, filter_delay: float | None, channels
                 "The filter's delay was read off the first samples; --filter-delay sets it."
             )
     first = _first_sound_sample(delay, rows.shape[1], notes)
+    sizes = np.abs(rows[:, :2]).sum(0)
+    if decays.may_halve_first and not first and sizes[0] < HALVED * sizes[-1]:
+        first = 1
+        notes.append("The spectrometer halves the first sample, so it was left out.")
 
     settings = {"step": 1 / direct.width, "start": (first - delay) / direct.width}
     if decays.has_shifts:

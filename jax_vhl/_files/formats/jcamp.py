@@ -130,14 +130,19 @@ def _dimension(
     return Dimension(width, 1e6 * reference, centre, labels.get(".OBSERVENUCLEUS", ""))
 
 
+def _is_from(labels: dict[str, str], *names: str) -> bool:
+    """Whether the file names one of these makers or instruments as its source."""
+    source = " ".join(labels.get(label, "") for label in ("ORIGIN", "SPECTROMETERDATASYSTEM"))
+    return any(name in source.lower() for name in names)
+
+
 def _is_reversed(labels: dict[str, str], notes: list[str]) -> bool:
     """Whether a line above the carrier has a negative frequency."""
     if "$REVERSE" in labels:
         return labels["$REVERSE"].lower() in ("yes", "true", "1")
-    source = " ".join(labels.get(label, "") for label in ("ORIGIN", "SPECTROMETERDATASYSTEM"))
-    if re.search("magritek|spinsolve", source, re.IGNORECASE):
+    if _is_from(labels, "magritek", "spinsolve"):
         return True
-    if "$DSPFVS" not in labels and not re.search("bruker|nanalysis", source, re.IGNORECASE):
+    if "$DSPFVS" not in labels and not _is_from(labels, "bruker", "nanalysis"):
         notes.append(_UNKNOWN_DIRECTION)
     return False
 
@@ -189,4 +194,5 @@ def read_jcamp(path: Path) -> Decays:
         notes,
         _solvent(labels),
         page_names,
+        may_halve_first=_is_from(labels, "magritek", "spinsolve"),
     )

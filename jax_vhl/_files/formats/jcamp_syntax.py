@@ -65,7 +65,9 @@ def read_blocks(text: str) -> list[Block]:
             block, latest = Block({}, []), {}
         else:
             latest[label] = value.strip()
-            block.labels.setdefault(label, value.strip())
+            # A LINK block's own type says nothing of the blocks within it.
+            if (label, latest[label].upper()) != ("DATATYPE", "LINK"):
+                block.labels.setdefault(label, latest[label])
     return [*blocks, block] if block.pages else blocks
 
 

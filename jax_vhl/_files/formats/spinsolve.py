@@ -97,4 +97,4 @@ def read_spinsolve(folder: Path) -> Decays:
     if "lowestFrequency" in values:
         notes, centre = [], (_number(values, "lowestFrequency") + width / 2) / megahertz
     direct = Dimension(width, 1e6 * megahertz, centre, nucleus)
-    return Decays(rows, None, direct, "Spinsolve", notes, solvent)
+    return Decays(rows, None, direct, "Spinsolve", notes, solvent, may_halve_first=True)
