@@ -245,6 +245,7 @@ def test_a_matrix_is_asked_about_unless_it_is_plainly_two_dimensional(load_array
     with pytest.raises(ValueError, match="--channels rows"):
         load_array(coils)
     assert_allclose(load_array(coils.T, channels="columns").y, coils)
+    assert_allclose(load_array(coils, channels="rows", parameter="2").y, coils[2])
     for seed in range(20):
         p = ref.planted(
             seed, np.random.default_rng(seed).random((4, 2)), np.ones((13, 17, 1)), noise=seed / 10

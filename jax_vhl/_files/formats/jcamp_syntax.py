@@ -51,7 +51,8 @@ class Block(NamedTuple):
 def read_blocks(text: str) -> list[Block]:
     """The blocks that hold data. Each also has the labels of any dataless blocks before it."""
     blocks = []
-    block, latest = Block({}, []), {}
+    block = Block({}, [])
+    latest: dict[str, str] = {}
     for record in _RECORD_START.split("\n" + _COMMENT.sub("", text))[1:]:
         written, _, value = record.partition("=")
         label = _IGNORED_IN_LABEL.sub("", written).upper()

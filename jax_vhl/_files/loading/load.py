@@ -302,9 +302,13 @@ def _read(
     """By the file's content, whatever its suffix says."""
     head = head_of(path)
     if has_variables(path, head):
-        if choices.parameter:
-            raise ValueError(f"--parameter is for Touchstone and text. In {path}, use --y-var.")
-        return read_variables(path, variables, choices, channels, wants_basis)
+        if choices.parameter and not (choices.parameter.isdecimal() and choices.all_signals):
+            raise ValueError(
+                f"In {path}, --y-var chooses a variable. --parameter takes a channel's number, "
+                "with --channels."
+            )
+        contents = read_variables(path, variables, choices, channels, wants_basis)
+        return _one_channel(contents, choices.parameter or None)
     if any(variables):
         raise ValueError(f"{path} has no variables to choose from. For text, use --columns.")
     if head.startswith((b"II*\0", b"MM\0*", b"II+\0")):
