@@ -20,6 +20,7 @@ class Contents(NamedTuple):
     settings: Mapping[str, float] = {}  # "step" and "start" in s, "carrier" in Hz, "centre" in ppm
     nucleus: str = ""
     solvent: str = ""
+    may_have_nulls: bool = True  # whether a zero within a sweep may stand for a missing sample
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"

@@ -235,6 +235,35 @@ def test_subcarriers_in_any_order_and_with_nulls(tmp_path, tones):
     assert np.allclose(data.y[data.mask], np.exp(-0.4j * np.sort(tones[is_used])))
 
 
+@pytest.mark.parametrize("zeros", [[7], [20], [10, 11], [0, 40]])
+def test_a_touchstone_zero_is_a_measurement(tmp_path, zeros):
+    y = np.exp(-0.4j * np.arange(41))
+    y[zeros] = 0
+    np.savetxt(tmp_path / "a.s1p", np.c_[1 + np.arange(41), y.real, y.imag], header="MHz S RI R 50")
+    data = vhl.load(tmp_path / "a.s1p")
+    assert data.mask is None
+    assert np.allclose(data.y, y)
+
+
+@pytest.mark.parametrize(
+    ("zeros", "missing"),
+    [
+        ([7], []),
+        ([7, 20], [20]),
+        ([10, 11], [10, 11]),
+        ([9, 31], [9, 31]),
+        ([6, 9, 12], [6, 9, 12]),
+    ],
+    ids=["alone", "centre", "run", "pair", "comb"],
+)
+def test_a_sweeps_zeros_are_missing_only_in_a_pattern(tmp_path, zeros, missing):
+    y = np.exp(-0.4j * np.arange(41))
+    y[zeros] = 0
+    np.savez(tmp_path / "a.npz", y=y, frequency_hz=np.arange(41.0))
+    data = vhl.load(tmp_path / "a.npz", band=(2, None))
+    assert list(data.axis_values[np.isnan(data.y)]) == missing
+
+
 def test_rf64_ends_where_its_long_size_says(tmp_path):
     import struct
 

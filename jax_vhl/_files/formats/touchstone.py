@@ -275,4 +275,5 @@ def read_touchstone(path: Path, text: str, parameter: str | None) -> Contents:
         axis_column=Column("frequency", "frequency", 1.0),
         notes=notes,
         form=f"Touchstone {name}, from {kind} parameters as {form}",
+        may_have_nulls=False,
     )

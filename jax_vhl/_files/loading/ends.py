@@ -12,6 +12,9 @@ LEAST_RUN, LEAST_LEFT = 3, 8
 TINY = 1e-4
 # A digital filter's delay is at most this many samples.
 LONGEST_DELAY = 256
+# Samples are coarsely rounded if over this fraction of their real parts is zero. Chosen by
+# judgement.
+COARSE = 0.05
 
 
 def _sizes(y: np.ndarray) -> np.ndarray:
@@ -80,20 +83,41 @@ def live_part(y: np.ndarray, may_be_filtered: bool) -> tuple[slice, list[str]]:
     return slice(front, len(y) - back), endings
 
 
-def without_nulls(y: np.ndarray, notes: list[str]) -> np.ndarray:
-    """A sweep's exact zeros, as at unused subcarriers, are missing. It takes (channels, n)."""
-    is_null, parts = (y == 0).all(0), np.abs(y.real[np.isfinite(y)])
+def _in_a_pattern(is_zero: np.ndarray) -> np.ndarray:
+    """Which zeros lie as unused subcarriers do: in runs, in a comb, or about the band's centre."""
+    places, n = np.flatnonzero(is_zero), len(is_zero)
+    if len(places) >= LEAST_RUN and not np.ptp(np.diff(places)):
+        return is_zero
+    is_in_run = np.isin(places - 1, places) | np.isin(places + 1, places)
+    # A zero at the centre is its own mirror image. An even number of samples has a centre on
+    # either side of the middle.
+    index_sums = (n - 1,) if n % 2 else (n - 2, n - 1, n)
+    is_mirrored = np.any([np.isin(total - places, places) for total in index_sums], axis=0)
+    return np.isin(np.arange(n), places[is_in_run | is_mirrored])
+
+
+def without_nulls(whole: np.ndarray, chosen: slice, notes: list[str]) -> np.ndarray:
+    """A sweep's chosen samples, with NaN at unused subcarriers. It takes (channels, n).
+
+    The pattern of the zeros is judged on the whole sweep, since a band of it has another centre.
+    """
+    y, is_zero = whole[:, chosen], (whole == 0).all(0)
+    real_parts = whole.real[np.isfinite(whole)]
     # Coarsely rounded samples, or a real formula's, reach zero by themselves.
-    if (
-        not is_null.any()
-        or not np.nan_to_num(y).imag.any()
-        or (parts == 0).sum() > len(y) * is_null.sum() + 0.05 * len(parts)
-    ):
+    other_zeros = (real_parts == 0).sum() - len(whole) * is_zero.sum()
+    if other_zeros > COARSE * len(real_parts) or not np.nan_to_num(whole).imag.any():
         return y
-    notes.append(
-        f"{is_null.sum()} samples are exactly zero, and were taken for unused frequencies. "
-        "--keep-padding keeps them."
-    )
+    is_null = _in_a_pattern(is_zero)[chosen]
+    if lone := (is_zero[chosen] & ~is_null).sum():
+        notes.append(
+            f"{lone} sample(s) are exactly zero, and were kept as measured. Make a sample NaN to "
+            "leave it out."
+        )
+    if is_null.any():
+        notes.append(
+            f"{is_null.sum()} samples are exactly zero, and were taken for unused frequencies. "
+            "--keep-padding keeps them."
+        )
     return np.where(is_null, np.nan, y)
 
 

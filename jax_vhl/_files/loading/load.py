@@ -209,8 +209,9 @@ def _load(
                 placed, _samples(contents, placed, path).T, may_be_decay, notes
             )
         y = _samples(contents, placed, path, are_traces and len(contents.channel_names) > 1)
-        if placed.kind == "frequency" and not keep_padding:
-            y = without_nulls(y, notes)
+        if placed.kind == "frequency" and contents.may_have_nulls and not keep_padding:
+            whole = _samples(contents, placed._replace(chosen=slice(None)), path, True)
+            y = without_nulls(whole, placed.chosen, notes)
         y, grid = y if has_channels else y[0], y.shape[1:]
     kind, start, step = placed[2:5] if placed else ("index", 0.0, 1.0)
 
