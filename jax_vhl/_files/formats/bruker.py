@@ -38,6 +38,7 @@ class Experiment(NamedTuple):
     recorded: int = 0  # the rows that were measured, by the status parameters; 0 if they do not say
     is_uniform: bool = False  # whether they say that no increment was skipped
     acquired: dict[str, Any] | None = None  # acqus
+    is_reversed: bool = False  # whether the processing mirrors the direct dimension
 
 
 def _experiments(names: list[PurePosixPath]) -> list[PurePosixPath]:
@@ -65,6 +66,11 @@ def _processing(path: Path) -> Path | None:
     return path if path.parent.name == "pdata" and (path.parents[1] / "acqus").is_file() else None
 
 
+def is_bruker_processing(path: Path) -> bool:
+    """Whether the path is a numbered folder of an experiment's pdata."""
+    return _processing(path) is not None
+
+
 def _referenced(path: Path, folder: Path) -> str:
     """The processing that was named, or else the one of the lowest number."""
     named, found = _processing(path), (file.parent.name for file in folder.glob("pdata/*/procs"))
@@ -85,9 +91,7 @@ def folder_of(path: Path) -> Iterator[Path]:
         files = (file for pattern in patterns for file in root.glob(pattern))
         found = _experiments([PurePosixPath(file.relative_to(root).as_posix()) for file in files])
     if not found:
-        raise ValueError(
-            f"{path} is a folder with no Bruker experiment: no acqus beside a fid or a ser."
-        )
+        raise ValueError(f"{path} holds no Bruker experiment: no acqus beside a fid or a ser.")
     if len(found) > 1:
         listed = ", ".join(map(str, found[:30])) + ", ..." * (len(found) > 30)
         raise ValueError(
@@ -169,12 +173,13 @@ def read_experiment(path: Path) -> Experiment:
             parameters("acqu2s", "TD", "SW", "SFO1", "BF1"),
             parameters(f"{processing}/proc2s"),
         )
+        processed = parameters(f"{processing}/procs")
         mode = second.get("FnMODE") or later.get("MC2", -1) + 1
         file, schedule = folder / DATA_FILES[(folder / "ser").exists()], folder / "nuslist"
         return Experiment(
             _decays(file, first),
             filter_delay_of(first),
-            _dimension(first, parameters(f"{processing}/procs"), True),
+            _dimension(first, processed, True),
             _dimension(second, later, False) if second else None,
             QUADRATURE[mode] if mode in range(len(QUADRATURE)) else f"FnMODE {mode}",
             max(second.get("NusTD", 0) * schedule.exists(), second.get("TD", 0)),
@@ -182,6 +187,7 @@ def read_experiment(path: Path) -> Experiment:
             second.get("TD", 0),
             first.get("FnTYPE") == 0,
             first,
+            processed.get("REVERSE") is True,
         )
 
 
@@ -192,5 +198,15 @@ def read_decay(path: Path, filter_delay: float | None, channels: bool) -> Conten
             f"The digital filter's delay is unknown for the DSPFVS and DECIM of {path}. Give it in "
             "samples, with --filter-delay."
         )
-    decays = Decays(experiment.decays, experiment.delay, experiment.direct, "Bruker")
+    solvent = (experiment.acquired or {}).get("SOLVENT", "")
+    rows, notes = experiment.decays, []
+    if experiment.is_reversed:
+        rows = rows.conj()
+        notes.append("The processing parameters set REVERSE, so the spectrum was mirrored.")
+    decays = Decays(rows, experiment.delay, experiment.direct, "Bruker", notes, solvent)
+    if experiment.schedule is not None and experiment.indirect and not channels:
+        raise ValueError(
+            f"{path} is a 2-D experiment with a nuslist. jax-vhl complete fills it in, and "
+            "--parameter chooses one of its decays, from 0."
+        )
     return as_contents(path, decays, filter_delay, channels)

@@ -12,7 +12,6 @@ import numpy as np
 from ..._core.scalars import Shape, check_choice, check_count, check_number
 from ..choices import AXES, CHANNELS
 from ..contents import Contents
-from ..formats.bruker import is_bruker, read_decay
 from ..formats.containers import has_variables
 from ..formats.nifti import is_nifti, read_nifti
 from ..formats.spectrometers import read_spectrometer
@@ -210,8 +209,9 @@ def _load(
                 placed, _samples(contents, placed, path).T, may_be_decay, notes
             )
         y = _samples(contents, placed, path, are_traces and len(contents.channel_names) > 1)
-        if placed.kind == "frequency" and not keep_padding:
-            y = without_nulls(y, notes)
+        if placed.kind == "frequency" and contents.may_have_nulls and not keep_padding:
+            whole = _samples(contents, placed._replace(chosen=slice(None)), path, True)
+            y = without_nulls(whole, placed.chosen, notes)
         y, grid = y if has_channels else y[0], y.shape[1:]
     kind, start, step = placed[2:5] if placed else ("index", 0.0, 1.0)
 
@@ -265,6 +265,8 @@ def _load(
         contents.settings.get("centre", 0.0),
         contents.axis_column.name if contents.axis_column else "",
         placed.positions if placed else None,
+        contents.nucleus,
+        contents.solvent,
     )
 
 
@@ -280,8 +282,8 @@ def _resampled(name: str, positions: np.ndarray) -> np.ndarray:
 
 def _read_decays(path: Path, filter_delay: float | None, choices: Choices) -> Contents | None:
     """A spectrometer's own files, or None."""
-    settings = path, filter_delay, choices.all_signals or choices.parameter is not None
-    contents = read_spectrometer(*settings) or (read_decay(*settings) if is_bruker(path) else None)
+    takes_series = choices.all_signals or choices.parameter is not None
+    contents = read_spectrometer(path, filter_delay, takes_series)
     if contents is None and filter_delay is not None:
         raise ValueError(f"--filter-delay is for a spectrometer's own files, and {path} is none.")
     return contents and (
@@ -301,9 +303,13 @@ def _read(
     """By the file's content, whatever its suffix says."""
     head = head_of(path)
     if has_variables(path, head):
-        if choices.parameter:
-            raise ValueError(f"--parameter is for Touchstone and text. In {path}, use --y-var.")
-        return read_variables(path, variables, choices, channels, wants_basis)
+        if choices.parameter and not (choices.parameter.isdecimal() and choices.all_signals):
+            raise ValueError(
+                f"In {path}, --y-var chooses a variable. --parameter takes a channel's number, "
+                "with --channels."
+            )
+        contents = read_variables(path, variables, choices, channels, wants_basis)
+        return _one_channel(contents, choices.parameter or None)
     if any(variables):
         raise ValueError(f"{path} has no variables to choose from. For text, use --columns.")
     if head.startswith((b"II*\0", b"MM\0*", b"II+\0")):
