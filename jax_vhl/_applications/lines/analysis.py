@@ -15,7 +15,7 @@ from ..._core.threads import one_thread
 from ..._core.tracers import is_traced
 from ..clipping import unclipped
 from .counting import LineCounter
-from .errors import LineErrors
+from .errors import Doubt, LineErrors
 from .exclusion import Region, fit_region
 from .fit import LineFit
 from .multiplets import Multiplet, find_multiplets
@@ -130,14 +130,17 @@ def analyse_decay(
             progress(fit.count, fit.cost**0.5)
 
     def judged_with(settings: LineSettings) -> _Judged:
-        model, fit = fit_decay(samples / area_unit, settings, report)
-        errors = LineErrors(model, fit)
+        model, fit, doubts = fit_decay(samples / area_unit, settings, report)
+        errors = LineErrors(model, fit, doubts)
         is_clipped = has_flat_extreme and fit.cost > EXACT_FIT_COST
         return _Judged(model, fit, errors, judge(model, fit, errors, is_clipped))
 
     with one_thread():
         judged = judged_with(settings)
-        if judged.verdict.stray_pole is not None and judged.verdict.outcome is not Outcome.clipped:
+        if (
+            judged.verdict.stray_frequency is not None
+            and judged.verdict.outcome is not Outcome.clipped
+        ):
             judged = _with_stray_peak_explained(
                 judged, judged_with, samples / area_unit, settings, frequency_unit
             )
@@ -190,16 +193,16 @@ def _with_stray_peak_explained(
     elsewhere is set aside only if it is a single line of another phase, and does not simply
     point down.
     """
-    pole = judged.verdict.stray_pole
-    assert pole is not None
+    frequency = judged.verdict.stray_frequency
+    assert frequency is not None
     half_width = RESIDUE_HALF_WIDTH_HZ / frequency_unit
-    is_at_carrier = abs(pole.imag) < half_width
+    is_at_carrier = abs(frequency) < half_width
     signed = dataclasses.replace(settings, signed=True)
     may_point_down = judged.verdict.outcome is Outcome.scattered_phase and not settings.signed
     if may_point_down and not is_at_carrier and judged_with(signed).verdict.outcome.ok:
         return judged._replace(verdict=judged.verdict.renamed(Outcome.negative_line))
 
-    centre = 0.0 if is_at_carrier else pole.imag
+    centre = 0.0 if is_at_carrier else frequency
     region = centre - half_width, centre + half_width
     if half_width > MOST_SET_ASIDE * np.pi:
         return judged
@@ -216,7 +219,7 @@ def _with_stray_peak_explained(
     is_turned = abs(np.angle(area)) > LEAST_RESIDUE_PHASE
     if not (is_at_carrier or (is_one_line and is_turned)):
         return judged
-    mended.errors.doubt(centre, float(abs(area)))
+    mended.errors.doubts.append(Doubt(centre, float(abs(area))))
     return mended
 
 

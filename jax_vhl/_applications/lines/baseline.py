@@ -13,6 +13,7 @@ import numpy as np
 from ..fitting import FINAL, refine
 from .broad import FASTEST_SIGNAL_RATE, FILTER_EDGE, find_broad_signals
 from .counting import LineCounter
+from .errors import Doubt
 from .fit import LineFit
 from .model import FASTEST_RATE
 
@@ -34,10 +35,12 @@ RINGING_RATE = 0.03
 SIGNAL_EXTENT = 3
 
 
-def subtract_baseline(model: LineCounter, fit: LineFit) -> LineFit:
+def subtract_baseline(model: LineCounter, fit: LineFit) -> tuple[LineFit, list[Doubt]]:
     """Take the baseline's lines out of the fit, and their signal out of `model.y`, in place.
 
-    Returns the fit of the remaining lines, with any broad signals that the count had missed.
+    Returns the fit of the remaining lines, with any broad signals that the count had missed. The
+    first samples decide much of such a signal's area, so each comes with a doubt: half of what its
+    area differs by without them.
     """
     is_baseline = _is_baseline(model, fit)
     # A line at the bound may be only a part of one that is broader still.
@@ -61,9 +64,14 @@ def subtract_baseline(model: LineCounter, fit: LineFit) -> LineFit:
     areas = np.r_[fit.areas[is_kept], [each.area for each in signals]]
     poles = np.r_[fit.poles[is_kept], [each.pole for each in signals]]
     if not signals:
-        return model.evaluate(areas, poles, fit.shared)
+        return model.evaluate(areas, poles, fit.shared), []
     model.fastest_rate = FASTEST_SIGNAL_RATE
-    return refine(model, model.evaluate(areas, poles, narrow.shared), *FINAL)
+    fit = refine(model, model.evaluate(areas, poles, narrow.shared), *FINAL)
+    doubts = []
+    for each in signals:
+        line = np.abs(fit.poles - each.pole).argmin()
+        doubts.append(Doubt(fit.frequencies[line], abs(fit.areas[line] - each.area) / 2))
+    return fit, doubts
 
 
 def _is_baseline(model: LineCounter, fit: LineFit) -> Bool[np.ndarray, " r"]:

@@ -40,14 +40,14 @@ MOST_CANDIDATES = 6
 NEIGHBOURHOOD = 2
 # A broad signal has at least this fraction of the area of the reference line. Chosen by judgement.
 LEAST_AREA = 0.2
-# The area from the first samples must agree with that from the later ones to this fraction, or to
-# within their noise. Chosen by judgement.
-AGREEMENT = 0.3
+# Its energy in the later samples is at least this multiple of the detection threshold, so that its
+# shape can be tested. Chosen by judgement.
+LEAST_STRENGTH = 4
 # The number of standard errors that counts as within the noise. Chosen by judgement.
 NOISE_SIGMAS = 2.0
-# The line must explain this fraction of what is more than noise in its neighbourhood.
-# Chosen by judgement.
-LEAST_EXPLAINED = 0.85
+# The line must explain this fraction of what is more than noise in its neighbourhood. Measured: in
+# 21 decays, strong ringing reached 0.72, and a proton that was added to them mostly exceeded 0.85.
+LEAST_EXPLAINED = 0.8
 
 
 class BroadSignal(NamedTuple):
@@ -64,7 +64,7 @@ def find_broad_signals(model: LineCounter, narrow: LineFit) -> list[BroadSignal]
     # A broad signal raises the whole spectrum, and so the usual estimate of the noise.
     later = narrow.unfolded(narrow.residual)[narrow.n // 2 :]
     noise_variance = min(model.noise_variance(narrow), float(np.mean(np.abs(later) ** 2)))
-    threshold = model.critical_ratio * noise_variance
+    threshold = LEAST_STRENGTH * model.critical_ratio * noise_variance
     least_area = LEAST_AREA * model.reference_strength(narrow, np.abs(narrow.areas))
 
     frequencies = bin_frequencies(TRIAL_FREQUENCIES)
@@ -118,15 +118,7 @@ def _best_line(
 def _is_one_lorentzian(
     head: Complex[np.ndarray, " head"], signal: BroadSignal, noise_variance: float
 ) -> bool:
-    """Whether a line from the later samples predicts the first, and leaves little around it."""
-    predicted = signal.head[:SUSPECT_SAMPLES]
-    energy = np.vdot(predicted, predicted).real
-    ratio = np.vdot(predicted, head[:SUSPECT_SAMPLES]) / energy
-    later_energy = np.vdot(signal.head, signal.head).real - energy
-    ratio_std = np.sqrt(noise_variance * (1 / energy + 1 / later_energy))
-    if abs(ratio - 1) > max(AGREEMENT, NOISE_SIGMAS * ratio_std):
-        return False
-
+    """Whether a line from the later samples leaves little around it, with the first included."""
     frequencies = bin_frequencies(len(head))
     is_near = np.abs(frequencies - signal.pole.imag) < NEIGHBOURHOOD * -signal.pole.real
     # Misfit of the narrow lines outlasts the head, and would leak here if it were cut off.

@@ -73,6 +73,9 @@ NEGLIGIBLE_FACTOR = 100
 # Lines can replace each other within this distance, in half widths of the narrower one. Chosen by
 # judgement.
 NEIGHBOURHOOD = 8
+# Lines of opposite signs are not told apart within this distance, in half widths of the narrower
+# one. Chosen by judgement.
+CANCELLING_DISTANCE = 4
 # Added to an energy that may be zero, before dividing by it. Derived: it is near the least normal
 # number in double precision.
 TINY_ENERGY = 1e-300
@@ -183,8 +186,6 @@ class LineCounter(DecayModel):
         half_widths = self.half_widths(fit)
         distances = np.abs(fit.frequencies - fit.frequencies[strongest])
         is_outside_peak = distances > STRONGEST_PEAK_EXTENT * half_widths[strongest]
-        is_large = strengths > LEAST_PARTNER_STRENGTH * strengths[strongest]
-        is_outside_peak |= is_large & (distances > PARTNER_DISTANCE * half_widths[strongest])
         return is_outside_peak & (distances > OWN_EXTENT * half_widths)
 
     def reference_strength(self, fit: LineFit, strengths: Float[np.ndarray, " r"]) -> float:
@@ -199,7 +200,13 @@ class LineCounter(DecayModel):
         """
         if not fit.count:
             return 0.0
-        others = strengths[self.apart_from_strongest(fit, strengths)]
+        strongest = strengths.argmax()
+        distances = np.abs(fit.frequencies - fit.frequencies[strongest])
+        is_resolved = distances > PARTNER_DISTANCE * np.maximum(
+            self.half_widths(fit), self.half_widths(fit)[strongest]
+        )
+        is_partner = is_resolved & (strengths > LEAST_PARTNER_STRENGTH * strengths[strongest])
+        others = strengths[self.apart_from_strongest(fit, strengths) | is_partner]
         strongest_few = np.sort(np.r_[strengths.max(), others])[-REFERENCE_RANK:]
         return float(strongest_few[0])
 
@@ -246,6 +253,7 @@ class LineCounter(DecayModel):
         critical_values = np.maximum(threshold, (LINESHAPE_ERROR * from_others) ** 2)
         range_margins = fit.energies / (self._least_energy_in_range(fit) + TINY_ENERGY)
         margins = np.minimum(statistics / critical_values, range_margins)
+        margins[self._cancels_a_neighbour(fit)] = 0
 
         # A negligible line goes in any case, and must not put off the removal of a neighbour.
         is_negligible = fit.energies < threshold / NEGLIGIBLE_FACTOR
@@ -253,6 +261,18 @@ class LineCounter(DecayModel):
         margins = np.where(is_negligible, np.inf, margins)
         neighbourhoods = NEIGHBOURHOOD * self.half_widths(fit)
         return is_negligible | worst_of_neighbours(margins, neighbourhoods, fit.frequencies)
+
+    def _cancels_a_neighbour(self, fit: LineFit) -> Bool[np.ndarray, " r"]:
+        """True for the weaker of two adjacent lines that overlap, and have opposite signs.
+
+        Such a pair only imitates the dispersion shape of one line that is out of phase.
+        """
+        half_widths = self.half_widths(fit)
+        reach = CANCELLING_DISTANCE * np.minimum(half_widths[1:], half_widths[:-1])
+        is_pair = (np.diff(fit.frequencies) < reach) & (fit.areas[1:] * fit.areas[:-1] < 0)
+        lower = np.flatnonzero(is_pair)
+        weaker = lower + (fit.energies[lower + 1] < fit.energies[lower])
+        return np.isin(np.arange(fit.count), weaker)
 
     def _least_energy_in_range(self, fit: LineFit) -> float:
         """The energy of a line at the bottom of the dynamic range."""

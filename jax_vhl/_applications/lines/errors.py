@@ -10,7 +10,8 @@ two differ by the sum of the residual's phased spectrum, and by the lines' wings
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,10 @@ BASELINE_WIDTH_RATIO = 5.0
 # this fraction of the peak's, and counts with it. Tuned; judged by benchmarks/lines.py (integrals,
 # patterns).
 FOOT_FRACTION = 0.15
+# On a hump, a line is a foot if it is wider than the tallest by this factor. Chosen by judgement.
+FOOT_WIDTH_RATIO = 2
+# A peak can borrow at most this multiple of the hump's area in its region. Chosen by judgement.
+MOST_BORROWED = 2
 # The residual is misfit where it exceeds the noise by this number of standard errors. Chosen by
 # judgement.
 MISFIT_SIGNIFICANCE = 3.0
@@ -63,6 +68,13 @@ BARELY_DETECTED = 4
 # A region is integrated by the plain sum if such lines hold this fraction of its area.
 # Chosen by judgement.
 MOST_WEAK_FRACTION = 0.25
+
+
+class Doubt(NamedTuple):
+    """An area that is added to the error of every integral over its frequency."""
+
+    frequency: float
+    area: float
 
 
 class _BandSums:
@@ -100,6 +112,7 @@ class LineErrors:
     Args:
         model: the decay and its model.
         fit: the converged fit.
+        doubts: errors that the fit cannot show.
 
     Attributes:
         areas, frequencies: those of the fit.
@@ -109,7 +122,7 @@ class LineErrors:
         area_std, rate_std, frequency_std: each line's standard errors.
     """
 
-    def __init__(self, model: LineCounter, fit: LineFit) -> None:
+    def __init__(self, model: LineCounter, fit: LineFit, doubts: Sequence[Doubt] = ()) -> None:
         self.areas = fit.areas
         self.frequencies = fit.frequencies
         self.half_widths = model.half_widths(fit)
@@ -127,7 +140,7 @@ class LineErrors:
         is_wide = self.half_widths > CLUSTER_WIDTH_RATIO * (self._natural_rate + 1 / model.duration)
         self._may_be_cluster = is_wide & (strengths < SHAPE_SHOWS)
         self._is_weak = self._may_be_cluster | (strengths < BARELY_DETECTED)
-        self._doubts: list[tuple[float, float]] = []
+        self.doubts = list(doubts)
 
         extents = LINE_EXTENT * self.half_widths
         self.local_variances = self._effective_variance(
@@ -139,10 +152,6 @@ class LineErrors:
         self.area_std = standard_errors[:, AREA]
         self.rate_std = standard_errors[:, POLE_REAL]
         self.frequency_std = standard_errors[:, POLE_IMAG]
-
-    def doubt(self, frequency: float, area: float) -> None:
-        """Add an area that was set aside to the error of every integral over its frequency."""
-        self._doubts.append((frequency, area))
 
     def lines_to_integrate(self, low: float, high: float) -> Bool[np.ndarray, " r"]:
         """The `lines_in_region`, and any broad line that lies mostly between the frequencies."""
@@ -192,7 +201,7 @@ class LineErrors:
         else:
             value, variance = self._fitted_integral(is_counted, low, high)
         variance += (self._relative_scale_error * value) ** 2
-        variance += sum(area**2 for frequency, area in self._doubts if low <= frequency <= high)
+        variance += sum(area**2 for frequency, area in self.doubts if low <= frequency <= high)
         return float(value), float(np.sqrt(variance))
 
     def _residual_sum(self, low: float, high: float) -> tuple[float, float]:
@@ -226,19 +235,28 @@ class LineErrors:
     def _borrowed_from_hump(
         self, is_counted: Bool[np.ndarray, " r"], low: float, high: float
     ) -> float:
-        """The area that the lines' wings may have taken from a broad hump under the region.
+        """By how much the lines exceed the spectrum above a straight baseline, on a broad hump.
 
         Unresolved couplings widen a peak, but give it no wings. A Lorentzian that is fitted to it
-        has them, and on a hump nothing in the residual shows that they are false. They hold as much
-        area under the peak, above a straight baseline, as they do beyond the region.
+        has them, and the lines of a hump can make room for them, so that the residual shows
+        nothing. The plain method draws a straight baseline between the region's edges. Such wings
+        then lose as much area within the region as they have beyond it.
         """
         fractions = _fractions_between(low, high, self.frequencies, self._rates)
-        natural_rates = np.minimum(self._rates, self._natural_rate)
-        if_natural = _fractions_between(low, high, self.frequencies, natural_rates)
-        excess_wings = (self.areas * (if_natural - fractions))[is_counted].sum()
         is_hump = ~is_counted & (self.half_widths > BASELINE_WIDTH_FRACTION * (high - low) / 2)
         hump = (self.areas * fractions)[is_hump].sum()
-        return float(np.clip(2 * excess_wings, 0, max(hump, 0)))
+        tallest = np.argmax(np.abs(self.areas) / self.half_widths * is_counted)
+        is_foot = is_counted & (self.half_widths > FOOT_WIDTH_RATIO * self.half_widths[tallest])
+
+        natural_rates = np.minimum(self._rates, self._natural_rate)
+        if_natural = _fractions_between(low, high, self.frequencies, natural_rates)
+        excess_wings = (self.areas * (if_natural - fractions))[is_counted & ~is_foot].sum()
+
+        offsets = np.array([[low], [high]]) - self.frequencies
+        edge_heights = (self._rates / np.pi / (self._rates**2 + offsets**2)).mean(0)
+        above_baseline = self.areas * (fractions - (high - low) * edge_heights)
+        of_feet = self.areas[is_foot].sum() - above_baseline[is_foot | is_hump].sum()
+        return float(np.clip(2 * excess_wings + of_feet, 0, MOST_BORROWED * max(hump, 0)))
 
     def _plain_integral(
         self, is_counted: Bool[np.ndarray, " r"], low: float, high: float

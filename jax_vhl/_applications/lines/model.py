@@ -320,7 +320,9 @@ class DecayModel:
         misfit = max(fit.misfit_energy(max(variance, fit.estimated_noise_variance)), 0)
         weights = np.zeros(len(fit.shared))
         lineshape_misfit = min(misfit, MOST_LINESHAPE_MISFIT * self.energy)
-        weights[DELAY] = DELAY_MISFIT_WEIGHT * lineshape_misfit + variance / (2 * DELAY_PRIOR_STD**2)
+        weights[DELAY] = DELAY_MISFIT_WEIGHT * lineshape_misfit + variance / (
+            2 * DELAY_PRIOR_STD**2
+        )
         weights[SPLINES] = MISFIT_WEIGHT * misfit + variance / SPLINE_PRIOR_STD**2 / 2
         return weights
 

@@ -58,6 +58,8 @@ OVERLAP_VARIANCE = 0.1
 RIVAL_VARIANCE = 0.05
 # The most delays that are returned. Each may cost a whole fit. Chosen by judgement.
 MOST_PHASINGS = 3
+# A peak whose phase is off by this, in radians, is turned by more than overlap. Chosen by judgement.
+CLEARLY_TURNED = 0.7
 
 
 class Phasing(NamedTuple):
@@ -116,6 +118,22 @@ def estimate_phasings(
         return Phasing(phase, delay)
 
     return [phasing_at(k) for k in chosen[:MOST_PHASINGS]]
+
+
+def most_turned_peak(
+    y: Complex[np.ndarray, " n"], duration: int, phasing: Phasing, signed: bool
+) -> float | None:
+    """The frequency of the peak that is furthest out of phase, or None if none clearly is.
+
+    This looks at the spectrum itself, so it holds even where many lines have imitated the peak.
+    """
+    frequencies, peaks = _broadened_peaks(y, duration)
+    phased = peaks * np.exp(-1j * (phasing.phase + frequencies * phasing.delay))
+    in_phase = np.abs(phased.real) if signed else phased.real
+    is_turned = in_phase < math.cos(CLEARLY_TURNED) * np.abs(phased)
+    if not is_turned.any():
+        return None
+    return float(frequencies[np.argmax((np.abs(phased) - in_phase) * is_turned)])
 
 
 def _broadened_peaks(

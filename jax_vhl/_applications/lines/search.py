@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..fitting import count
 from .baseline import subtract_baseline
 from .counting import LineCounter
+from .errors import Doubt
 from .exclusion import bin_frequencies, is_excluded, notched, signal_in_regions
 from .fit import PHASE, LineFit
 from .model import signal_duration
@@ -38,6 +39,7 @@ class FittedDecay(NamedTuple):
 
     model: LineCounter
     fit: LineFit
+    doubts: Sequence[Doubt] = ()
 
 
 def fit_decay(
@@ -73,19 +75,19 @@ def fit_decay(
             if _is_clearly_better(rival, best):
                 best = rival
 
-    model, fit = best
-    return FittedDecay(model, subtract_baseline(model, _with_positive_sum(model, fit)))
+    model, fit, _ = best
+    return FittedDecay(model, *subtract_baseline(model, _with_positive_sum(model, fit)))
 
 
 def _confirms_stated_delay(fitted: FittedDecay, start: float) -> bool:
-    model, fit = fitted
+    model, fit, _ = fitted
     misfit = fit.misfit_energy(model.noise_variance(fit))
     return abs(fit.delay - start) < CONFIRMED_DELAY and misfit < CONFIRMED_MISFIT * model.energy
 
 
 def _is_clearly_better(rival: FittedDecay, best: FittedDecay) -> bool:
     """Whether a rival explains more, once each fit is charged the detection threshold per line."""
-    model, fit = best
+    model, fit, _ = best
     threshold = min(model.detection_threshold(fit), rival.model.detection_threshold(rival.fit))
     gain = fit.cost - rival.fit.cost + threshold * (fit.count - rival.fit.count)
     misfit = fit.misfit_energy(model.noise_variance(fit))

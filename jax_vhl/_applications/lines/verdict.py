@@ -5,7 +5,6 @@ Several checks compare with the reference line: see `LineCounter.reference_stren
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ from ..._core.outcomes import Outcome
 from .counting import LineCounter
 from .errors import LineErrors
 from .exclusion import is_excluded
-from .fit import LineFit
+from .fit import PHASE, LineFit
 from .model import TAIL_PARTS
+from .phase import Phasing, most_turned_peak
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Complex
@@ -26,6 +26,9 @@ TOLERATED_DEFECT = 0.1
 # The relative error that any one line's lineshape may have, before its phase is blamed. Chosen by
 # judgement.
 TOLERATED_LINESHAPE_ERROR = 0.15
+# The same where lines may be negative. DEPT and APT have several pulses, which turn each line a
+# little. Derived: a phase error of 25° leaves sin(25°)/√2 of a line, and costs a tenth of its area.
+TOLERATED_SIGNED_ERROR = 0.3
 
 # A peak of the residual is ignored if it is broader than this multiple of the lines' mean half
 # width. It is then the baseline that ringing in the first samples causes. Chosen by judgement.
@@ -40,9 +43,6 @@ MOST_RESIDUAL_PEAKS = 100
 # Such a peak casts doubt on the lines within this multiple of the sum of its half width and theirs.
 # Chosen by judgement.
 RESIDUAL_PEAK_EXTENT = 3
-# Two lines of opposite signs are a dispersive pair only if the smaller has this fraction of the
-# larger's norm. Chosen by judgement, as twice the tolerated error of the lineshape.
-LEAST_PAIR_BALANCE = 2 * TOLERATED_LINESHAPE_ERROR
 
 # One peak dominates if all other lines together have under this fraction of its energy. Chosen by
 # judgement.
@@ -67,17 +67,17 @@ class LineVerdict(NamedTuple):
     Attributes:
         outcome: whether the integrals can be used.
         of_lines: whether each line can, in the fit's order.
-        stray_pole: the pole of the largest peak that is out of phase, or None if there is none.
+        stray_frequency: that of the largest peak that is out of phase, or None if there is none.
     """
 
     outcome: Outcome
     of_lines: list[Outcome]
-    stray_pole: complex | None
+    stray_frequency: float | None
 
     def renamed(self, outcome: Outcome) -> LineVerdict:
         """The same verdict, with another name for what spoils it."""
         of_lines = [outcome if each is self.outcome else each for each in self.of_lines]
-        return LineVerdict(outcome, of_lines, self.stray_pole)
+        return LineVerdict(outcome, of_lines, self.stray_frequency)
 
 
 def judge(model: LineCounter, fit: LineFit, errors: LineErrors, is_clipped: bool) -> LineVerdict:
@@ -90,25 +90,32 @@ def judge(model: LineCounter, fit: LineFit, errors: LineErrors, is_clipped: bool
         is_clipped: whether the receiver clipped any sample.
     """
     residual_poles = _out_of_phase_peaks(model, fit)
-    is_dispersive = _in_dispersive_pair(model, fit)
     misfit = fit.misfit_energy(max(fit.estimated_noise_variance, errors.noise_variance))
     explained_energy = model.energy - fit.cost
     # A line at the bound on its rate is broader than the model allows, so its area is wrong.
     area_at_bound = np.abs(fit.areas[fit.rates >= model.fastest_rate]).sum()
     is_too_broad = area_at_bound > TOLERATED_DEFECT * np.abs(fit.areas).sum()
 
+    is_unexplained = is_too_broad or misfit > max(TOLERATED_DEFECT**2 * explained_energy, 0)
+    stray_frequency = float(residual_poles[0].imag) if len(residual_poles) else None
+    if is_unexplained and stray_frequency is None:
+        phasing = Phasing(fit.shared[PHASE], fit.delay)
+        stray_frequency = most_turned_peak(
+            fit.unfolded(model.y), model.duration, phasing, model.signed
+        )
+
     if is_clipped:
         outcome = Outcome.clipped
     elif fit.count and _is_swamped(model, fit):
         outcome = Outcome.swamped
-    elif len(residual_poles) or is_dispersive.any():
+    elif stray_frequency is not None:
         outcome = Outcome.scattered_phase
-    elif is_too_broad or misfit > max(TOLERATED_DEFECT**2 * explained_energy, 0):
+    elif is_unexplained:
         outcome = Outcome.unexplained
     else:
         outcome = Outcome.converged
 
-    is_out_of_phase = is_dispersive | _is_near_any(errors, residual_poles)
+    is_out_of_phase = _is_near_any(errors, residual_poles)
     is_weak = fit.energies < model.critical_ratio * errors.local_variances
     has_vague_area = errors.area_std > RESOLVED_ERROR * np.abs(fit.areas)
     has_vague_frequency = errors.frequency_std > RESOLVED_ERROR * 2 * errors.half_widths
@@ -123,8 +130,7 @@ def judge(model: LineCounter, fit: LineFit, errors: LineErrors, is_clipped: bool
             line_outcomes.append(Outcome.merged_sources)
         else:
             line_outcomes.append(Outcome.converged)
-    poles = np.r_[residual_poles, fit.poles[is_dispersive]]
-    return LineVerdict(outcome, line_outcomes, complex(poles[0]) if len(poles) else None)
+    return LineVerdict(outcome, line_outcomes, stray_frequency)
 
 
 def _out_of_phase_peaks(model: LineCounter, fit: LineFit) -> Complex[np.ndarray, " k"]:
@@ -153,7 +159,8 @@ def _out_of_phase_peaks(model: LineCounter, fit: LineFit) -> Complex[np.ndarray,
     poles = 1j * output.frequencies[peaks] - rates
 
     peak_gains = best_gains[peaks]
-    is_unexplained = peak_gains > (TOLERATED_LINESHAPE_ERROR * model.projections(fit, poles)) ** 2
+    tolerated = TOLERATED_SIGNED_ERROR if model.signed else TOLERATED_LINESHAPE_ERROR
+    is_unexplained = peak_gains > (tolerated * model.projections(fit, poles)) ** 2
     largest_first = np.argsort(-peak_gains[is_unexplained])
     return poles[is_unexplained][largest_first[:MOST_RESIDUAL_PEAKS]]
 
@@ -166,26 +173,6 @@ def _is_near_any(errors: LineErrors, poles: Complex[np.ndarray, " k"]) -> Bool[n
         distances = np.abs(errors.frequencies - pole.imag)
         is_near |= distances < RESIDUAL_PEAK_EXTENT * (errors.half_widths + peak_half_width)
     return is_near
-
-
-def _in_dispersive_pair(model: LineCounter, fit: LineFit) -> Bool[np.ndarray, " r"]:
-    """True for large, adjacent lines that overlap, and have opposite signs and similar norms.
-
-    Such a pair imitates the dispersion shape of a single line that is out of phase.
-    """
-    least_energy = TOLERATED_DEFECT**2 * model.reference_strength(fit, fit.energies)
-    large = np.flatnonzero(fit.energies > least_energy)
-    half_widths = model.half_widths(fit)[large]
-    overlap = np.diff(fit.frequencies[large]) < half_widths[1:] + half_widths[:-1]
-    have_opposite_signs = np.diff(np.sign(fit.areas[large])) != 0
-    log_energy_ratios = np.abs(np.diff(np.log(fit.energies[large])))
-    are_balanced = log_energy_ratios < -2 * math.log(LEAST_PAIR_BALANCE)
-    is_pair = overlap & have_opposite_signs & are_balanced
-
-    in_pair = np.zeros(fit.count, bool)
-    in_pair[large[:-1][is_pair]] = True
-    in_pair[large[1:][is_pair]] = True
-    return in_pair
 
 
 def _is_swamped(model: LineCounter, fit: LineFit) -> bool:
