@@ -24,5 +24,6 @@ The modules, in the order in which to read them:
     verdict          whether the integrals, and each line, can be used
     multiplets       the grouping of lines
     naming           the choice of a splitting pattern for each group
+    peaks            the peaks that a reader sees, each of one line or several
     patterns         the fit of one splitting pattern
 """

@@ -29,7 +29,19 @@ BAND_MARGIN = 4
 LARGEST_SHIM_SPLITTING_HZ = 2.5
 
 
-class Multiplet(NamedTuple):
+class _MultipletFields(NamedTuple):
+    """The entries of a `Multiplet` as a tuple. Callers unpack them, so their number is fixed."""
+
+    frequency: float
+    area: float
+    area_std: float
+    pattern: str
+    couplings: tuple[float, ...]
+    lines: Int[np.ndarray, " k"]
+    span: tuple[float, float]
+
+
+class Multiplet(_MultipletFields):
     """A group of neighbouring lines, with its integral and its first-order splitting pattern.
 
     Frequencies and couplings are in the unit of `Lines.frequency`, which is Hz if the spacing was
@@ -46,15 +58,21 @@ class Multiplet(NamedTuple):
         couplings: the coupling constants J, in descending order. An "s" or an "m" has none.
         lines: the indices of its lines in the arrays of `Lines`, in ascending order.
         span: the lowest and the highest frequency that it covers.
+        low, high: the frequencies of its outermost lines, without the small ones at its foot. They
+            are not entries of the tuple, and one that is rebuilt from its entries gives `span`.
     """
 
-    frequency: float
-    area: float
-    area_std: float
-    pattern: str
-    couplings: tuple[float, ...]
-    lines: Int[np.ndarray, " k"]
-    span: tuple[float, float]
+    _outermost: tuple[float, float] | None = None
+
+    @property
+    def low(self) -> float:
+        """The frequency of its lowest line."""
+        return (self._outermost or self.span)[0]
+
+    @property
+    def high(self) -> float:
+        """The frequency of its highest line."""
+        return (self._outermost or self.span)[1]
 
 
 @dataclasses.dataclass
@@ -64,12 +82,14 @@ class _LineGroup:
     Attributes:
         lines: the lines that form its pattern.
         low, high: the edges of the band that those lines cover.
+        outermost: the frequencies of the first and the last of them that are tall.
         foot: small lines beside it, which count for its area but not for its pattern.
     """
 
     lines: Int[np.ndarray, " k"]
     low: float
     high: float
+    outermost: tuple[float, float]
     foot: list[int] = dataclasses.field(default_factory=list)
 
 
@@ -86,7 +106,10 @@ def find_multiplets(
         area_unit: an area of 1 in working units, in the unit of the samples.
     """
     groups = _group_lines(errors, LARGEST_COUPLING_HZ / frequency_unit)
-    splittings = [find_splitting(model, fit, each.lines, each.low, each.high) for each in groups]
+    splittings = [
+        find_splitting(model, fit, each.lines, each.low, each.high, 1 / frequency_unit)
+        for each in groups
+    ]
     splittings = without_shim_splittings(splittings, LARGEST_SHIM_SPLITTING_HZ / frequency_unit)
     multiplets = [
         _as_multiplet(group, splitting, errors, frequency_unit, area_unit)
@@ -111,8 +134,8 @@ def _group_lines(errors: LineErrors, largest_gap: float) -> list[_LineGroup]:
         is_tall = heights >= LEAST_RELATIVE_HEIGHT * heights[seed]
         chain = _chain_through(seed, is_eligible & is_tall, errors.frequencies, largest_gap)
         margin = BAND_MARGIN * errors.half_widths[seed]
-        low = errors.frequencies[chain[0]] - margin
-        high = errors.frequencies[chain[-1]] + margin
+        first, last = errors.frequencies[chain[[0, -1]]].tolist()
+        low, high = first - margin, last + margin
 
         is_member = is_eligible & errors.lines_in_region(low, high)
         is_member[seed] = True
@@ -128,7 +151,7 @@ def _group_lines(errors: LineErrors, largest_gap: float) -> list[_LineGroup]:
                 earlier.foot.extend(lines)
                 break
         else:
-            groups.append(_LineGroup(lines, low, high))
+            groups.append(_LineGroup(lines, low, high, (first, last)))
     return groups
 
 
@@ -171,7 +194,7 @@ def _as_multiplet(
     low = min(group.low, errors.frequencies[lines[0]])
     high = max(group.high, errors.frequencies[lines[-1]])
     area, area_std = errors.integral(np.isin(np.arange(line_count), lines), low, high)
-    return Multiplet(
+    multiplet = Multiplet(
         frequency=float(centre * frequency_unit),
         area=area * area_unit,
         area_std=area_std * area_unit,
@@ -181,3 +204,6 @@ def _as_multiplet(
         lines=line_count - 1 - lines[::-1],
         span=(low * frequency_unit, high * frequency_unit),
     )
+    first, last = group.outermost
+    multiplet._outermost = (first * frequency_unit, last * frequency_unit)
+    return multiplet

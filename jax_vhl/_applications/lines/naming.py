@@ -6,6 +6,7 @@ compared with the *free fit*, in which every line has its own area, frequency an
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from .counting import LineCounter
 from .fit import DEGREES_OF_FREEDOM_PER_LINE, DELAY, LineFit
 from .patterns import PatternFit, PatternModel, pattern_name
+from .peaks import LEAST_PEAK_DISTANCE_HZ, main_peaks
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -47,6 +49,22 @@ LEAST_FITTED_COUPLING = 0.8
 # A coupling is reported only above this, in half widths of its lines. Tuned; judged by
 # benchmarks/lines.py (patterns).
 LEAST_REPORTED_COUPLING = 1.7
+# Nor is one reported below this, in Hz. Chosen by judgement: the shim or a drift of temperature
+# splits sharp lines by so much.
+LEAST_REPORTED_COUPLING_HZ = 0.75
+
+# A group that shows just two peaks is a doublet if that misses no more than this fraction of its
+# norm. Chosen by judgement, as twice the usual error: the count of peaks leaves no other pattern.
+DOUBLET_ERROR = 2 * PATTERN_ERROR
+# A weak peak that is wider than the spectrum's usual line by this factor may be a multiplet whose
+# lines are lost in the noise. Tuned; judged by benchmarks/lines.py (patterns).
+WIDEST_WEAK_SINGLET = 2.0
+# A pattern with more spins than this must show a dip between its lines. Chosen by judgement: the
+# outline of a hump can tell a doublet from a triplet, but not a sextet from a "ddd".
+MOST_SPINS_WITHOUT_DIP = 2
+# The depth of such a dip, as a fraction of the lower of the maxima beside it. Chosen by judgement,
+# as the error that a lineshape is allowed.
+LEAST_DIP = PATTERN_ERROR
 
 # A poor shim can split all lines alike. Two splittings are taken as the same if they differ by
 # under this fraction. Tuned; judged by benchmarks/lines.py (patterns).
@@ -92,7 +110,12 @@ class Splitting(NamedTuple):
 
 
 def find_splitting(
-    model: LineCounter, fit: LineFit, lines: Int[np.ndarray, " k"], low: float, high: float
+    model: LineCounter,
+    fit: LineFit,
+    lines: Int[np.ndarray, " k"],
+    low: float,
+    high: float,
+    hertz: float,
 ) -> Splitting | None:
     """The first-order pattern of a group of lines, or None if the data do not single one out.
 
@@ -101,6 +124,7 @@ def find_splitting(
         fit: the converged fit of all lines.
         lines: the indices of the group's lines, in ascending order.
         low, high: the edges of the band that the group covers.
+        hertz: one Hz, in radians per sample.
     """
     if len(lines) > MOST_LINES:
         return None
@@ -108,8 +132,17 @@ def find_splitting(
     group, free_cost = _isolate(model, fit, lines, centre, high - low)
     energy = float(np.linalg.norm(group.signal) ** 2) - free_cost
     threshold = model.detection_threshold(fit)
+    all_half_widths = model.half_widths(fit)
+    frequencies, half_widths, areas = (
+        fit.frequencies[lines],
+        all_half_widths[lines],
+        fit.areas[lines],
+    )
+    peaks = main_peaks(frequencies, half_widths, areas, LEAST_PEAK_DISTANCE_HZ * hertz)
+    singlet = _as_singlet(frequencies, half_widths, areas, peaks[0]) if len(peaks) == 1 else None
     if energy < LEAST_ENERGY_PER_LINE * threshold * len(lines):
-        return None
+        widest = WIDEST_WEAK_SINGLET * np.median(all_half_widths)
+        return singlet if singlet is not None and singlet.half_width <= widest else None
 
     # g broadens every line. The rate of an exponential is 1 over its integral, and the same measure
     # is applied to |g|.
@@ -123,17 +156,61 @@ def find_splitting(
 
     # The free fit has more unknowns, and so absorbs noise that even the true pattern leaves.
     absorbed_noise = DEGREES_OF_FREEDOM_PER_LINE * len(lines) * model.noise_variance(fit)
+
+    def as_reported(candidate: PatternFit) -> Splitting:
+        half_width = broadening + candidate.rate
+        least = max(LEAST_REPORTED_COUPLING * half_width, LEAST_REPORTED_COUPLING_HZ * hertz)
+        whole = Splitting(
+            centre + candidate.frequency, half_width, candidate.spins, candidate.couplings
+        )
+        return whole.keeping(whole.couplings > least)
+
     best = _select(
         candidates,
+        lambda candidate: as_reported(candidate).name,
         free_cost,
         allowed_excess=threshold + absorbed_noise + PATTERN_ERROR**2 * energy,
         least_difference=threshold + TIE_ERROR**2 * energy,
     )
-    if best is None:
-        return None
-    half_width = broadening + best.rate
-    splitting = Splitting(centre + best.frequency, half_width, best.spins, best.couplings)
-    return splitting.keeping(splitting.couplings > LEAST_REPORTED_COUPLING * half_width)
+    if best is not None:
+        splitting = as_reported(best)
+        needs_dip = splitting.spins.sum() > MOST_SPINS_WITHOUT_DIP
+        return None if needs_dip and not _has_dip(frequencies, half_widths, areas) else splitting
+
+    # No pattern has the group's exact lineshape, but one peak or two can be named all the same.
+    if len(peaks) == 2:
+        largest_cost = free_cost + threshold + absorbed_noise + DOUBLET_ERROR**2 * energy
+        for candidate in candidates:
+            if candidate.name == "d" and candidate.cost <= largest_cost:
+                return as_reported(candidate)
+    return singlet
+
+
+def _as_singlet(
+    frequencies: Float[np.ndarray, " k"],
+    half_widths: Float[np.ndarray, " k"],
+    areas: Float[np.ndarray, " k"],
+    peak: Int[np.ndarray, " p"],
+) -> Splitting:
+    """The singlet that one peak's lines form. Each line is weighted by its height."""
+    heights = np.abs(areas[peak]) / half_widths[peak]
+    frequency = float(np.average(frequencies[peak], weights=heights))
+    half_width = float(np.average(half_widths[peak], weights=heights))
+    return Splitting(frequency, half_width, np.zeros(0, int), np.zeros(0))
+
+
+def _has_dip(
+    frequencies: Float[np.ndarray, " k"],
+    half_widths: Float[np.ndarray, " k"],
+    areas: Float[np.ndarray, " k"],
+) -> bool:
+    """Whether the spectrum of these lines, which ascend, has two maxima with a dip between them."""
+    midpoints = (frequencies[1:] + frequencies[:-1]) / 2
+    offsets = np.sort(np.r_[frequencies, midpoints])[:, None] - frequencies
+    spectrum = (half_widths / (half_widths**2 + offsets**2)) @ np.abs(areas)
+    highest_before = np.maximum.accumulate(spectrum)
+    highest_after = np.maximum.accumulate(spectrum[::-1])[::-1]
+    return bool((spectrum < (1 - LEAST_DIP) * np.minimum(highest_before, highest_after)).any())
 
 
 def without_shim_splittings(
@@ -204,7 +281,11 @@ def _isolate(
 
 
 def _select(
-    candidates: list[PatternFit], free_cost: float, allowed_excess: float, least_difference: float
+    candidates: list[PatternFit],
+    name_of: Callable[[PatternFit], str],
+    free_cost: float,
+    allowed_excess: float,
+    least_difference: float,
 ) -> PatternFit | None:
     """The simplest pattern that explains the group, unless another fits far better.
 
@@ -213,6 +294,7 @@ def _select(
 
     Args:
         candidates: the fitted patterns.
+        name_of: the name under which a candidate would be reported.
         free_cost: the cost of the free fit.
         allowed_excess: a pattern explains the group if its cost is within this of `free_cost`.
         least_difference: the least difference between two costs that is significant.
@@ -230,7 +312,7 @@ def _select(
             best = candidate
 
     for candidate in simplest_first:
-        is_rival = candidate.count <= best.count and candidate.name != best.name
+        is_rival = candidate.count <= best.count and name_of(candidate) != name_of(best)
         if is_rival and candidate.cost - best.cost < least_difference:
             return None
     return best
