@@ -18,6 +18,8 @@ class Contents(NamedTuple):
     form: str = ""  # which columns or variables, in what form
     channel_names: Sequence[str] = ()
     settings: Mapping[str, float] = {}  # "step" and "start" in s, "carrier" in Hz, "centre" in ppm
+    nucleus: str = ""
+    solvent: str = ""
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"

@@ -192,5 +192,6 @@ def read_decay(path: Path, filter_delay: float | None, channels: bool) -> Conten
             f"The digital filter's delay is unknown for the DSPFVS and DECIM of {path}. Give it in "
             "samples, with --filter-delay."
         )
-    decays = Decays(experiment.decays, experiment.delay, experiment.direct, "Bruker")
+    solvent = (experiment.acquired or {}).get("SOLVENT", "")
+    decays = Decays(experiment.decays, experiment.delay, experiment.direct, "Bruker", (), solvent)
     return as_contents(path, decays, filter_delay, channels)

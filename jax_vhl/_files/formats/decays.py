@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..contents import Contents, numbered
+from .nmr_names import nucleus_name, solvent_name
 
 # The digital filter still rings for about this many samples after its delay.
 RINGING = 8
@@ -32,6 +33,7 @@ class Decays(NamedTuple):
     direct: Dimension
     maker: str
     notes: Sequence[str] = ()
+    solvent: str = ""
 
 
 def reference_of(referenced: float | None, basic: float) -> float:
@@ -79,4 +81,6 @@ def as_contents(path: Path, decays: Decays, filter_delay: float | None, channels
             "carrier": direct.reference,
             "centre": direct.centre,
         },
+        nucleus=nucleus_name(direct.nucleus),
+        solvent=solvent_name(decays.solvent),
     )

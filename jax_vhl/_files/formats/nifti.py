@@ -13,6 +13,7 @@ from ..._core.extras import require
 from ..contents import Contents, numbered
 from ..limits import Refusal, check_entries, check_samples
 from .failures import parsing
+from .nmr_names import nucleus_name
 
 _MRS_EXTENSION = 44
 _SECONDS = {"sec": 1.0, "unknown": 1.0, "msec": 1e-3, "usec": 1e-6}
@@ -136,5 +137,10 @@ def read_nifti(path: Path) -> Contents:
     names = numbered(y.shape[1]) if y.shape[1] > 1 else ()
     form = f"NIfTI-MRS, {nucleus[:8]} at {carrier / 1e6:.6g} MHz"
     return Contents(
-        y if names else y[:, 0], notes=notes, form=form, channel_names=names, settings=settings
+        y if names else y[:, 0],
+        notes=notes,
+        form=form,
+        channel_names=names,
+        settings=settings,
+        nucleus=nucleus_name(nucleus),
     )

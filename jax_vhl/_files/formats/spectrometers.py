@@ -24,6 +24,14 @@ _PIPE_MARKS = tuple(np.array(2.345, order).tobytes() for order in ("<f4", ">f4")
 _SPECTRUM = "is not a decay of complex samples. Export the FID, and not the processed spectrum."
 
 
+def _jcamp_solvent(header: dict[str, list[str]]) -> str:
+    for label in (".SOLVENTNAME", "$SOLVENT"):
+        if label in header:
+            return header[label][0]
+    described = re.search(r"solvent=(.*)", header.get("SAMPLEDESCRIPTION", [""])[0])
+    return described[1] if described else ""
+
+
 def _jcamp(nmrglue: Any, path: Path) -> Decays:
     check_file(path, MAX_TEXT_BYTES)
     header, parts = nmrglue.jcampdx.read(str(path))
@@ -50,6 +58,7 @@ def _jcamp(nmrglue: Any, path: Path) -> Decays:
         Dimension(width, 1e6 * reference, centre, nucleus),
         "JCAMP-DX",
         ["The file has no reference, so shifts count from the carrier."] * ("BF1" not in own),
+        _jcamp_solvent(header),
     )
 
 
@@ -63,7 +72,7 @@ def _varian(nmrglue: Any, folder: Path) -> Decays:
         width / 2 - float(values.get("rfl", width / 2)) + float(values.get("rfp", 0))
     ) / reference
     direct = Dimension(width, 1e6 * reference, centre, values.get("tn", ""))
-    return Decays(np.atleast_2d(y).conj(), None, direct, "Varian")
+    return Decays(np.atleast_2d(y).conj(), None, direct, "Varian", (), values.get("solvent", ""))
 
 
 def _jeol(nmrglue: Any, path: Path) -> Decays:
@@ -72,7 +81,7 @@ def _jeol(nmrglue: Any, path: Path) -> Decays:
     if np.ndim(y) != 1 or not np.iscomplexobj(y) or "second" not in str(units[0]).lower():
         raise Refusal(f"{path} {_SPECTRUM}")
     direct = Dimension(*(values[key] for key in ("x_sweep", "x_freq", "x_offset", "x_domain")))
-    return Decays(y[None], None, direct, "JEOL")
+    return Decays(y[None], None, direct, "JEOL", (), values.get("solvent", ""))
 
 
 def _spinsolve(nmrglue: Any, folder: Path) -> Decays:
@@ -87,7 +96,7 @@ def _spinsolve(nmrglue: Any, folder: Path) -> Decays:
     width, reference = 1e3 * float(values["bandwidth"]), float(values["b1Freq"])
     centre = (float(values["lowestFrequency"]) + width / 2) / reference
     direct = Dimension(width, 1e6 * reference, centre, values.get("rxChannel", ""))
-    return Decays(y[None].conj(), None, direct, "Spinsolve")
+    return Decays(y[None].conj(), None, direct, "Spinsolve", (), values.get("Solvent", ""))
 
 
 def _pipe(nmrglue: Any, path: Path) -> Decays:

@@ -265,6 +265,8 @@ def _load(
         contents.settings.get("centre", 0.0),
         contents.axis_column.name if contents.axis_column else "",
         placed.positions if placed else None,
+        contents.nucleus,
+        contents.solvent,
     )
 
 
