@@ -57,6 +57,7 @@ nav:
   - The applications:
       - receiver.md
       - lines.md
+      - report.md
       - completion.md
       - echoes.md
       - spots.md

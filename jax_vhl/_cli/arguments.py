@@ -5,6 +5,7 @@ Each command sets two defaults. `run` names the function in this folder that doe
 """
 
 import argparse
+import re
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -85,6 +86,8 @@ def _add_demo_and_recover(commands: Any) -> None:
 def _add_lines(commands: Any) -> None:
     command = commands.add_parser("lines", help="integrals and multiplets of an NMR decay")
     command.set_defaults(run="lines.run", cache=False)
+    # Before Python 3.14, argparse takes a negative shift such as -116ppm for an unknown flag.
+    command._negative_number_matcher = re.compile(r"-\.?\d")
     add = command.add_argument
     add("file", type=Path, help="Bruker, Varian, JEOL, JCAMP-DX, Spinsolve, NMRPipe, or as recover")
     add(
@@ -98,6 +101,14 @@ def _add_lines(commands: Any) -> None:
     add(
         "--protons", type=values.protons, metavar="SHIFT=COUNT", help="the scale, such as 2.29ppm=3"
     )
+    add("--report", action="store_true", help="print the line for an experimental section")
+    add(
+        "--reference",
+        type=values.reference,
+        metavar="SEEN=TRUE",
+        help="move all shifts, such as 7.28ppm=7.26; other flags are read on the new scale",
+    )
+    add("--zoom", type=values.span, metavar="LOW:HIGH", help="what --plot draws, such as 6ppm:8ppm")
     add("--signed", action="store_true", help="allow lines that point down, as in DEPT")
     add("--noise-std", type=float, metavar="SIGMA", help="default: that of the empty spectrum")
     _add_range(add, "46dB below the fifth strongest")

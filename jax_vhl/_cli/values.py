@@ -56,6 +56,19 @@ def protons(text: str) -> tuple[str, float]:
     return place, count
 
 
+def reference(text: str) -> tuple[float, float]:
+    """The two shifts of "SEEN=TRUE", in ppm."""
+    try:
+        seen, true = (float(word.strip().removesuffix("ppm")) for word in text.lower().split("="))
+    except ValueError:
+        seen = true = math.nan
+    if not math.isfinite(seen - true):
+        raise argparse.ArgumentTypeError(
+            f"must be two shifts in ppm, such as 7.28ppm=7.26, not {text!r}"
+        )
+    return seen, true
+
+
 def length(text: str) -> float:
     """A positive length with its unit, in nanometres."""
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(\S+)", text.strip())

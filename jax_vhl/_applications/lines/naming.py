@@ -175,14 +175,18 @@ def find_splitting(
     if best is not None:
         splitting = as_reported(best)
         needs_dip = splitting.spins.sum() > MOST_SPINS_WITHOUT_DIP
-        return None if needs_dip and not _has_dip(frequencies, half_widths, areas) else splitting
+        if needs_dip and not _has_dip(frequencies, broadening + fit.rates[lines], areas):
+            return None
+        return splitting
 
     # No pattern has the group's exact lineshape, but one peak or two can be named all the same.
     if len(peaks) == 2:
         largest_cost = free_cost + threshold + absorbed_noise + DOUBLET_ERROR**2 * energy
-        for candidate in candidates:
-            if candidate.name == "d" and candidate.cost <= largest_cost:
-                return as_reported(candidate)
+        # Tails pull the fitted coupling, so J is read from the tops of the peaks.
+        distance = abs(frequencies[peaks[0][0]] - frequencies[peaks[1][0]])
+        for doublet in (as_reported(each) for each in candidates if each.cost <= largest_cost):
+            if doublet.name == "d" and doublet.matches(distance).all():
+                return doublet._replace(couplings=np.array([distance]))
     return singlet
 
 
