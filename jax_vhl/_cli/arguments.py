@@ -5,8 +5,8 @@ Each command sets two defaults. `run` names the function in this folder that doe
 """
 
 import argparse
-import re
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any

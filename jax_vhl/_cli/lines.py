@@ -65,7 +65,8 @@ def _zoom(arguments: argparse.Namespace, data: Measurement) -> tuple[float, floa
             (np.sort(data.ppm([-edge, edge])), "ppm") if data.carrier else ([-edge, edge], "Hz")
         )
         raise ValueError(
-            f"--zoom holds none of the spectrum, which runs from {ends[0]:.2f} to {ends[1]:.2f} {unit}."
+            "--zoom holds none of the spectrum, which runs from "
+            f"{ends[0]:.2f} to {ends[1]:.2f} {unit}."
         )
     return low, high
 

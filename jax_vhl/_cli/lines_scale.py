@@ -82,6 +82,6 @@ def proposal_note(report: Report) -> str:
             "multiple of it fits as well; --protons sets the scale."
         )
     return (
-        "No scale makes most integrals whole, so the one that is proposed is a guess; --protons "
-        "sets the scale."
+        "The integrals do not single out a scale of protons, so the one that is proposed is a "
+        "guess; --protons sets the scale."
     )

@@ -85,7 +85,7 @@ def lines(
         if len(x) and steps[-1]:
             y = top * (0.45 + 0.35 * steps / steps[-1] * value / (np.abs(values).max() or 1))
             ax.plot(x, y, color="C3", linewidth=0.9, label="integral" if not k else None)
-            at, label = (x.mean(), y.max() + 0.02 * top), f"{value / unit:.3g}"
+            at, label = (x.mean(), y.max() + 0.02 * top), f"{value / unit:#.3g}".rstrip(".")
             ax.annotate(label, at, color="C3", fontsize="small", ha="center", rotation=90)
 
     if zoom is None:

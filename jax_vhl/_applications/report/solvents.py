@@ -51,7 +51,8 @@ SOLVENTS = (
     ),
     Solvent("CD3OD", "methanol meod meoh", (3.31,), 4.87, (_C(49.00, 3, 21.4),), is_split=True),
     Solvent(
-        "CD3CN", "acetonitrile acn mecn", (1.94,), 2.13, (_C(1.32, 3, 21.0), _C(118.26)), is_split=True
+        "CD3CN", "acetonitrile acn mecn",
+        (1.94,), 2.13, (_C(1.32, 3, 21.0), _C(118.26)), is_split=True
     ),
     Solvent("D2O", "deuteriumoxide", (), 4.79, ()),
     Solvent("H2O/D2O", "d2oh2o", (), 4.79, ()),
@@ -64,7 +65,8 @@ SOLVENTS = (
     ),
     Solvent(
         "toluene-d8", "tol c7d8", (7.09, 7.01, 6.97, 2.08), 0.43,
-        (_C(137.48), _C(128.87, 1, 23.5), _C(127.96, 1, 24.0), _C(125.13, 1, 24.0), _C(20.43, 3, 19.0)),
+        (_C(137.48), _C(128.87, 1, 23.5), _C(127.96, 1, 24.0), _C(125.13, 1, 24.0),
+         _C(20.43, 3, 19.0)),
     ),
     Solvent(
         "pyridine-d5", "pyr c5d5n", (8.74, 7.58, 7.22), 4.96,
@@ -74,7 +76,10 @@ SOLVENTS = (
         "DMF-d7", "dimethylformamide nndimethylformamide", (8.03, 2.92, 2.75), 3.50,
         (_C(163.15, 1, 29.4), _C(34.89, 3, 21.0), _C(29.76, 3, 21.1)),
     ),
-    Solvent("CD3CO2D", "aceticacid acetic cd3cood", (11.65, 2.04), None, (_C(20.0, 3, 20.0), _C(178.99))),
+    Solvent(
+        "CD3CO2D", "aceticacid acetic cd3cood",
+        (11.65, 2.04), None, (_C(20.0, 3, 20.0), _C(178.99)),
+    ),
     Solvent("dioxane-d8", "14dioxane", (3.53,), 2.40, (_C(66.66, 2, 21.9),)),
     Solvent("C2D2Cl4", "tetrachloroethane tce", (6.00,), 1.60, (_C(73.78, 1, 27.5),)),
 )  # fmt: skip
@@ -89,7 +94,7 @@ def solvent_named(spelling: str) -> Solvent | None:
 
 
 def _plain(name: str) -> str:
-    """A name in lower case, without punctuation, and without a label such as "-d6" at either end."""
+    """A name in lower case, without punctuation or a label such as "-d6" at either end."""
     name = unicodedata.normalize("NFKC", name).strip().lower()
     name = re.sub(r"^d\d[-_ ]|[-_ ]d\d?$|(?<=[a-z]{3})d\d$", "", name)
     return re.sub(r"[^a-z0-9]", "", name)

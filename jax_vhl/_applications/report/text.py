@@ -83,6 +83,9 @@ def write_report(
         selection = _large_signals(spectrum, unit)
     signals = sorted(selection.signals, key=lambda each: -each.shift)
     is_whole = selection.unit is not None and mostly_whole(signals, selection.unit)
+    if unit is None and len(signals) == 1:
+        # A lone signal is whole on whatever scale is proposed.
+        is_whole = False
 
     if nucleus == "13C":
         entries = _carbon_entries(signals)
