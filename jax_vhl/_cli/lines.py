@@ -61,9 +61,9 @@ def _zoom(arguments: argparse.Namespace, data: Measurement) -> tuple[float, floa
     low, high = options.in_hertz(arguments.zoom, data, "--zoom")
     edge = 0.5 / data.spacing
     if max(low, -edge) >= min(high, edge):
-        ends, unit = (
-            (np.sort(data.ppm([-edge, edge])), "ppm") if data.carrier else ([-edge, edge], "Hz")
-        )
+        ends, unit = np.array([-edge, edge]), "Hz"
+        if data.carrier:
+            ends, unit = np.sort(data.ppm(ends)), "ppm"
         raise ValueError(
             "--zoom holds none of the spectrum, which runs from "
             f"{ends[0]:.2f} to {ends[1]:.2f} {unit}."

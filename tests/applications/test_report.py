@@ -163,8 +163,8 @@ def test_a_fit_that_is_not_ok_is_flagged():
 def test_a_zoomed_plot_labels_a_multiplet_with_its_area():
     from matplotlib.figure import Figure
 
-    # The broad line lies inside the quartet's span, and is a multiplet of its own.
-    found = analyse_decay(with_noise([*ETHYL, protons(4.13, -0.4, width=8)]), T[1], signed=True)
+    # The inverted line lies inside the quartet's span, and is a multiplet of its own.
+    found = analyse_decay(with_noise([*ETHYL, protons(4.12, -0.2)]), T[1], signed=True)
     quartet = max(found.multiplets[:2], key=lambda each: each.area)
     spans = [quartet.span, found.multiplets[-1].span]
     ax = vhl.plots.lines(found, None, Figure().subplots(), regions=spans, zoom=(-400, -300))
