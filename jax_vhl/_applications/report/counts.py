@@ -35,6 +35,9 @@ ROUNDING_PER_PROTON = 0.05
 # The margin's bound, in protons. The next whole number is then over twice as far. Chosen by
 # judgement.
 LARGEST_ROUNDING = 0.3
+# Overlapping multiplets of more protons than this are not rounded. Derived: the usual error is then
+# half a proton. A named pattern of that size is one kind of proton, and is rounded.
+MOST_ROUNDED_OVERLAP = 0.5 / INTEGRAL_ERROR
 
 
 def proposed_unit(signals: list[Signal]) -> float:
@@ -70,6 +73,8 @@ def _count_prior(signal: Signal) -> np.ndarray:
 def whole_count(signal: Signal, unit: float) -> int | None:
     """The whole number of nuclei that a signal's integral supports, or None."""
     measured = abs(signal.area / unit)
+    if signal.pattern == "m" and measured > MOST_ROUNDED_OVERLAP:
+        return None
     count = round(measured)
     margin = ROUNDING_PER_PROTON * count
     # A broad line of several protons often holds water too, so it gets the smaller margin.

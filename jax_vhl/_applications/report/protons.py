@@ -247,6 +247,14 @@ def _foreign_signals(
             foreign[chosen] = name
         elif doubtful := _nearest(own, shift + offset):
             notes.append(f"The signal at {doubtful.shift:z.2f} is kept, but may be {name}.")
+        elif name == "water":
+            for each in signals:
+                is_reported = abs(each.area / unit) >= LEAST_REPORTED_PROTONS
+                if (
+                    is_reported
+                    and each.low - USUAL_OFFSET <= shift + offset <= each.high + USUAL_OFFSET
+                ):
+                    notes.append(f"The signal at {each.shift:.2f} may include water.")
     return foreign, notes
 
 
