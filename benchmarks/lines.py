@@ -1,6 +1,7 @@
 """NMR lines: measured spectra, multiplets, error bars and scale."""
 
 import itertools
+import json
 import time
 import tracemalloc
 from typing import Any, NamedTuple
@@ -126,6 +127,28 @@ def integrals() -> None:
             )
 
 
+def compounds() -> None:
+    """eight compounds against the spectrometer's own processing, as the command reads them"""
+    with open(measured("compounds/reference.json")) as file:
+        references = json.load(file)
+    show("file", "result", "worst integral %", "carbons lost")
+    errors: list[float] = []
+    for name, reference in references.items():
+        data = vhl.load(measured(f"compounds/{name}"))
+        found = vhl.find_lines(data.y, data.spacing, data.start)
+        if "regions" in reference:
+            table = np.array(reference["regions"])
+            regions = (table[:, :2] - data.centre_ppm) * data.carrier / 1e6
+            ratios = np.array([found.integral(*each)[0] for each in regions]) / table[:, 2]
+            off = 100 * np.abs(ratios / np.median(ratios) - 1)
+            errors.extend(off)
+            show(name, vhl.result_name(found.result), off.max(), "")
+        else:
+            apart = np.abs(np.array(reference["peaks"])[:, None] - data.ppm(found.frequency))
+            show(name, vhl.result_name(found.result), "", (apart.min(1) > 0.03).sum())
+    print(f"The median integral is {np.median(errors):.2f}% off.")
+
+
 def published() -> None:
     """andrographolide's 22 published lines, to 0.3 Hz"""
     found = read("andrographolide")[1]
@@ -227,4 +250,4 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([integrals, published, cold_start, patterns, coverage, overlap, scale])
+    run_sections([integrals, compounds, published, cold_start, patterns, coverage, overlap, scale])

@@ -109,6 +109,19 @@ def _add_lines(commands: Any) -> None:
         help="move all shifts, such as 7.28ppm=7.26; other flags are read on the new scale",
     )
     add("--zoom", type=values.span, metavar="LOW:HIGH", help="what --plot draws, such as 6ppm:8ppm")
+    add(
+        "--exclude",
+        type=values.span,
+        action="append",
+        default=[],
+        metavar="LOW:HIGH",
+        help="a region to set aside, such as a suppressed solvent's 4.6ppm:4.9ppm; may be repeated",
+    )
+    add(
+        "--delay",
+        metavar="TIME",
+        help="how much later than the file says the first sample is, such as 0us; default: fitted",
+    )
     add("--signed", action="store_true", help="allow lines that point down, as in DEPT")
     add("--noise-std", type=float, metavar="SIGMA", help="default: that of the empty spectrum")
     _add_range(add, "46dB below the fifth strongest")

@@ -11,6 +11,7 @@ from .. import plots
 from .._applications.lines.analysis import LineAnalysis, analyse_decay
 from .._applications.report.text import write_report
 from .._files.loading.load import load
+from .._files.loading.units import quantity
 from .._files.measurement import Measurement
 from .._files.saved import OUTPUT_SUFFIXES, write_lines
 from .._files.saved_lines import lines_record
@@ -34,6 +35,8 @@ def _read(arguments: argparse.Namespace) -> Measurement:
             f"{arguments.file} holds {len(data.y)} signals, and lines takes one. --parameter "
             "chooses it, and jax-vhl recover --damped fits them together."
         )
+    if data.axis == "frequency":
+        raise ValueError(f"{arguments.file} is a sweep over frequency. Try jax-vhl recover.")
     if data.axis != "time":
         raise ValueError(f"{arguments.file} has no axis of time. Give --spacing, such as 100us.")
     return data
@@ -71,6 +74,34 @@ def _zoom(arguments: argparse.Namespace, data: Measurement) -> tuple[float, floa
     return low, high
 
 
+def _delay(text: str | None) -> float | None:
+    """The value of --delay, in seconds."""
+    if text is None:
+        return None
+    seconds, kind = quantity(text, "--delay")
+    if kind not in (None, "time"):
+        raise ValueError(f"--delay is a time, such as 0us, and not {text}.")
+    return seconds
+
+
+def _residue_notes(
+    found: LineAnalysis, data: Measurement, asked: list[tuple[float, float]]
+) -> list[str]:
+    """A note for each region that was set aside without having been asked for."""
+    notes = []
+    for region in found.excluded:
+        if any(low <= np.mean(region) <= high for low, high in asked):
+            continue
+        edges = "{:.0f} to {:.0f} Hz".format(*region)
+        if data.carrier:
+            edges = "{:.2f} to {:.2f} ppm".format(*np.sort(data.ppm(np.array(region))))
+        notes.append(
+            f"{edges} was set aside, since a peak there has another phase, as a suppressed "
+            "solvent's has. Any other signal there is missing too. --exclude sets the region."
+        )
+    return notes
+
+
 def _median_area(found: LineAnalysis, data: Measurement) -> float:
     """The median size of the table's multiplets, or 1 if it has none."""
     areas = [abs(each.area) for each in shown_multiplets(found, data)]
@@ -83,7 +114,8 @@ def run(arguments: argparse.Namespace) -> int:
     data, protons = _referenced(_read(arguments), arguments.reference), arguments.protons
     regions = [options.in_hertz(region, data, "--integrate") for region in arguments.integrate]
     place = protons and options.in_hertz((protons[0],) * 2, data, "--protons")[0]
-    zoom = _zoom(arguments, data)
+    excluded = [options.in_hertz(region, data, "--exclude") for region in arguments.exclude]
+    zoom, delay = _zoom(arguments, data), _delay(arguments.delay)
     with progress("Finding lines") as show:
         found = analyse_decay(
             data.y,
@@ -93,11 +125,13 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.dynamic_range,
             arguments.signed,
             progress=lambda count, left: show(f"{count} lines leave {left:.1%}"),
+            exclude=excluded,
+            delay=delay,
         )
     if arguments.out:
         write_lines(arguments.out, lines_record(found, found.outcome, found.outcomes, data))
 
-    notes = list(data.notes)
+    notes = [*data.notes, *_residue_notes(found, data, excluded)]
     if arguments.signed:
         notes.append(SIGN_NOTE)
     unit = None

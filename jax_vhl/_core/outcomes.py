@@ -94,7 +94,8 @@ class Outcome(enum.Enum):
     )
     scattered_phase = (
         "The lines do not share one phase and delay, so their areas do not add up. The decay may "
-        "be an echo, or hold folded lines or spurs. recover with damped gives each its own phase."
+        "be an echo, or hold folded lines or spurs. Exclude their regions, or use recover with "
+        "damped, which gives each line its own phase."
     )
     negative_line = "A line points down, and areas were held positive. Ask for signed ones."
     clipped = (
@@ -103,7 +104,7 @@ class Outcome(enum.Enum):
     )
     swamped = (
         "One line, such as the solvent's, is so strong that its misfit rivals all the others. "
-        "Suppress it, or improve the shim."
+        "Exclude its region, suppress it, or improve the shim."
     )
     first_path_unsure = (
         "The first echo may not be the first path: the samples before it hold more than noise or "

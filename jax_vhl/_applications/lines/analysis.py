@@ -137,10 +137,8 @@ def analyse_decay(
 
     with one_thread():
         judged = judged_with(settings)
-        if (
-            judged.verdict.stray_frequency is not None
-            and judged.verdict.outcome is not Outcome.clipped
-        ):
+        may_be_mended = judged.verdict.outcome not in (Outcome.converged, Outcome.clipped)
+        if may_be_mended and judged.verdict.stray_frequency is not None:
             judged = _with_stray_peak_explained(
                 judged, judged_with, samples / area_unit, settings, frequency_unit
             )

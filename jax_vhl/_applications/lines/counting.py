@@ -75,7 +75,7 @@ NEGLIGIBLE_FACTOR = 100
 NEIGHBOURHOOD = 8
 # Lines of opposite signs are not told apart within this distance, in half widths of the narrower
 # one. Chosen by judgement.
-CANCELLING_DISTANCE = 4
+CANCELLING_DISTANCE = 2.5
 # Added to an energy that may be zero, before dividing by it. Derived: it is near the least normal
 # number in double precision.
 TINY_ENERGY = 1e-300

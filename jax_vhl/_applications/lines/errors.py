@@ -36,6 +36,9 @@ FOOT_FRACTION = 0.15
 FOOT_WIDTH_RATIO = 2
 # A peak can borrow at most this multiple of the hump's area in its region. Chosen by judgement.
 MOST_BORROWED = 2
+# The relative error of an integral above a straight baseline, on a hump that curves. Tuned;
+# judged by benchmarks/lines.py (integrals, compounds).
+STRAIGHT_BASELINE_ERROR = 0.03
 # The residual is misfit where it exceeds the noise by this number of standard errors. Chosen by
 # judgement.
 MISFIT_SIGNIFICANCE = 3.0
@@ -119,6 +122,7 @@ class LineErrors:
         half_widths: each line's apparent half width.
         noise_variance: E|noise|² of a sample.
         local_variances: that variance, raised for the misfit around each line.
+        may_be_cluster: whether each line is broad, and too weak to be told from many narrow ones.
         area_std, rate_std, frequency_std: each line's standard errors.
     """
 
@@ -138,8 +142,8 @@ class LineErrors:
         self._natural_rate = _weighted_quantile(fit.rates, fit.energies, NATURAL_QUANTILE)
         strengths = fit.energies / model.detection_threshold(fit)
         is_wide = self.half_widths > CLUSTER_WIDTH_RATIO * (self._natural_rate + 1 / model.duration)
-        self._may_be_cluster = is_wide & (strengths < SHAPE_SHOWS)
-        self._is_weak = self._may_be_cluster | (strengths < BARELY_DETECTED)
+        self.may_be_cluster = is_wide & (strengths < SHAPE_SHOWS)
+        self._is_weak = self.may_be_cluster | (strengths < BARELY_DETECTED)
         self.doubts = list(doubts)
 
         extents = LINE_EXTENT * self.half_widths
@@ -181,7 +185,7 @@ class LineErrors:
         is_narrow = is_inside & (self.half_widths <= widest)
         is_small = np.abs(self.areas) < FOOT_FRACTION * np.abs(self.areas[is_narrow]).sum()
         is_foot = is_inside & is_small & (self.half_widths <= region_half_width)
-        return is_narrow | is_foot | (self._may_be_cluster & self._is_held(low, high))
+        return is_narrow | is_foot | (self.may_be_cluster & self._is_held(low, high))
 
     def integral(
         self, is_counted: Bool[np.ndarray, " r"], low: float, high: float
@@ -229,7 +233,9 @@ class LineErrors:
         is_lorentzian = local_variance <= self.noise_variance
         borrowed = 0.0 if is_lorentzian else self._borrowed_from_hump(is_counted, low, high)
 
-        value = self.areas[is_counted].sum() + misfit - borrowed
+        value = self.areas[is_counted].sum() + misfit
+        # The straight baseline has errors too, so a small difference is only counted as an error.
+        value -= max(borrowed - STRAIGHT_BASELINE_ERROR * abs(value), 0)
         return value, quadratic_form * local_variance / 2 + squared_misfit + borrowed**2
 
     def _borrowed_from_hump(
@@ -265,12 +271,12 @@ class LineErrors:
 
         Weak lines add up in it, whether they were detected or not. The counted lines' wings are
         added, but those of a possible cluster only as far as the spectrum beside the region shows
-        them. The prior for that share has a mean of ½, and a standard deviation of ½.
+        them. The prior for that share has a mean of 0, and a standard deviation of ½.
         """
         residual_area, variance = self._residual_sum(low, high)
         value = self.areas[is_counted].sum() + residual_area
 
-        areas = self.areas * (is_counted & self._may_be_cluster)
+        areas = self.areas * (is_counted & self.may_be_cluster)
         margin = (high - low) / 2
         wide = max(low - margin, -np.pi), min(high + margin, np.pi)
         inside = areas @ _fractions_between(low, high, self.frequencies, self._rates)
@@ -282,7 +288,7 @@ class LineErrors:
         measured_share = 1 + (wide_residual - residual_area) / beside
         measured_precision = beside**2 / (wide_variance - variance)
         precision = measured_precision + 4
-        share = np.clip((measured_precision * measured_share + 2) / precision, 0, 1)
+        share = np.clip(measured_precision * measured_share / precision, 0, 1)
         return value - (1 - share) * wings, variance + wings**2 / precision
 
     def _effective_variance(

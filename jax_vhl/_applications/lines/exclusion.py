@@ -63,9 +63,18 @@ def signal_in_regions(
     signal: Complex[np.ndarray, " n"], regions: Sequence[Region]
 ) -> Complex[np.ndarray, " n"]:
     """The part of a signal whose peaks lie in the regions, wings included."""
+    if not regions:
+        return np.zeros_like(signal)
+    power, frequencies = np.abs(np.fft.fft(signal)) ** 2, bin_frequencies(len(signal))
+    # Each region's wings disturb the fit of the others. So the strongest goes first, and all but
+    # the last are fitted again once the others are known.
+    ordered = sorted(regions, key=lambda each: -power[is_excluded(frequencies, [each])].sum())
+    parts = {region: np.zeros_like(signal) for region in regions}
     remaining = signal
-    for region in regions:
-        remaining = fit_region(remaining, region).residual
+    for region in ordered + ordered[:-1]:
+        with_own = remaining + parts[region]
+        remaining = fit_region(with_own, region).residual
+        parts[region] = with_own - remaining
     return signal - remaining
 
 

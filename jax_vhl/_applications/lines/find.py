@@ -49,7 +49,8 @@ class Lines(Printable):
         multiplets: the groups of lines, in descending frequency. Each is a named tuple of its
             centre `frequency`; its `area` and that area's standard error `area_std`; its `pattern`,
             such as "s", "dt", or "m" if none is singled out; its `couplings`, in descending order;
-            the indices of its `lines`; and its `span`, from its lowest frequency to its highest.
+            the indices of its `lines`; the frequencies of its outermost lines, `low` and `high`;
+            and its `span`, which is the band that it covers.
         excluded: the regions that were set aside, and hold no lines. They are those of `exclude`,
             followed by that of a solvent's residue, if one was found.
     """

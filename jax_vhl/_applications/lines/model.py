@@ -120,7 +120,8 @@ class DecayModel:
 
     Attributes:
         y: the samples, folded into `rows` by `columns`.
-        energy: the energy of the samples outside the excluded regions.
+        samples: the samples as they were given, less their spectrum in the excluded regions.
+        energy: the energy of those.
         duration: the number of samples before the signal has died away.
         fastest_rate: the bound on a line's rate.
         prior_mean: the mean of the Gaussian prior on each shared unknown.
@@ -139,7 +140,9 @@ class DecayModel:
         self.columns = _row_length(self.n, self.duration)
         self.rows = math.ceil(self.n / self.columns)
         self.y = self.folded(y)
-        self.energy = float(np.sum(np.abs(self._outside_excluded(self.y)) ** 2))
+        self.start = settings.start
+        self.samples = self._outside_excluded(self.y).ravel()[: self.n].copy()
+        self.energy = float(np.vdot(self.samples, self.samples).real)
 
         self._splines = _spline_basis(self.y.size, self.duration)
         splines_by_row = self._splines.reshape(self.rows, self.columns, -1).mean(1)

@@ -24,6 +24,9 @@ LEAST_RELATIVE_HEIGHT = 0.025
 # A multiplet's band reaches this far beyond its outer lines, in half widths of its tallest line.
 # Chosen by judgement.
 BAND_MARGIN = 4
+# A weak, broad line under a taller peak is its pedestal, as incomplete decoupling gives a carbon,
+# if it has under this fraction of the peak's area. Chosen by judgement.
+PEDESTAL_FRACTION = 0.3
 # The shim may be blamed for a splitting below this, in Hz. Tuned; judged by benchmarks/lines.py
 # (patterns).
 LARGEST_SHIM_SPLITTING_HZ = 2.5
@@ -147,7 +150,13 @@ def _group_lines(errors: LineErrors, largest_gap: float) -> list[_LineGroup]:
         for earlier in groups:
             is_beside = earlier.low - half_gap < seed_frequency < earlier.high + half_gap
             relative_area = errors.areas[lines].sum() / errors.areas[earlier.lines].sum()
-            if is_beside and 0 < relative_area < FOOT_FRACTION:
+            is_under = (
+                abs(np.mean([earlier.low, earlier.high]) - seed_frequency)
+                < errors.half_widths[seed]
+            )
+            is_pedestal = is_under and errors.may_be_cluster[seed]
+            is_small = 0 < relative_area < (PEDESTAL_FRACTION if is_pedestal else FOOT_FRACTION)
+            if is_small and (is_beside or is_pedestal):
                 earlier.foot.extend(lines)
                 break
         else:

@@ -58,8 +58,12 @@ OVERLAP_VARIANCE = 0.1
 RIVAL_VARIANCE = 0.05
 # The most delays that are returned. Each may cost a whole fit. Chosen by judgement.
 MOST_PHASINGS = 3
-# A peak whose phase is off by this, in radians, is turned by more than overlap. Chosen by judgement.
-CLEARLY_TURNED = 0.7
+# The fewest peaks whose phases are compared. Derived: any two agree at some delay, so three must be
+# left when one is taken away.
+LEAST_COMPARED = 4
+# A peak is the odd one if the circular variance falls by this factor without it.
+# Chosen by judgement.
+ODD_IMPROVEMENT = 4
 
 
 class Phasing(NamedTuple):
@@ -120,20 +124,38 @@ def estimate_phasings(
     return [phasing_at(k) for k in chosen[:MOST_PHASINGS]]
 
 
-def most_turned_peak(
-    y: Complex[np.ndarray, " n"], duration: int, phasing: Phasing, signed: bool
-) -> float | None:
-    """The frequency of the peak that is furthest out of phase, or None if none clearly is.
+class PhaseCheck(NamedTuple):
+    """How well one phase and one delay suit the peaks of the spectrum, with no fit of its lines.
 
-    This looks at the spectrum itself, so it holds even where many lines have imitated the peak.
+    Attributes:
+        is_scattered: whether the best of them leaves more than the peaks' overlap can explain.
+        odd_frequency: that of the one peak without which the others agree, or None.
+    """
+
+    is_scattered: bool
+    odd_frequency: float | None
+
+
+def check_phases(
+    y: Complex[np.ndarray, " n"], duration: int, delay: float, signed: bool
+) -> PhaseCheck:
+    """Compare the phases of the spectrum's peaks, for delays near this one.
+
+    This holds even where a fit has imitated a peak of another phase by many lines.
     """
     frequencies, peaks = _broadened_peaks(y, duration)
-    phased = peaks * np.exp(-1j * (phasing.phase + frequencies * phasing.delay))
-    in_phase = np.abs(phased.real) if signed else phased.real
-    is_turned = in_phase < math.cos(CLEARLY_TURNED) * np.abs(phased)
-    if not is_turned.any():
-        return None
-    return float(frequencies[np.argmax((np.abs(phased) - in_phase) * is_turned)])
+    if len(peaks) < LEAST_COMPARED:
+        return PhaseCheck(False, None)
+    weights = np.sqrt(np.abs(peaks))
+    delays = delay + np.arange(-NEAR_RANGE, NEAR_RANGE, DELAY_STEP)
+    harmonic = 2 if signed else 1
+    terms = weights * np.exp(1j * harmonic * (np.angle(peaks) - np.outer(delays, frequencies)))
+    sums = terms.sum(1, keepdims=True)
+    variance = 1 - np.abs(sums).max() / weights.sum()
+    without_each = 1 - np.abs(sums - terms).max(0) / (weights.sum() - weights)
+    odd = without_each.argmin()
+    is_odd = ODD_IMPROVEMENT * without_each[odd] < variance
+    return PhaseCheck(variance > OVERLAP_VARIANCE, float(frequencies[odd]) if is_odd else None)
 
 
 def _broadened_peaks(

@@ -20,12 +20,6 @@ from .settings import LineSettings
 if TYPE_CHECKING:
     from jaxtyping import Complex
 
-# The stated delay is confirmed by a first fit that ends within this distance of it, in samples.
-# Chosen by judgement.
-CONFIRMED_DELAY = 0.25
-# That fit must also leave no more misfit than this fraction of the decay's energy, which is 3% of
-# its norm. Chosen by judgement.
-CONFIRMED_MISFIT = 1e-3
 # A delay that is further from the stated one is chosen only if it lowers the cost by this fraction
 # of the misfit, and by more than a line must. Chosen by judgement.
 LEAST_IMPROVEMENT = 0.3
@@ -69,20 +63,15 @@ def fit_decay(
         return FittedDecay(model, fit)
 
     best = fitted_from(phasings[0])
-    if not _confirms_stated_delay(best, settings.start):
-        for phasing in phasings[1:]:
-            rival = fitted_from(phasing)
-            if _is_clearly_better(rival, best):
-                best = rival
+    for phasing in phasings[1:]:
+        if best.fit.misfit_energy(best.model.noise_variance(best.fit)) <= 0:
+            break  # Only noise is left, so no other delay can do better.
+        rival = fitted_from(phasing)
+        if _is_clearly_better(rival, best):
+            best = rival
 
     model, fit, _ = best
     return FittedDecay(model, *subtract_baseline(model, _with_positive_sum(model, fit)))
-
-
-def _confirms_stated_delay(fitted: FittedDecay, start: float) -> bool:
-    model, fit, _ = fitted
-    misfit = fit.misfit_energy(model.noise_variance(fit))
-    return abs(fit.delay - start) < CONFIRMED_DELAY and misfit < CONFIRMED_MISFIT * model.energy
 
 
 def _is_clearly_better(rival: FittedDecay, best: FittedDecay) -> bool:

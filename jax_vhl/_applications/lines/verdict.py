@@ -13,9 +13,9 @@ from ..._core.outcomes import Outcome
 from .counting import LineCounter
 from .errors import LineErrors
 from .exclusion import is_excluded
-from .fit import PHASE, LineFit
+from .fit import LineFit
 from .model import TAIL_PARTS
-from .phase import Phasing, most_turned_peak
+from .phase import check_phases
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Complex
@@ -43,10 +43,16 @@ MOST_RESIDUAL_PEAKS = 100
 # Such a peak casts doubt on the lines within this multiple of the sum of its half width and theirs.
 # Chosen by judgement.
 RESIDUAL_PEAK_EXTENT = 3
+# Lines that decay faster than this, in nepers per sample, may be imitating such a peak's wings if
+# they hold most of the area. Chosen by judgement.
+IMITATING_RATE = 0.02
 
 # One peak dominates if all other lines together have under this fraction of its energy. Chosen by
 # judgement.
 DOMINATED_ENERGY = 0.1
+# It is blamed for a fit that has failed anyway if they have under this fraction. Chosen by
+# judgement.
+BLAMED_ENERGY = 0.25
 # Its misfit rivals the other lines once it has this fraction of their norm. Chosen by judgement.
 RIVAL_MISFIT = 2 * TOLERATED_DEFECT
 # Its misfit has raised the noise floor if the estimated noise variance is above this multiple of
@@ -98,17 +104,21 @@ def judge(model: LineCounter, fit: LineFit, errors: LineErrors, is_clipped: bool
 
     is_unexplained = is_too_broad or misfit > max(TOLERATED_DEFECT**2 * explained_energy, 0)
     stray_frequency = float(residual_poles[0].imag) if len(residual_poles) else None
-    if is_unexplained and stray_frequency is None:
-        phasing = Phasing(fit.shared[PHASE], fit.delay)
-        stray_frequency = most_turned_peak(
-            fit.unfolded(model.y), model.duration, phasing, model.signed
-        )
+    is_scattered = stray_frequency is not None
+    phases = check_phases(model.samples, model.duration, model.start, model.signed)
+    if phases.odd_frequency is not None:
+        stray_frequency = phases.odd_frequency
+    # Huge broad lines can imitate the dispersive wings of a peak, and then leave little residual.
+    sizes = np.abs(fit.areas)
+    is_imitated = sizes[fit.rates > IMITATING_RATE].sum() > sizes.sum() / 2
+    if is_unexplained or is_imitated:
+        is_scattered |= phases.is_scattered or phases.odd_frequency is not None
 
     if is_clipped:
         outcome = Outcome.clipped
-    elif fit.count and _is_swamped(model, fit):
+    elif fit.count and _is_swamped(model, fit, is_unexplained):
         outcome = Outcome.swamped
-    elif stray_frequency is not None:
+    elif is_scattered:
         outcome = Outcome.scattered_phase
     elif is_unexplained:
         outcome = Outcome.unexplained
@@ -175,11 +185,13 @@ def _is_near_any(errors: LineErrors, poles: Complex[np.ndarray, " k"]) -> Bool[n
     return is_near
 
 
-def _is_swamped(model: LineCounter, fit: LineFit) -> bool:
+def _is_swamped(model: LineCounter, fit: LineFit, is_unexplained: bool) -> bool:
     """Whether one peak dominates, and its misfit rivals the other lines or hides the weak ones."""
     is_other = model.apart_from_strongest(fit, fit.energies)
     energy_of_others = fit.energies[is_other].sum()
     energy_of_peak = fit.energies[~is_other].sum()
+    if is_unexplained and 0 < energy_of_others < BLAMED_ENERGY * energy_of_peak:
+        return True
     if not 0 < energy_of_others < DOMINATED_ENERGY * energy_of_peak:
         return False
 
