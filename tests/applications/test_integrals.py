@@ -75,11 +75,11 @@ def test_lines_that_are_lost_in_the_noise_add_up(noise):
     assert (stds < 2 * of_plain_sum).all()
 
 
-@pytest.mark.parametrize("true_delay", [0, 1.4])
+@pytest.mark.parametrize("true_delay", [0, 1.25])
 def test_the_fit_chooses_between_delays_that_phase_two_groups_alike(true_delay):
-    """The groups are 1/1.4 of the band apart, so 1.4 samples more turn them by a whole circle."""
-    lines = [(centre + step, 6, 1) for centre in (714, -714) for step in (-20, -10, 0, 10, 20)]
-    found = vhl.find_lines(decay(lines, t=T + true_delay * SPACING), SPACING)
+    """The groups are 0.8 of the band apart, so 1.25 samples more turn them by a whole circle."""
+    lines = [(centre + step, 6, 1) for centre in (800, -800) for step in (-12, 0, 12)]
+    found = vhl.find_lines(decay(lines, 5e-4, T + true_delay * SPACING), SPACING)
     assert found.ok
     assert found.delay / SPACING == pytest.approx(true_delay, abs=0.05)
 
