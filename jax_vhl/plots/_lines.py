@@ -81,7 +81,9 @@ def lines(
     for k, (region, value) in enumerate(zip(regions, values, strict=True)):
         inside = (hertz >= min(region)) & (hertz <= max(region))
         order = np.argsort(-place(hertz[inside]))
-        x, steps = place(hertz[inside])[order], np.cumsum(fit[inside][order])
+        # The spectrum lies on a small offset, which must not bend the curve of a low signal back.
+        upright = np.sign(value) * fit[inside][order]
+        x, steps = place(hertz[inside])[order], np.cumsum(upright - upright.min(initial=0))
         if len(x) and steps[-1]:
             y = top * (0.45 + 0.35 * steps / steps[-1] * value / (np.abs(values).max() or 1))
             ax.plot(x, y, color="C3", linewidth=0.9, label="integral" if not k else None)
