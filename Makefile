@@ -65,7 +65,7 @@ REPRODUCE = $(BIN)/jax-vhl reproduce $(if $(QUICK),--quick) --out $(TRIALS) --cp
 # SCS uses one core, so the convex panels run beside the rest. The last run only draws.
 figures: $(VENV)/.dev
 	$(REPRODUCE) --figure 1 --panel vhl anm --quiet & convex=$$!; \
-		$(REPRODUCE) --panel pgd-printed pgd auto oracle gaussian; rest=$$?; wait $$convex && exit $$rest
+		$(REPRODUCE) --panel pgd-printed pgd direct auto oracle gaussian; rest=$$?; wait $$convex && exit $$rest
 	$(REPRODUCE) --figure 1
 	mkdir -p $(PUBLISHED)
 	cp $(TRIALS)/*.png $(TRIALS)/*.csv $(PUBLISHED)

@@ -18,7 +18,7 @@ from . import values
 # These repeat names from modules that import JAX. A test checks that they agree.
 SOLVERS = ("auto", "pgd", "scaled-cg")
 RANDOM_BASES = ("dft", "rademacher", "gaussian")
-PANELS = ("vhl", "anm", "pgd-printed", "pgd", "auto", "oracle", "gaussian")
+PANELS = ("vhl", "anm", "pgd-printed", "pgd", "direct", "auto", "oracle", "gaussian")
 
 
 def parser() -> argparse.ArgumentParser:

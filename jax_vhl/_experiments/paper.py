@@ -75,6 +75,7 @@ PANELS = {
     "anm": Panel("ANM", True),
     "pgd-printed": Panel("PGD-VHL, as printed", True),
     "pgd": Panel("PGD-VHL, weighted", False),
+    "direct": Panel("DirectFit", False),
     "auto": Panel("recover", False),
     "oracle": Panel("Told the true τ", False),
     "gaussian": Panel("recover, Gaussian B", True, "gaussian"),
@@ -106,7 +107,7 @@ def panel_ranks(panel: str, protocol: Protocol) -> Sequence[int]:
 
 
 def panel_solver(panel: str, protocol: Protocol) -> dict[str, Any]:
-    if panel == "gaussian":
+    if panel in ("auto", "gaussian"):
         return {panel: _recovered}
     weighting = {"pgd": "hankel", "pgd-printed": "uniform"}.get(panel)
     return {panel: paper_pgd(1, weighting, protocol.max_steps) if weighting else panel}
@@ -137,7 +138,8 @@ def phase_counts(protocol: Protocol, panel: str, folder: Path, progress: bool) -
         progress=progress,
     )
     if not PANELS[panel].coarse:
-        path = folder / f"phase-{panel}.csv"
+        # Up to version 0.4.0, phase-auto.csv held the trials of an older search.
+        path = folder / f"phase-{'recover' if panel == 'auto' else panel}.csv"
         return _counts(
             run(protocol.s, protocol.rank, SEPARATIONS, trials=protocol.trials, path=path)
         )
