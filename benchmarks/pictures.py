@@ -1,5 +1,7 @@
 """Draws the manual's pictures into figures/: python benchmarks/pictures.py [SECTION ...]"""
 
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,6 +13,11 @@ from microscopy import bead_stack, diffracted
 from scipy.ndimage import gaussian_filter
 
 import jax_vhl as vhl
+
+
+def demo() -> None:
+    """the picture of jax-vhl demo"""
+    subprocess.run([sys.executable, "-m", "jax_vhl", "demo", "--plot=figures/demo.png"], check=True)
 
 
 def lines() -> None:
@@ -76,4 +83,4 @@ def rendered() -> None:
 
 if __name__ == "__main__":
     Path("figures").mkdir(exist_ok=True)
-    run_sections([lines, echoes, spots, rendered])
+    run_sections([demo, lines, echoes, spots, rendered])

@@ -109,12 +109,12 @@ def sizes() -> None:
     for n in SIZES:
         rows.append(_median_times(_methods(4), problems(PROBLEMS, n), 1e-5))
         _show_times(n, rows[-1])
-    figure = Figure(figsize=(6, 4), layout="constrained")
+    figure = Figure(figsize=(8, 4), layout="constrained")
     ax = figure.subplots()
     for name in rows[0]:
         ax.loglog(SIZES, [row[name][0] for row in rows], "o-", label=name)
     ax.set(xlabel="samples n", ylabel="median time (ms)", title="To an X within 1e-5, s = r = 4")
-    ax.legend()
+    figure.legend(loc="outside right upper")
     Path("figures").mkdir(exist_ok=True)
     figure.savefig("figures/speed.png", dpi=110)
 

@@ -46,7 +46,7 @@ def _add_demo_and_recover(commands: Any) -> None:
     demo.add_argument(
         "--plot", type=Path, default=Path("demo.png"), metavar="PNG", help="default: demo.png"
     )
-    demo.set_defaults(run="recovery.run_demo", cache=True)
+    demo.set_defaults(run="demo.run", cache=True)
 
     command = commands.add_parser("recover", help="find the sources in a file")
     command.set_defaults(run="recovery.run_recover", cache=True)

@@ -1,4 +1,4 @@
-"""jax-vhl demo and jax-vhl recover."""
+"""jax-vhl recover."""
 
 import argparse
 import dataclasses
@@ -10,13 +10,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from .._core.checks import check_rank
-from .._core.compilation import program
-from .._core.display import verdict_in_words
-from .._core.tables import aligned
-from .._experiments.simulate import Problem, simulate
 from .._files.limits import check_memory
 from .._files.loading.load import load
 from .._files.measurement import Measurement, basis_array
@@ -27,9 +22,7 @@ from .._solvers.fused import if_built
 from .._solvers.pgd import PGD
 from .._solvers.scaled_cg import ScaledCG
 from .._sources.arguments import model_of
-from .._sources.direct.module import DirectFit
 from .._sources.estimate import Estimate, trimmed
-from .._sources.locate import locate
 from .._sources.recover import recover
 from .._sources.strategy import FIRST_SLOTS, Size
 from . import messages, options, report
@@ -38,37 +31,6 @@ from .progress import progress
 from .region import recover_region
 
 SOLVERS = {"auto": None, "pgd": PGD, "scaled-cg": ScaledCG}
-
-
-@program(glue=True)
-def _solve_demo(key: PRNGKeyArray) -> tuple[Problem, Estimate]:
-    """The paper's pipeline, PGD-VHL and MUSIC. A least-squares fit then gives d and h."""
-    problem = simulate(key, n=64, s=4, rank=4)
-    X = PGD(4, **if_built())(problem.y, problem.B).X
-    return problem, DirectFit(4, max_swaps=0)(problem.y, problem.B, noise_std=0, init=locate(X, 4))
-
-
-def run_demo(arguments: argparse.Namespace) -> int:
-    options.check_destination(arguments.plot, [], options.PLOT_SUFFIXES)
-    print("Simulating 4 sources with unknown point spread functions: n = 64, s = 4.", flush=True)
-    with progress("Compiling and solving"):
-        problem, estimate = jax.device_get(_solve_demo(jax.random.key(arguments.seed % 2**63)))
-    columns = {
-        "true τ": problem.tau,
-        "recovered τ": estimate.tau,
-        "true |d|": np.abs(problem.d),
-        "recovered |d|": np.abs(estimate.d),
-    }
-    table = aligned(
-        {name: [f"{x:.8f}" for x in values.tolist()] for name, values in columns.items()}
-    )
-    error = np.linalg.norm(estimate.X - np.asarray(problem.X)) / np.linalg.norm(problem.X)
-    print(f"\n{table}\n\nSolved by PGD-VHL, then refined. Relative error of X: {error:.1e}.")
-    print(verdict_in_words(estimate.result, None, "recover"))
-    measurement = Measurement(np.asarray(problem.y), np.asarray(problem.B))
-    report.save_plot(arguments.plot, measurement, estimate, problem)
-    print(f"Saved {arguments.plot}")
-    return 0 if estimate.ok else 1
 
 
 def _check_size(data: Measurement, arguments: argparse.Namespace) -> None:

@@ -134,7 +134,7 @@ def as_json(data: Measurement, estimate: Estimate) -> dict[str, Any]:
     }
 
 
-def save_plot(path: Path, data: Measurement, estimate: Estimate, truth: Any = None) -> None:
+def save_plot(path: Path, data: Measurement, estimate: Estimate) -> None:
     is_line = estimate.tau.ndim == 1
     groups = multiplets(data, estimate) if is_line else []
     rows = -(-len(groups) // 4)
@@ -147,6 +147,6 @@ def save_plot(path: Path, data: Measurement, estimate: Estimate, truth: Any = No
     for k, group in enumerate(groups):
         plots.spectrum(data, estimate, axes[str(k)], sources=group)
     plots.fit(data, estimate, axes["f"])
-    plots.sources(estimate, data, truth, axes["s"])
+    plots.sources(estimate, data, ax=axes["s"])
     plots.psfs(estimate, data, axes["p"])
     save_figure(path, figure, None if estimate.ok else str(result_name(estimate.result)))
