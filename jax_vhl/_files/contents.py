@@ -21,6 +21,7 @@ class Contents(NamedTuple):
     nucleus: str = ""
     solvent: str = ""
     may_have_nulls: bool = True  # whether a zero within a sweep may stand for a missing sample
+    is_uneven: bool = False  # whether the file itself says that its samples lie on no grid
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"

@@ -1,6 +1,7 @@
 """Questions around a fit: how many sources are there, and how well could they be located?"""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -50,6 +51,7 @@ def cramer_rao_bound(
 
     The noise is complex, normal and white. The bound is infinite where the data would not determine
     the sources. For `demix`, give `tau`, `d`, `h` and `B` as lists with an entry for each basis.
+    `decay`, `parameters` and `shared` then do not apply.
 
     Args:
         tau: the true locations, of shape (r,), or (r, d) in d dimensions.
@@ -72,6 +74,12 @@ def cramer_rao_bound(
     if isinstance(B, list | tuple) and isinstance(h, list | tuple) and np.ndim(h[0]) == 2:
         if positions is not None:
             raise ValueError("positions takes one basis, since demix needs an even grid.")
+        if not (decay is None and parameters is None and not shared):
+            warnings.warn(
+                "decay, parameters and shared are ignored with several bases. The bound is that of "
+                "undamped sources that each have an h of their own.",
+                stacklevel=2,
+            )
         return _demixed_bound(tau, d, h, B, noise_std, mask)
 
     tau = as_array(tau, "tau")

@@ -119,3 +119,15 @@ def test_a_journal_of_version_1_resumes(run):
     assert table.startswith(finished)
     found = [float(row["location"]) for row in csv.DictReader(table.splitlines())]
     assert_allclose(found, 12 + np.arange(40) / 4, atol=0.1)
+
+
+def test_a_result_with_positions_on_no_physical_axis_is_loaded_with_them(tmp_path):
+    rng = np.random.default_rng(0)
+    places = np.sort(rng.uniform(0, 40, 32))
+    np.savez(tmp_path / "data.npz", y=np.exp(-2j * np.pi * 0.2 * places), x=places)
+    data = vhl.load(tmp_path / "data.npz", axis_var="x", uneven=True)
+    any_estimate = vhl.DirectFit(1)(np.exp(-0.5j * np.arange(32)), np.ones((32, 1), complex))
+    vhl.save_result(tmp_path / "saved.npz", any_estimate, data)
+    again = vhl.load(tmp_path / "saved.npz")
+    np.testing.assert_allclose(again.positions, places - places[0])
+    np.testing.assert_allclose(again.B, data.B)

@@ -149,6 +149,8 @@ def test_demixing_gives_each_source_to_its_user():
     bases = [p.B for p in users]
     truth = ([getattr(p, name) for p in users] for name in ("tau", "d", "h"))
     bounds = vhl.cramer_rao_bound(*truth, bases, users[0].noise_std)
+    with pytest.warns(UserWarning, match="ignored with several bases"):
+        vhl.cramer_rao_bound(*truth, bases, users[0].noise_std, shared=True)
     for ranks in ([1, 3], [None, 3], None):
         for e, p, bound in zip(vhl.demix(users[0].y, bases, ranks), users, bounds, strict=True):
             assert e.ok

@@ -186,8 +186,8 @@ def _load(
     path: Path, basis: str | os.PathLike[str] | None, options: _Options, are_traces: bool
 ) -> Measurement:
     band, stride, axis, spacing = options.band, options.stride, options.axis, options.spacing
-    keep_padding, uneven = options.keep_padding, options.uneven
     contents = _contents(path, options, wants_basis=basis is None)
+    keep_padding, uneven = options.keep_padding, options.uneven or contents.is_uneven
     is_plain = basis is None or str(basis).lower().startswith(("constant", "decay", "voigt"))
     may_be_decay = is_plain and contents.B is None and axis != "frequency" and not keep_padding
     contents = split_records(contents, options.records, may_be_decay)

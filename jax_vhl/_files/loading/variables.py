@@ -202,6 +202,9 @@ def read_variables(
     if VERSION_KEY in file.variables:
         has_channels = "channels" in file.variables and file.read("channels", "").item()
         channels, is_planar = "rows" if has_channels else "none", False
+    was_saved_uneven = VERSION_KEY in file.variables and "positions" in file.variables
+    if was_saved_uneven:
+        axis_name = axis_name or "positions"
     contents = Contents(y)
     if choices.names:
         contents = _table(y, choices.names)
@@ -235,7 +238,7 @@ def read_variables(
         saved = (float(file.read(name, "").item()) for name in ("carrier", "centre_ppm"))
         contents = contents._replace(settings=dict(zip(("carrier", "centre"), saved, strict=True)))
     form = f"the variable {y_name!r}" + f", with {contents.form}" * bool(contents.form)
-    return contents._replace(form=form).noted(*file.notes)
+    return contents._replace(form=form, is_uneven=was_saved_uneven).noted(*file.notes)
 
 
 def _with_step(
