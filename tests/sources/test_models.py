@@ -147,7 +147,7 @@ def test_channels_share_tau_and_weigh_themselves(tmp_path):
 def test_demixing_gives_each_source_to_its_user():
     users = vhl.simulate(jax.random.key(0), 64, 2, [1, 3], basis="gaussian", snr_db=30)
     bases = [p.B for p in users]
-    truth = ([getattr(p, name) for p in users] for name in ("tau", "d", "h"))
+    truth = [[getattr(p, name) for p in users] for name in ("tau", "d", "h")]
     bounds = vhl.cramer_rao_bound(*truth, bases, users[0].noise_std)
     with pytest.warns(UserWarning, match="ignored with several bases"):
         vhl.cramer_rao_bound(*truth, bases, users[0].noise_std, shared=True)
