@@ -45,6 +45,7 @@ plugins:
 nav:
   - index.md
   - getting-started.md
+  - which.md
   - The core:
       - model.md
       - direct.md
