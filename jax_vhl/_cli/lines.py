@@ -84,21 +84,20 @@ def _delay(text: str | None) -> float | None:
     return seconds
 
 
-def _residue_notes(
+def _exclusion_notes(
     found: LineAnalysis, data: Measurement, asked: list[tuple[float, float]]
 ) -> list[str]:
-    """A note for each region that was set aside without having been asked for."""
+    """A note for each region that was set aside, which says why if --exclude did not name it."""
     notes = []
     for region in found.excluded:
-        if any(low <= np.mean(region) <= high for low, high in asked):
-            continue
         edges = "{:.0f} to {:.0f} Hz".format(*region)
         if data.carrier:
             edges = "{:.2f} to {:.2f} ppm".format(*np.sort(data.ppm(np.array(region))))
-        notes.append(
-            f"{edges} was set aside, since a peak there has another phase, as a suppressed "
-            "solvent's has. Any other signal there is missing too. --exclude sets the region."
-        )
+        note = f"{edges} was set aside, so no signal there is in the integrals or the report."
+        if not any(low <= np.mean(region) <= high for low, high in asked):
+            note += " A peak there has another phase, as a suppressed solvent's has."
+            note += " --exclude sets the region."
+        notes.append(note)
     return notes
 
 
@@ -131,7 +130,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.out:
         write_lines(arguments.out, lines_record(found, found.outcome, found.outcomes, data))
 
-    notes = [*data.notes, *_residue_notes(found, data, excluded)]
+    notes = [*data.notes, *_exclusion_notes(found, data, excluded)]
     if arguments.signed:
         notes.append(SIGN_NOTE)
     unit = None

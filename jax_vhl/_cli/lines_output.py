@@ -99,7 +99,8 @@ def as_text(
         parts += [aligned(table), ""]
     hidden = len(found.multiplets) - len(shown)
     summary = (
-        f"{len(found.area)} lines leave {found.residual:.2%} of the decay. ± is one standard error."
+        f"{len(found.area)} lines fit the decay, with a residual of {found.residual:.2%}. "
+        "± is one standard error."
     )
     if hidden:
         summary += f" {hidden} weak multiplets are left to --json and --out."

@@ -40,7 +40,12 @@ def given_unit(
     else:
         area = multiplet.area if multiplet else 0.0
     if not area:
-        raise ValueError(f"--protons names {typed}, and no line lies there.")
+        hint = (
+            f" A bare number is in Hz; for a shift, write {typed}ppm."
+            if typed[-1].isdigit()
+            else ""
+        )
+        raise ValueError(f"--protons names {typed}, and no line lies there.{hint}")
 
     notes = []
     parent = satellite_parent(multiplet.frequency if multiplet else place, area, found)

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 def echoes(found: "Echoes | EchoAnalysis", ax: "Axes | None" = None, *, unit: str = "") -> "Axes":
     """The trace, the fit, the echoes, and under them the residual.
 
+    Of a complex trace, the magnitudes are drawn.
+
     Args:
         found: what `find_echoes` returned.
         ax: the Matplotlib axes to draw on. None makes new ones.
@@ -24,19 +26,22 @@ def echoes(found: "Echoes | EchoAnalysis", ax: "Axes | None" = None, *, unit: st
     """
     ax = axes_or_new(ax)
     (factor, prefix) = si_prefix(found.sample_times) if unit == "s" else (1, "")
-    x, trace, fit = found.sample_times / factor, found.trace.real, found.fit.real
-    gated = np.where(np.isfinite(fit), trace, np.nan)
+    is_complex = np.iscomplexobj(found.trace)
+    x, trace, fit = found.sample_times / factor, found.trace, found.fit
     left = np.where(found.used, trace - fit, np.nan)
+    if is_complex:
+        trace, fit, left = np.abs(trace), np.abs(fit), np.abs(left)
+    gated = np.where(np.isfinite(fit), trace, np.nan)
     low, high = np.nanmin(gated), max(np.nanmax(gated), found.amplitude.max(initial=-np.inf))
     span = high - low or 1.0
     ax.plot(x, trace, color="0.85", linewidth=1)
     ax.plot(x, gated, color="0.6", linewidth=2, label="trace")
     ax.plot(x, fit, color="C0", linewidth=0.9, label="fit")
     ax.plot(x, left + low - 0.2 * span, color="0.25", linewidth=0.8, label="residual, moved down")
-    base = np.nanmedian(fit)
+    base = 0 if is_complex else np.nanmedian(fit)
     ax.plot(found.peak_time / factor, base + found.amplitude, "v", color="C3", label="echoes")
     ax.set(ylim=(low - 0.45 * span, max(high, base + high) + 0.05 * span), title="Trace and echoes")
     ax.set(xlabel=f"time ({prefix}{unit})" if unit else "time")
-    ax.set_ylabel("real part" if np.iscomplexobj(found.trace) else "amplitude")
+    ax.set_ylabel("magnitude" if is_complex else "amplitude")
     legend_above(ax, 4)
     return ax

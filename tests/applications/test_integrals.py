@@ -98,7 +98,7 @@ def test_a_solvents_residue_spoils_only_its_own_region(hertz, area):
     assert found.area == pytest.approx([each[2] for each in COMPOUND], rel=0.01)
     [(low, high)] = found.excluded
     assert low < hertz < high
-    assert found.integral(-150, 50)[1] == pytest.approx(4, rel=0.1)
+    assert found.integral(hertz - 2, hertz + 2)[1] == pytest.approx(4, rel=0.1)
 
 
 @pytest.mark.slow
@@ -120,6 +120,7 @@ def test_an_excluded_region_may_hold_anything():
     np.testing.assert_allclose(found.excluded, [(-540, -500), (30, 100)])
     areas = [found.integral(hertz - 20, hertz + 20)[0] for hertz, *_ in COMPOUND]
     assert areas == pytest.approx([each[2] for each in COMPOUND], rel=0.03)
+    assert found.integral(-530, -510)[1] == pytest.approx(5, rel=0.1)
     assert np.std(y - found.fit) == pytest.approx(0.005, rel=0.2)
 
 

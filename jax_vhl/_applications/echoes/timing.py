@@ -7,7 +7,8 @@ hypotheses for what follows it:
 - the fit is right, and there are no paths but its own;
 - a hidden path lies at some delay, and diffuse multipath of some power follows that.
 
-Each is tried with the pulse taken as exact, and with an allowance for its mismatch. Every amplitude
+Each is tried with the pulse taken as exact, and again with the fitted attenuations and an allowance
+for mismatch. For a real trace it is also tried with those attenuations alone. Every amplitude
 has a Gaussian prior, so under each hypothesis the samples are Gaussian, and the likelihood of a
 delay has a closed form. The sum over the hypotheses is the delay's posterior.
 
@@ -54,7 +55,8 @@ HIDDEN_STEP = 0.2
 # The longest gap before a hidden path that is tried, in cells. One that is later hardly pulls on
 # the first. Chosen by judgement.
 LONGEST_GAP = 3.0
-# The prior odds that the fit is right, against a hidden path. They are low since the fit was chosen
+# The prior odds that the fit is right, against each set of hidden paths.
+# They are low since the fit was chosen
 # to suit these samples. Tuned; judged by `simulated` in benchmarks/first_paths.py.
 ODDS_OF_FIT = 0.1
 # The prior's mean gap between the first path and a hidden one, in cells. Chosen by judgement.
@@ -87,7 +89,7 @@ LONGEST_LEAD_IN = 128
 
 
 class Timing(NamedTuple):
-    """The median and the standard deviation of a delay's posterior, in samples."""
+    """The median of a delay's posterior, and the RMS distance from that, in samples."""
 
     delay: float
     std: float
@@ -121,7 +123,8 @@ def time_first_path(detector: EchoDetector, fit: EchoFit) -> Timing | None:
 def _posterior(hypotheses: _Hypotheses) -> Timing:
     """Sum over the hypotheses, and summarise what that leaves for each trial delay."""
     log_terms = np.r_[hypotheses.with_exact_pulse(), hypotheses.with_mismatch()]
-    # A real echo's loss is physical, while a complex echo's tilt mostly stands for a hidden path.
+    # A real echo's loss is physical, while a complex echo's tilt mostly stands for a hidden path,
+    # and so is not taken as exact.
     if hypotheses.detector.is_real:
         log_terms = np.r_[log_terms, hypotheses.with_losses()]
     trials = hypotheses.trials
@@ -134,7 +137,8 @@ def _posterior(hypotheses: _Hypotheses) -> Timing:
 class _Hypotheses:
     """The log-probabilities of the window: a row for each hypothesis, a column for each trial.
 
-    Covariances are kept doubled, since each of two real parts has half of a complex variance.
+    A name that starts with `of_` is a covariance. All are kept doubled, since each of two real
+    parts has half of a complex variance.
 
     Attributes:
         trials: the delays that are tried for the first path, which are densest at `first`.

@@ -10,8 +10,9 @@ import numpy as np
 if TYPE_CHECKING:
     from jaxtyping import Complex, Float, Inexact
 
-# The chance that white noise yields a tone. It is high, since a false tone costs about as little
-# accuracy as a missed one. Chosen by judgement.
+# The chance that white noise yields a tone at one of its Fourier frequencies. Between them, complex
+# noise doubles it. It is high, since a false tone costs about as little accuracy as a missed one.
+# Chosen by judgement.
 FALSE_TONE = 0.05
 # The most tones, besides the offset. Chosen by judgement.
 MOST_TONES = 5
@@ -26,30 +27,30 @@ class Tones(NamedTuple):
     amplitudes: Complex[np.ndarray, " k"]
     is_real: bool
 
-    def __call__(self, samples: np.ndarray) -> Inexact[np.ndarray, " m"]:
-        total = _exponentials(samples, self.frequencies) @ self.amplitudes
+    def __call__(self, indices: np.ndarray) -> Inexact[np.ndarray, " m"]:
+        total = _exponentials(indices, self.frequencies) @ self.amplitudes
         return total.real if self.is_real else total
 
 
-def fit_tones(samples: np.ndarray, values: Inexact[np.ndarray, " m"]) -> Tones:
+def fit_tones(indices: np.ndarray, values: Inexact[np.ndarray, " m"]) -> Tones:
     """An offset, and a tone at each peak of the periodogram that is too high for white noise.
 
     Tones are added one at a time, and all amplitudes are fitted again by least squares.
 
     Args:
-        samples: the indices at which there are values, in ascending order.
+        indices: the samples at which there are values, in ascending order.
         values: the noise there.
     """
     is_real = not np.iscomplexobj(values)
-    length = 2 ** math.ceil(math.log2(OVERSAMPLING * (np.ptp(samples) + 1)))
+    length = 2 ** math.ceil(math.log2(OVERSAMPLING * (np.ptp(indices) + 1)))
     # The periodogram of white noise is exponentially distributed, with a value for each sample.
-    threshold = math.log(len(samples) / FALSE_TONE)
+    threshold = math.log(len(indices) / FALSE_TONE)
     frequencies = np.zeros(1)
     for _ in range(MOST_TONES + 1):
-        amplitudes = np.linalg.lstsq(_exponentials(samples, frequencies), values)[0]
+        amplitudes = np.linalg.lstsq(_exponentials(indices, frequencies), values)[0]
         tones = Tones(frequencies, amplitudes, is_real)
         residual = np.zeros(length, values.dtype)
-        residual[samples - samples[0]] = values - tones(samples)
+        residual[indices - indices[0]] = values - tones(indices)
         periodogram = np.abs(np.fft.fft(residual)) ** 2
         if periodogram.max() <= threshold * periodogram.mean():
             break
@@ -58,5 +59,5 @@ def fit_tones(samples: np.ndarray, values: Inexact[np.ndarray, " m"]) -> Tones:
     return tones
 
 
-def _exponentials(samples: np.ndarray, frequencies: np.ndarray) -> Complex[np.ndarray, "m k"]:
-    return np.exp(2j * np.pi * np.outer(samples, frequencies))
+def _exponentials(indices: np.ndarray, frequencies: np.ndarray) -> Complex[np.ndarray, "m k"]:
+    return np.exp(2j * np.pi * np.outer(indices, frequencies))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Sequence, Sized
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,14 +14,14 @@ from ..._core.scalars import check_number
 from ..._core.threads import one_thread
 from ..._core.tracers import is_traced
 from ..clipping import unclipped
-from .counting import LineCounter
-from .errors import Doubt, LineErrors
-from .exclusion import Region, fit_region
+from .errors import LineErrors
+from .exclusion import Region, joined
 from .fit import LineFit
 from .multiplets import Multiplet, find_multiplets
+from .residue import Attempt, with_stray_peak_explained
 from .search import fit_decay
 from .settings import LineSettings
-from .verdict import LineVerdict, judge
+from .verdict import judge
 
 if TYPE_CHECKING:
     from jaxtyping import ArrayLike, Bool, Complex, Float
@@ -31,16 +31,6 @@ LEAST_SAMPLES = 32
 # A fit is exact if it leaves no more than this fraction of the decay's energy. The samples are then
 # not clipped, even if their extremes repeat, as those of an undamped tone do. Chosen by judgement.
 EXACT_FIT_COST = 1e-12
-# The half-width of the region that is set aside around a solvent's residue, in Hz. Chosen by
-# judgement, as about what presaturation bleaches.
-RESIDUE_HALF_WIDTH_HZ = 20.0
-# It may cover at most this fraction of the spectrum. Chosen by judgement.
-MOST_SET_ASIDE = 0.1
-# A residue is a single line if that misses no more than this fraction of the region's energy.
-# Chosen by judgement.
-MOST_RESIDUE_MISFIT = 0.2
-# Its phase must differ from the other lines' by this, in radians. Chosen by judgement.
-LEAST_RESIDUE_PHASE = 0.3
 # The caller's excluded regions may cover at most this fraction of the spectrum, since the noise is
 # measured in the rest. Chosen by judgement.
 MOST_EXCLUDED = 0.9
@@ -82,15 +72,6 @@ class LineAnalysis:
         return integral_between(low, high, self.errors, self.spacing, self.y)
 
 
-class _Judged(NamedTuple):
-    """A fit with its errors and its verdict."""
-
-    model: LineCounter
-    fit: LineFit
-    errors: LineErrors
-    verdict: LineVerdict
-
-
 def analyse_decay(
     y: ArrayLike,
     spacing: float,
@@ -129,25 +110,20 @@ def analyse_decay(
         if progress:
             progress(fit.count, fit.cost**0.5)
 
-    def judged_with(settings: LineSettings) -> _Judged:
+    def attempt_with(settings: LineSettings) -> Attempt:
         model, fit, doubts = fit_decay(samples / area_unit, settings, report)
         errors = LineErrors(model, fit, doubts)
         is_clipped = has_flat_extreme and fit.cost > EXACT_FIT_COST
-        return _Judged(model, fit, errors, judge(model, fit, errors, is_clipped))
+        return Attempt(model, fit, errors, judge(model, fit, errors, is_clipped))
 
     with one_thread():
-        judged = judged_with(settings)
-        may_be_mended = judged.verdict.outcome not in (Outcome.converged, Outcome.clipped)
-        if may_be_mended and judged.verdict.stray_frequency is not None:
-            judged = _with_stray_peak_explained(
-                judged, judged_with, samples / area_unit, settings, frequency_unit
-            )
-        model, fit, errors, verdict = judged
+        model, fit, errors, verdict = with_stray_peak_explained(
+            attempt_with(settings), attempt_with, samples / area_unit, settings, frequency_unit
+        )
         multiplets = find_multiplets(model, fit, errors, frequency_unit, area_unit)
-    # `model.y` lacks the baseline, and the residual lacks what is left in the excluded regions.
-    of_lines = fit.g * fit.lorentzians
-    set_aside = (model.folded(samples / area_unit) - model.y) + (model.y - of_lines - fit.residual)
-    fitted = area_unit * fit.unfolded(of_lines + set_aside)
+    # What is neither the lines nor the residual is the baseline, and the excluded regions' signal.
+    fitted = samples - area_unit * fit.unfolded(fit.residual)
+    baseline = fitted - area_unit * fit.unfolded(fit.g * fit.lorentzians)
 
     # The fit's lines ascend in frequency, and an NMR spectrum is read in descending order. A rate
     # is half of a full width.
@@ -169,56 +145,13 @@ def analyse_decay(
         shape=fit.unfolded(fit.g),
         y=samples,
         fit=fitted,
-        baseline=area_unit * fit.unfolded(set_aside),
+        baseline=baseline,
         multiplets=multiplets,
         errors=errors,
         excluded=tuple(
             (frequency_unit * low, frequency_unit * high) for low, high in model.excluded
         ),
     )
-
-
-def _with_stray_peak_explained(
-    judged: _Judged,
-    judged_with: Callable[[LineSettings], _Judged],
-    y: Complex[np.ndarray, " n"],
-    settings: LineSettings,
-    frequency_unit: float,
-) -> _Judged:
-    """Mend a fit with a peak of another phase, if that is a solvent's, or else name the cause.
-
-    A suppressed solvent is at the carrier, where it may have any shape and any phase. A peak
-    elsewhere is set aside only if it is a single line of another phase, and does not simply
-    point down.
-    """
-    frequency = judged.verdict.stray_frequency
-    assert frequency is not None
-    half_width = RESIDUE_HALF_WIDTH_HZ / frequency_unit
-    is_at_carrier = abs(frequency) < half_width
-    signed = dataclasses.replace(settings, signed=True)
-    may_point_down = judged.verdict.outcome is Outcome.scattered_phase and not settings.signed
-    if may_point_down and not is_at_carrier and judged_with(signed).verdict.outcome.ok:
-        return judged._replace(verdict=judged.verdict.renamed(Outcome.negative_line))
-
-    centre = 0.0 if is_at_carrier else frequency
-    region = centre - half_width, centre + half_width
-    if half_width > MOST_SET_ASIDE * np.pi:
-        return judged
-    mended = judged_with(dataclasses.replace(settings, excluded=(*settings.excluded, region)))
-    if not mended.verdict.outcome.ok or not mended.fit.count:
-        return judged
-    beside_lines = y - mended.fit.unfolded(mended.fit.g * mended.fit.lorentzians)
-    as_one, as_several = fit_region(beside_lines, region, most=1), fit_region(beside_lines, region)
-    energy = np.vdot(beside_lines, beside_lines).real - as_several.cost
-    if not as_one.count:
-        return judged
-    area = as_one.amplitudes[0] * np.exp(-as_one.poles[0] * mended.fit.delay) / mended.fit.g[0, 0]
-    is_one_line = as_one.cost - as_several.cost < MOST_RESIDUE_MISFIT * energy
-    is_turned = abs(np.angle(area)) > LEAST_RESIDUE_PHASE
-    if not (is_at_carrier or (is_one_line and is_turned)):
-        return judged
-    mended.errors.doubts.append(Doubt(centre, float(abs(area))))
-    return mended
 
 
 def integral_between(
@@ -262,10 +195,10 @@ def _checked_samples(y: ArrayLike) -> Complex[np.ndarray, " n"]:
 
 
 def _checked_regions(
-    exclude: Sequence[tuple[float, float]], frequency_unit: float
+    exclude: Sequence[tuple[float, float]] | None, frequency_unit: float
 ) -> tuple[Region, ...]:
     """The caller's regions in radians per sample, cut to the band, with overlapping ones joined."""
-    if not len(exclude):
+    if exclude is None or (isinstance(exclude, Sized) and not len(exclude)):
         return ()
     try:
         edges = np.array(exclude, float) / frequency_unit
@@ -274,20 +207,16 @@ def _checked_regions(
     if edges.ndim != 2 or edges.shape[1] != 2 or np.isnan(edges).any():
         raise ValueError(f"exclude must be a list of (low, high) pairs, not {exclude!r}.")
 
-    regions: list[Region] = []
-    for low, high in sorted(np.clip(np.sort(edges), -np.pi, np.pi).tolist()):
-        if low == high:
-            raise ValueError(
-                "A region to exclude is empty, or lies outside the spectrum, which runs from "
-                f"{-np.pi * frequency_unit:.6g} to {np.pi * frequency_unit:.6g} Hz."
-            )
-        if regions and low <= regions[-1][1]:
-            low, earlier_high = regions.pop()
-            high = max(high, earlier_high)
-        regions.append((low, high))
+    edges = np.clip(np.sort(edges), -np.pi, np.pi)
+    if (edges[:, 0] == edges[:, 1]).any():
+        raise ValueError(
+            "A region to exclude is empty, or lies outside the spectrum, which runs from "
+            f"{-np.pi * frequency_unit:.6g} to {np.pi * frequency_unit:.6g} Hz."
+        )
+    regions = joined([(low, high) for low, high in edges.tolist()])
     if sum(high - low for low, high in regions) > MOST_EXCLUDED * 2 * np.pi:
         raise ValueError("The regions to exclude cover nearly all of the spectrum.")
-    return tuple(regions)
+    return regions
 
 
 def _norm(y: Complex[np.ndarray, " n"]) -> float:

@@ -43,7 +43,7 @@ def subtract_baseline(model: LineCounter, fit: LineFit) -> tuple[LineFit, list[D
     area differs by without them.
     """
     is_baseline = _is_baseline(model, fit)
-    # A line at the bound may be only a part of one that is broader still.
+    # A line at `FASTEST_RATE` may be only a part of one that is broader still.
     is_suspect = (is_baseline | (fit.rates >= FASTEST_RATE)) & (
         np.abs(fit.frequencies) < FILTER_EDGE
     )
@@ -77,7 +77,8 @@ def subtract_baseline(model: LineCounter, fit: LineFit) -> tuple[LineFit, list[D
 def _is_baseline(model: LineCounter, fit: LineFit) -> Bool[np.ndarray, " r"]:
     """True for the broad, low lines that can be ringing or background.
 
-    Within the band that is taken to have happened only if some line's rate is at its bound.
+    A line is low beside the reference line: see `LineCounter.reference_strength`. Away from the
+    filter's edge, a distorted baseline shows itself by driving some line to `FASTEST_RATE`.
     """
     # A Lorentzian's energy is proportional to its height squared times its width.
     heights = np.sqrt(fit.energies / model.half_widths(fit))

@@ -63,7 +63,9 @@ def find_broad_signals(model: LineCounter, narrow: LineFit) -> list[BroadSignal]
     head = (narrow.unfolded(narrow.residual) / narrow.g[0, 0])[:HEAD_SAMPLES]
     # A broad signal raises the whole spectrum, and so the usual estimate of the noise.
     later = narrow.unfolded(narrow.residual)[narrow.n // 2 :]
-    noise_variance = min(model.noise_variance(narrow), float(np.mean(np.abs(later) ** 2)))
+    noise_variance = model.noise_variance(narrow)
+    if model.given_noise_variance is None:
+        noise_variance = min(noise_variance, float(np.mean(np.abs(later) ** 2)))
     threshold = LEAST_STRENGTH * model.critical_ratio * noise_variance
     least_area = LEAST_AREA * model.reference_strength(narrow, np.abs(narrow.areas))
 
@@ -96,7 +98,7 @@ def _best_line(
     rates = np.geomspace(SLOWEST_SIGNAL_RATE, FASTEST_SIGNAL_RATE, TRIAL_RATES)
     frequencies = bin_frequencies(TRIAL_FREQUENCIES)
     # The envelopes start at 1, so that a late first sample cannot make them underflow.
-    envelopes = np.exp(-np.outer(rates, times - delay))
+    envelopes = np.exp(-np.outer(rates, np.arange(len(head))))
     envelopes[:, :SUSPECT_SAMPLES] = 0
     unit_energies = (envelopes**2).sum(1, keepdims=True)
     products = fft(envelopes * head, TRIAL_FREQUENCIES) * np.exp(-1j * frequencies * delay)
@@ -127,6 +129,7 @@ def _is_one_lorentzian(
         np.sum(np.abs(np.fft.fft(taper * each)[is_near]) ** 2) / len(head)
         for each in (head, head - signal.head)
     )
+    # The taper leaves about one independent value in every two bins.
     bins = is_near.sum()
     of_noise = noise_variance * np.mean(taper**2) * (bins + NOISE_SIGMAS * np.sqrt(2 * bins))
     return bool(after - of_noise < (1 - LEAST_EXPLAINED) * before)

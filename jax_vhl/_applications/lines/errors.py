@@ -34,8 +34,9 @@ BASELINE_WIDTH_RATIO = 5.0
 FOOT_FRACTION = 0.15
 # On a hump, a line is a foot if it is wider than the tallest by this factor. Chosen by judgement.
 FOOT_WIDTH_RATIO = 2
-# A peak can borrow at most this multiple of the hump's area in its region. Chosen by judgement.
-MOST_BORROWED = 2
+# On a hump, the correction is at most this multiple of the hump's area in the region.
+# Chosen by judgement.
+MOST_EXCESS = 2
 # The relative error of an integral above a straight baseline, on a hump that curves. Tuned;
 # judged by benchmarks/lines.py (integrals, compounds).
 STRAIGHT_BASELINE_ERROR = 0.03
@@ -71,10 +72,13 @@ BARELY_DETECTED = 4
 # A region is integrated by the plain sum if such lines hold this fraction of its area.
 # Chosen by judgement.
 MOST_WEAK_FRACTION = 0.25
+# The prior standard deviation of the share of a possible cluster's wings that is real.
+# Chosen by judgement.
+WING_SHARE_STD = 0.5
 
 
 class Doubt(NamedTuple):
-    """An area that is added to the error of every integral over its frequency."""
+    """An area that may be missing or wrong, and adds to the error of each integral across it."""
 
     frequency: float
     area: float
@@ -231,22 +235,24 @@ class LineErrors:
         squared_misfit = max(residual_area**2 - MISFIT_SIGNIFICANCE**2 * of_noise, 0)
         misfit = np.sign(residual_area) * np.sqrt(squared_misfit)
         is_lorentzian = local_variance <= self.noise_variance
-        borrowed = 0.0 if is_lorentzian else self._borrowed_from_hump(is_counted, low, high)
+        excess = 0.0 if is_lorentzian else self._excess_on_hump(is_counted, low, high)
 
         value = self.areas[is_counted].sum() + misfit
         # The straight baseline has errors too, so a small difference is only counted as an error.
-        value -= max(borrowed - STRAIGHT_BASELINE_ERROR * abs(value), 0)
-        return value, quadratic_form * local_variance / 2 + squared_misfit + borrowed**2
+        value -= max(excess - STRAIGHT_BASELINE_ERROR * abs(value), 0)
+        return value, quadratic_form * local_variance / 2 + squared_misfit + excess**2
 
-    def _borrowed_from_hump(
-        self, is_counted: Bool[np.ndarray, " r"], low: float, high: float
-    ) -> float:
+    def _excess_on_hump(self, is_counted: Bool[np.ndarray, " r"], low: float, high: float) -> float:
         """By how much the lines exceed the spectrum above a straight baseline, on a broad hump.
 
         Unresolved couplings widen a peak, but give it no wings. A Lorentzian that is fitted to it
         has them, and the lines of a hump can make room for them, so that the residual shows
         nothing. The plain method draws a straight baseline between the region's edges. Such wings
-        then lose as much area within the region as they have beyond it.
+        then lose as much area within the region as they have beyond it, so they count twice.
+
+        The *hump* is the broad lines that do not count, and the *feet* are the broad ones that do.
+        The feet count with their whole area. The plain method would see only what they and the
+        hump have above its baseline, so the difference is excess too.
         """
         fractions = _fractions_between(low, high, self.frequencies, self._rates)
         is_hump = ~is_counted & (self.half_widths > BASELINE_WIDTH_FRACTION * (high - low) / 2)
@@ -262,7 +268,7 @@ class LineErrors:
         edge_heights = (self._rates / np.pi / (self._rates**2 + offsets**2)).mean(0)
         above_baseline = self.areas * (fractions - (high - low) * edge_heights)
         of_feet = self.areas[is_foot].sum() - above_baseline[is_foot | is_hump].sum()
-        return float(np.clip(2 * excess_wings + of_feet, 0, MOST_BORROWED * max(hump, 0)))
+        return float(np.clip(2 * excess_wings + of_feet, 0, MOST_EXCESS * max(hump, 0)))
 
     def _plain_integral(
         self, is_counted: Bool[np.ndarray, " r"], low: float, high: float
@@ -271,7 +277,7 @@ class LineErrors:
 
         Weak lines add up in it, whether they were detected or not. The counted lines' wings are
         added, but those of a possible cluster only as far as the spectrum beside the region shows
-        them. The prior for that share has a mean of 0, and a standard deviation of ½.
+        them. That share has a Gaussian prior with a mean of 0.
         """
         residual_area, variance = self._residual_sum(low, high)
         value = self.areas[is_counted].sum() + residual_area
@@ -287,7 +293,7 @@ class LineErrors:
         wings = areas.sum() - inside
         measured_share = 1 + (wide_residual - residual_area) / beside
         measured_precision = beside**2 / (wide_variance - variance)
-        precision = measured_precision + 4
+        precision = measured_precision + 1 / WING_SHARE_STD**2
         share = np.clip(measured_precision * measured_share / precision, 0, 1)
         return value - (1 - share) * wings, variance + wings**2 / precision
 

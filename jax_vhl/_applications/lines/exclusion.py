@@ -45,6 +45,17 @@ def is_excluded(
     return is_inside
 
 
+def joined(regions: Sequence[Region]) -> tuple[Region, ...]:
+    """The regions in ascending order, with those that overlap made one."""
+    separate: list[Region] = []
+    for low, high in sorted(regions):
+        if separate and low <= separate[-1][1]:
+            low, earlier_high = separate.pop()
+            high = max(high, earlier_high)
+        separate.append((low, high))
+    return tuple(separate)
+
+
 def bin_frequencies(bins: int) -> Float[np.ndarray, " bins"]:
     """The frequency of each bin of an FFT, in radians per sample."""
     return 2 * np.pi * np.fft.fftfreq(bins)
@@ -63,19 +74,25 @@ def signal_in_regions(
     signal: Complex[np.ndarray, " n"], regions: Sequence[Region]
 ) -> Complex[np.ndarray, " n"]:
     """The part of a signal whose peaks lie in the regions, wings included."""
+    parts = (each.signal for each in fit_regions(signal, regions))
+    return sum(parts, start=np.zeros_like(signal))
+
+
+def fit_regions(signal: Complex[np.ndarray, " n"], regions: Sequence[Region]) -> list[Exponentials]:
+    """The exponentials of each region.
+
+    Each region's wings disturb the fit of the others. So the strongest goes first, and all but the
+    last are fitted again once the others are known.
+    """
     if not regions:
-        return np.zeros_like(signal)
+        return []
     power, frequencies = np.abs(np.fft.fft(signal)) ** 2, bin_frequencies(len(signal))
-    # Each region's wings disturb the fit of the others. So the strongest goes first, and all but
-    # the last are fitted again once the others are known.
     ordered = sorted(regions, key=lambda each: -power[is_excluded(frequencies, [each])].sum())
-    parts = {region: np.zeros_like(signal) for region in regions}
-    remaining = signal
+    fits: dict[Region, Exponentials] = {}
     for region in ordered + ordered[:-1]:
-        with_own = remaining + parts[region]
-        remaining = fit_region(with_own, region).residual
-        parts[region] = with_own - remaining
-    return signal - remaining
+        of_others = sum(fit.signal for other, fit in fits.items() if other != region)
+        fits[region] = fit_region(signal - of_others, region)
+    return list(fits.values())
 
 
 def fit_region(
@@ -96,7 +113,9 @@ def fit_region(
         # The wing of a line outside the region is highest at the region's edge, and is no peak.
         is_peak = is_inside & (power > np.roll(power, 1)) & (power > np.roll(power, -1))
         peak = int(np.argmax(power * is_peak))
-        # The other lines' wings raise the level here as noise would.
+        # The other lines' wings raise the level here as noise would. The lower quartile of three
+        # times the region shows them, and not its own peaks. The median of noise is ln 2 of
+        # its mean.
         beside = power[is_excluded(frequencies, [(2 * low - high, 2 * high - low)])]
         level = max(np.median(power), np.quantile(beside, 0.25) if len(beside) else 0) / math.log(2)
         if not is_peak[peak] or power[peak] < LEAST_PEAK_POWER * level:

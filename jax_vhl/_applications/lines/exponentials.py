@@ -35,6 +35,10 @@ class Exponentials:
     def count(self) -> int:
         return len(self.poles)
 
+    @property
+    def signal(self) -> Complex[np.ndarray, " n"]:
+        return self.amplitudes @ self.table
+
 
 class ExponentialModel:
     """A signal and the bounds on its poles, as `fitting.refine` needs them.

@@ -52,7 +52,8 @@ class Lines(Printable):
             the indices of its `lines`; the frequencies of its outermost lines, `low` and `high`;
             and its `span`, which is the band that it covers.
         excluded: the regions that were set aside, and hold no lines. They are those of `exclude`,
-            followed by that of a solvent's residue, if one was found.
+            and that of a solvent's residue if one was found. A peak in one is missing from any
+            integral across it, whose error then includes the peak's area.
     """
 
     frequency: Float[np.ndarray, " r"]

@@ -11,7 +11,7 @@ from ..fitting import count
 from .baseline import subtract_baseline
 from .counting import LineCounter
 from .errors import Doubt
-from .exclusion import bin_frequencies, is_excluded, notched, signal_in_regions
+from .exclusion import Region, bin_frequencies, fit_regions, is_excluded, notched, signal_in_regions
 from .fit import PHASE, LineFit
 from .model import signal_duration
 from .phase import Phasing, estimate_phasings
@@ -62,6 +62,7 @@ def fit_decay(
             fit = count(model, model.evaluate(fit.areas, fit.poles, fit.shared), report)
         return FittedDecay(model, fit)
 
+    # The first is the nearest to the stated delay, so it is kept unless another is clearly better.
     best = fitted_from(phasings[0])
     for phasing in phasings[1:]:
         if best.fit.misfit_energy(best.model.noise_variance(best.fit)) <= 0:
@@ -71,7 +72,19 @@ def fit_decay(
             best = rival
 
     model, fit, _ = best
-    return FittedDecay(model, *subtract_baseline(model, _with_positive_sum(model, fit)))
+    fit, doubts = subtract_baseline(model, _with_positive_sum(model, fit))
+    return FittedDecay(model, fit, [*doubts, *_excluded_peaks(y, fit, settings.excluded)])
+
+
+def _excluded_peaks(
+    y: Complex[np.ndarray, " n"], fit: LineFit, regions: Sequence[Region]
+) -> list[Doubt]:
+    """The peaks that were set aside, whose areas any integral across them lacks."""
+    doubts: list[Doubt] = []
+    for peaks in fit_regions(y - fit.unfolded(fit.g * fit.lorentzians), regions):
+        areas = np.abs(peaks.amplitudes * np.exp(-peaks.poles * fit.delay))
+        doubts += map(Doubt, peaks.poles.imag, areas)
+    return doubts
 
 
 def _is_clearly_better(rival: FittedDecay, best: FittedDecay) -> bool:
