@@ -118,7 +118,7 @@ class Estimate(Printable):
             return batch_report("Estimate", self.result, rank=self.rank, residual=self.residual)
         remarks = [fit_in_words(self)]
         if self.missed:
-            place = np.asarray(self.missed_tau).round(5)
+            place = np.asarray(self.missed_tau, float).round(5)
             remarks.append(f"A clear source is left out, near τ = {place}.")
         results = results_at(self.results, found_rows(self))
         rank = int(self.rank)
