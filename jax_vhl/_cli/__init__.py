@@ -8,9 +8,11 @@ import argparse
 import contextlib
 import importlib
 import io
+import os
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Iterator, Sequence
 
 from .._core.text import printable
@@ -18,8 +20,8 @@ from .arguments import parser
 
 __all__ = ["main", "parser"]
 
-# The exit status for input that is refused, which is argparse's own.
-BAD_INPUT = 2
+# The exit status of a run that is refused or cannot finish. It is argparse's own for bad input.
+ERROR = 2
 # By the shell's convention, a process that a signal ends has this status plus the signal's number.
 KILLED_BY_SIGNAL = 128
 INTERRUPTED = KILLED_BY_SIGNAL + signal.SIGINT
@@ -57,6 +59,27 @@ def _run(arguments: argparse.Namespace) -> int:
         return run(arguments)
 
 
+def _error_message(error: Exception) -> str:
+    """The cause of an error, and then its notes, which say what was kept and how to go on."""
+    cause = str(error)
+    if (
+        isinstance(error, MemoryError)
+        or "out of memory" in cause.lower()
+        or "RESOURCE_EXHAUSTED" in cause
+    ):
+        cause = OUT_OF_MEMORY
+    return "\n".join(map(printable, [cause, *getattr(error, "__notes__", ())]))
+
+
+def _flush_or_drop_output() -> None:
+    """Drop what cannot be printed. Python would try again as it ends, and exit with status 120."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
@@ -65,16 +88,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         with _unwinding_when_terminated():
-            return _run(arguments)
+            status = _run(arguments)
+        sys.stdout.flush()  # A full disk may show only now.
+        return status
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        is_out_of_memory = (
-            isinstance(error, MemoryError)
-            or "out of memory" in str(error).lower()
-            or "RESOURCE_EXHAUSTED" in str(error)
-        )
-        message = OUT_OF_MEMORY if is_out_of_memory else printable(str(error))
-        print(f"jax-vhl: error: {message}", file=sys.stderr)
-        return BAD_INPUT
+        _flush_or_drop_output()
+        print(f"jax-vhl: error: {_error_message(error)}", file=sys.stderr)
+        return ERROR
+    except Exception:
+        # This is a bug. Python's own status for it, 1, would say that the run had finished.
+        traceback.print_exc()
+        return ERROR
     except KeyboardInterrupt as stop:
         print("jax-vhl: interrupted.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         return INTERRUPTED

@@ -1,9 +1,12 @@
 """jax-vhl complete."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
 import sys
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -158,9 +161,38 @@ def _save_plot(path: Path, record: dict[str, Any]) -> None:
     options.save_figure(path, figure, None if record["ok"] else record["result"])
 
 
+def _save_npz(path: Path, record: dict[str, Any]) -> None:
+    with atomic_write(path) as file:
+        np.savez(file, **record)
+
+
+def _save_experiment(
+    arguments: argparse.Namespace, record: dict[str, Any], plane: Plane, places: np.ndarray
+) -> None:
+    """Write a Bruker folder, in which the increments at `places` are those that were measured."""
+    rows = record["ser"].reshape(len(record["observed"]), plane.parts, -1).copy()
+    rows[places] = plane.experiment.decays.reshape(len(places), *rows.shape[1:])
+    about = {name: to_json(record[name]) for name in (FORMAT_KEY, "ok", "result", "observed")}
+    write_experiment(arguments.out, arguments.file, plane.experiment, rows, about)
+
+
+@contextlib.contextmanager
+def _rescuing(record: dict[str, Any]) -> Iterator[None]:
+    """If the block fails to save the record, try the system's temporary folder, and say where."""
+    try:
+        yield
+    except Exception as error:
+        with contextlib.suppress(OSError):
+            spare = Path(tempfile.mkdtemp(prefix="jax_vhl_")) / "filled.npz"
+            _save_npz(spare, record)
+            error.add_note(f"The filled samples are in {spare} instead.")
+        raise
+
+
 def run(arguments: argparse.Namespace) -> int:
+    """Run jax-vhl complete, and return its exit status."""
     inputs = [arguments.file, arguments.schedule or arguments.file]
-    is_folder = arguments.out is not None and not arguments.out.suffix
+    is_folder = arguments.out is not None and (not arguments.out.suffix or arguments.out.is_dir())
     if is_folder:
         check_new_folder(arguments.out, arguments.file)
     else:
@@ -179,6 +211,15 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError(f"A decay needs at least 4 samples, not {y.shape[-1]}.")
     filled = _filled(y, mask, plane, arguments)
     record = _record(filled, mask, plane)
+
+    # The samples are saved first, since printing and drawing may fail too.
+    outputs = options.FailedOutputs()
+    if arguments.out:
+        with outputs.writing(arguments.out), _rescuing(record):
+            if is_folder and plane:
+                _save_experiment(arguments, record, plane, places)
+            else:
+                _save_npz(arguments.out, record)
 
     form = "An array" if plane is None else f"Bruker, {plane.experiment.quadrature}"
     reading = f"{form}; {record['y'][..., 0].size} decays with {mask.sum()} of {len(mask)} samples."
@@ -201,14 +242,8 @@ def run(arguments: argparse.Namespace) -> int:
             verdict_in_words(filled.result, None, ""),
             sep="\n",
         )
-    if is_folder and plane:
-        rows = record["ser"].reshape(len(mask), plane.parts, -1)
-        rows[places] = plane.experiment.decays.reshape(len(places), *rows.shape[1:])
-        about = {name: to_json(record[name]) for name in (FORMAT_KEY, "ok", "result", "observed")}
-        write_experiment(arguments.out, arguments.file, plane.experiment, rows, about)
-    elif arguments.out:
-        with atomic_write(arguments.out) as file:
-            np.savez(file, **record)
     if arguments.plot:
-        _save_plot(arguments.plot, record)
+        with outputs.writing(arguments.plot):
+            _save_plot(arguments.plot, record)
+    outputs.raise_if_any()
     return 0 if filled.ok else 1

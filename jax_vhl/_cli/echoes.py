@@ -8,6 +8,7 @@ import functools
 import math
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from .._core.outcomes import OK_NAMES, Outcome, trusted_column, verdict_line
 from .._core.tables import aligned, with_error
 from .._core.text import csv_bytes, printable
 from .._core.workers import map_in_processes
+from .._files import fingerprints
 from .._files.loading.load import REAL_NOTE
 from .._files.loading.units import band_edges
 from .._files.measurement import Measurement
@@ -173,6 +175,12 @@ class _EchoOutputs(StreamedOutputs):
         sources = (dict(zip(FIELDS, row, strict=True)) for row in rows)
         self.write(FIELDS, csv_bytes(rows), sources, len(rows))
 
+    def print_unsaved_rows(self) -> None:
+        """After an error, print the finished rows if they have gone nowhere else."""
+        if self.shown and not self.arguments.out:
+            label = "time" if self.arguments.pulse is None else "delay"
+            print(_table(self.traces.about, self.shown, label, several=True))
+
     def finish(self, notes: list[str]) -> None:
         """Print the table or end the JSON, with the verdict of the worst trace."""
         assert self.worst is not None
@@ -206,10 +214,11 @@ class _EchoOutputs(StreamedOutputs):
         print(*lines, "", table, "", ending, last_line, sep="\n")
 
 
-def _finder(arguments: argparse.Namespace, traces: Traces, pulse: Measurement | None) -> EchoFinder:
-    data = traces.about
+def _finder(
+    arguments: argparse.Namespace, data: Measurement, pulse: Measurement | None
+) -> EchoFinder:
     band = band_edges(arguments.band, "frequency" if data.axis == "time" else "index")
-    finder = EchoFinder(
+    return EchoFinder(
         data.spacing,
         None if pulse is None else pulse.y,
         band_edges(arguments.gate, data.axis, "--gate"),
@@ -220,21 +229,44 @@ def _finder(arguments: argparse.Namespace, traces: Traces, pulse: Measurement | 
         arguments.noise_std,
         arguments.dynamic_range,
     )
-    if pulse is None and traces.length > 1:
-        count = int(np.clip(LEARNT_SAMPLES // data.y.shape[-1], 2, LEARNT_TRACES))
-        with progress("Learning the pulse"):
-            finder.learn(
-                [
-                    traces.read(k)
-                    for k in np.unique(np.linspace(0, traces.length - 1, count).astype(int))
-                ]
-            )
-    return finder
+
+
+def _learn_pulse(finder: EchoFinder, traces: Traces) -> None:
+    """Teach the finder one pulse, from traces that are spread over the file."""
+    count = int(np.clip(LEARNT_SAMPLES // traces.about.y.shape[-1], 2, LEARNT_TRACES))
+    spread = np.unique(np.linspace(0, traces.length - 1, count).astype(int))
+    with progress("Learning the pulse"):
+        finder.learn([traces.read(index) for index in spread])
+
+
+def _solve_remaining(solve: Callable[[np.ndarray], Part], outputs: _EchoOutputs) -> None:
+    """Solve and record each trace that the journal does not hold."""
+    from tqdm import tqdm
+
+    traces, table = outputs.traces, outputs.table
+    is_single = traces.length == 1
+    remaining = range(table.done, traces.length)
+    parts = map_in_processes(solve, map(traces.read, remaining), len(remaining))
+    bar = tqdm(
+        total=traces.length,
+        initial=table.done,
+        disable=is_single,
+        unit="trace",
+        delay=2,
+        mininterval=0.1 if sys.stderr.isatty() else 10,
+    )
+    ticker = progress("Finding echoes") if is_single else contextlib.nullcontext()
+    with contextlib.closing(parts), bar, ticker:
+        for part in parts:
+            is_first_refused = "refusal" in part and not table.done
+            if is_first_refused and (is_single or np.isfinite(traces.read(0)).all()):
+                raise ValueError(part["refusal"])  # It is about the settings.
+            outputs.record(part)
+            bar.update()
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from tqdm import tqdm
-
+    """Run jax-vhl echoes, and return its exit status."""
     inputs = [arguments.file, arguments.pulse or arguments.file]
     options.check_destination(arguments.out, inputs, (".csv",))
     options.check_destination(arguments.plot, inputs, options.PLOT_SUFFIXES)
@@ -243,7 +275,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError("Traces are 1-D, so --channels must be rows or columns.")
     with progress(f"Reading {arguments.file.name}"):
         traces = open_traces(arguments.file, **reading | {"channels": arguments.channels or "auto"})
-    data, length = traces.about, traces.length
+    data = traces.about
     pulse, notes = _reference(arguments, data), [note for note in data.notes if note != REAL_NOTE]
     if data.axis != "time":
         notes.append(
@@ -251,28 +283,27 @@ def run(arguments: argparse.Namespace) -> int:
         )
     if are_magnitudes(traces.read(0)):
         notes.append(MAGNITUDES_NOTE)
-    finder = _finder(arguments, traces, pulse)
+
+    def hash_input(path: Path, show: fingerprints.ShowProgress) -> str:
+        opened = traces if path is arguments.file else open_traces(path, decimal=arguments.decimal)
+        return fingerprints.of_traces(opened, show)
+
+    finder = _finder(arguments, data, pulse)
     solve = functools.partial(_part, finder, pulse.start if pulse else 0.0, arguments.first)
-    with contextlib.ExitStack() as closing:
-        table = closing.enter_context(resumable_table(arguments))
+    with resumable_table(arguments, hash_input) as table:
         outputs = _EchoOutputs(arguments, traces, table)
         outputs.replay()
-        if length == 1:
-            closing.enter_context(progress("Finding echoes"))
-        remaining = range(table.done, length)
-        parts = map_in_processes(solve, map(traces.read, remaining), len(remaining))
-        closing.enter_context(contextlib.closing(parts))
-        bar = {"unit": "trace", "delay": 2, "mininterval": 0.1 if sys.stderr.isatty() else 10}
-        for part in tqdm(parts, total=length, initial=table.done, disable=length == 1, **bar):
-            if (
-                "refusal" in part
-                and not table.done
-                and (length == 1 or np.isfinite(traces.read(0)).all())
-            ):
-                raise ValueError(part["refusal"])  # It is about the settings.
-            outputs.record(part)
+        if pulse is None and traces.length > 1:
+            _learn_pulse(finder, traces)
+        try:
+            _solve_remaining(solve, outputs)
+        except Exception:
+            outputs.print_unsaved_rows()
+            raise
     outputs.finish(notes)
     if arguments.plot and outputs.drawn is not None:
-        drawn = finder(traces.read(outputs.drawn))
-        _save_plot(arguments.plot, traces, outputs.peaks, drawn, arguments.first)
+        with outputs.pictures.writing(arguments.plot):
+            drawn = finder(traces.read(outputs.drawn))
+            _save_plot(arguments.plot, traces, outputs.peaks, drawn, arguments.first)
+    outputs.pictures.raise_if_any()
     return 1 if outputs.failures else 0

@@ -1,12 +1,13 @@
 """jax-vhl examples: a small simulated file for each command, in its instrument's format."""
 
 import argparse
-import shutil
+import os
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
+from .._core.atomic import atomic_write, check_folder_writable, check_writable
 from .._core.extras import require
 from .._files.formats.bruker_writer import write_simulated
 
@@ -85,16 +86,30 @@ def _frames(folder: Path, rng: np.random.Generator) -> str:
     return "stack.tif, beads.tif: astigmatic spots on four tilted rings, and beads 50 nm a plane"
 
 
+def _check_nearest_folder(folder: Path) -> None:
+    """Check that this folder can be written in, or else the one in which it would be made."""
+    nearest = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
+    if not nearest.is_dir():
+        raise ValueError(f"Cannot write {folder}: {nearest} is not a folder.")
+    check_folder_writable(nearest, folder)
+
+
 def run(arguments: argparse.Namespace) -> int:
+    """Run jax-vhl examples. No file is written unless all can be."""
+    _check_nearest_folder(arguments.folder)
     with tempfile.TemporaryDirectory() as name:
         writers, made = (_sweep, _decay, _plane, _channels, _frames), Path(name)
         about = [write(made, np.random.default_rng(0)) for write in writers]
         files = {x: arguments.folder / x.relative_to(made) for x in made.rglob("*") if x.is_file()}
         for file, target in files.items():
+            _check_nearest_folder(target.parent)
+            if target.parent.is_dir():
+                check_writable(target)
             if target.exists() and target.read_bytes() != file.read_bytes():
                 raise ValueError(f"{target} exists, and is never overwritten. Name a new folder.")
         for file, target in files.items():
             target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, target)
+            with atomic_write(target) as copy:
+                copy.write(file.read_bytes())
     print(f"Wrote into {arguments.folder}:", *about, sep="\n  ")
     return 0

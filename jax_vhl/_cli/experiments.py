@@ -1,14 +1,17 @@
 """jax-vhl sweep and jax-vhl reproduce."""
 
 import argparse
+import contextlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._core.atomic import check_writable
 from .._core.extras import require
 from .._core.scalars import check_count, check_shape
 from .._core.tables import aligned
@@ -18,6 +21,22 @@ from .._experiments.sweep import sweep
 from .._files.limits import check_memory
 
 CELL = ["n", "n_b", "s", "rank", "separation", "snr_db", "basis", "solver"]
+# The arguments that go to `sweep` as they are.
+SWEEP_SETTINGS = (
+    "n",
+    "s",
+    "rank",
+    "separation",
+    "snr_db",
+    "basis",
+    "solver",
+    "trials",
+    "seed",
+    "effort",
+    "noise_known",
+    "timed",
+    "chunk_size",
+)
 
 
 def _split_cpu(asked: int | None) -> None:
@@ -58,7 +77,24 @@ def _join(address: str, processes: int | None, number: int | None) -> None:
     )
 
 
+@contextlib.contextmanager
+def _saying_how_to_resume(saved_in: Path) -> Iterator[None]:
+    """Add to a full disk, a lack of memory or an interrupt that finished trials are not lost."""
+    try:
+        yield
+    except (OSError, MemoryError, KeyboardInterrupt, jax.errors.JaxRuntimeError) as error:
+        error.add_note(
+            f"Any finished trials are in {saved_in}. The same command goes on from there, and "
+            "needs no --resume."
+        )
+        raise
+
+
 def run_sweep(arguments: argparse.Namespace) -> int:
+    """Run jax-vhl sweep, and return its exit status."""
+    # A file that exists, or that of a distributed run, is checked when the first process opens it.
+    if not arguments.coordinator and not arguments.out.is_file():
+        check_writable(arguments.out)
     _split_cpu(arguments.cpu_devices)
     for shape in arguments.n:
         check_memory(
@@ -68,32 +104,16 @@ def run_sweep(arguments: argparse.Namespace) -> int:
         _join(arguments.coordinator, arguments.processes, arguments.process_id)
     elif arguments.processes is not None or arguments.process_id is not None:
         raise ValueError("--processes and --process-id need --coordinator.")
-    names = (
-        "n",
-        "s",
-        "rank",
-        "separation",
-        "snr_db",
-        "basis",
-        "solver",
-        "trials",
-        "seed",
-        "effort",
-    )
-    table = sweep(
-        **{
-            name: getattr(arguments, name)
-            for name in (*names, "noise_known", "timed", "chunk_size")
-        },
-        path=arguments.out,
-        progress=not arguments.quiet,
-    )
+    settings = {name: getattr(arguments, name) for name in SWEEP_SETTINGS}
+    with _saying_how_to_resume(arguments.out):
+        table = sweep(**settings, path=arguments.out, progress=not arguments.quiet)
     if jax.process_index() == 0:
         print(f"{_summary(table, arguments.trials)}\nSaved {len(table)} trials in {arguments.out}")
     return 0
 
 
 def run_reproduce(arguments: argparse.Namespace) -> int:
+    """Run jax-vhl reproduce, and return its exit status."""
     from .._experiments.reproduce import reproduce
 
     _split_cpu(arguments.cpu_devices)
@@ -101,6 +121,10 @@ def run_reproduce(arguments: argparse.Namespace) -> int:
         require("cvxpy", "convex")
     protocol = paper.QUICK if arguments.quick else paper.Protocol()
     folder = arguments.out or Path("figures/quick" if arguments.quick else "figures")
-    for path in reproduce(folder, protocol, arguments.figure, arguments.panel, not arguments.quiet):
+    with _saying_how_to_resume(folder / "trials"):
+        written = reproduce(
+            folder, protocol, arguments.figure, arguments.panel, not arguments.quiet
+        )
+    for path in written:
         print(f"Saved {path}")
     return 0

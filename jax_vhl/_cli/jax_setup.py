@@ -17,5 +17,8 @@ def configured_jax(keep_compilations: bool) -> Iterator[None]:
             yield
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower():
-            raise MemoryError(str(error)) from error
+            shortage = MemoryError(str(error))
+            for note in getattr(error, "__notes__", ()):
+                shortage.add_note(note)
+            raise shortage from error
         raise

@@ -1,10 +1,11 @@
 """What several commands do with their flags: regions, destinations and figures."""
 
-import os
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._core.atomic import atomic_write
+from .._core.atomic import atomic_write, check_writable
 from .._files.loading.units import band_edges, quantity
 from .._files.measurement import Measurement
 
@@ -27,7 +28,7 @@ READING = (
 def in_hertz(
     region: tuple[str | None, str | None], data: Measurement, flag: str
 ) -> tuple[float, float]:
-    """An edge with no unit has the other's."""
+    """The edges of a region of a spectrum, in Hz. An edge with no unit has the other's."""
     if None in region:
         raise ValueError(f"{flag} needs both edges, such as 6ppm:9ppm or 100Hz:300Hz.")
     words = [str(edge).strip() for edge in region]
@@ -44,26 +45,47 @@ def in_hertz(
 
 
 def check_destination(path: Path | None, inputs: list[Path], suffixes: tuple[str, ...]) -> None:
-    """Before the work, so that none is lost to a mistyped path."""
+    """Refuse an output that cannot be written. Call it before the work, so that none is lost."""
     if path is None:
         return
     if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
         raise ValueError(f"{path} is an input file, and is never overwritten. Choose another name.")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(
-            f"Cannot write {path}: it must name a file in a folder that exists and is writable."
-        )
+    check_writable(path)
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"Cannot write {path}: its name must end in {', '.join(suffixes)}.")
 
 
+class FailedOutputs:
+    """Holds back the error of one output, so that the work goes on and the others are written."""
+
+    def __init__(self) -> None:
+        self._messages: list[str] = []
+
+    @contextlib.contextmanager
+    def writing(self, path: Path) -> Iterator[None]:
+        """A block that draws or saves `path`. An error ends the block, and nothing else."""
+        try:
+            yield
+        except Exception as error:
+            cause = str(error).rstrip(".") or type(error).__name__
+            notes = getattr(error, "__notes__", ())
+            self._messages += [f"Could not write {path}: {cause}.", *notes]
+
+    def raise_if_any(self) -> None:
+        """Raise the errors that were held back. Call it when everything else is done."""
+        if self._messages:
+            raise OSError(" ".join([*self._messages, "The other outputs are complete."]))
+
+
 def new_figure(width: float, height: float) -> Any:
+    """A Matplotlib figure of this size in inches, which needs no display."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
 
 
 def save_figure(path: Path, figure: Any, failure: str | None) -> None:
+    """Save a figure. `failure` names a result that is not ok, and becomes its title."""
     if failure:
         figure.suptitle(f"NOT ok: {failure}", color="C3")
     with atomic_write(path) as file:

@@ -19,12 +19,16 @@ def progress(task: str) -> Iterator[Callable[[str], None]]:
     """
     started, finished, on_terminal = time.monotonic(), threading.Event(), sys.stderr.isatty()
 
-    detail = [""]
+    detail = ""
+
+    def show(words: str) -> None:
+        nonlocal detail
+        detail = f"; {words}"
 
     def tick() -> None:
         pause, line = QUIET_SECONDS, ""
         while not finished.wait(pause):
-            line = f"{printable(task)}... {time.monotonic() - started:.0f} s{detail[-1]}".ljust(
+            line = f"{printable(task)}... {time.monotonic() - started:.0f} s{detail}".ljust(
                 len(line) * on_terminal
             )
             print(line, end="\r" if on_terminal else "\n", file=sys.stderr, flush=True)
@@ -35,7 +39,7 @@ def progress(task: str) -> Iterator[Callable[[str], None]]:
     ticker = threading.Thread(target=tick, daemon=True)
     ticker.start()
     try:
-        yield lambda words: detail.append(f"; {words}")
+        yield show
     finally:
         finished.set()
         ticker.join()

@@ -18,14 +18,15 @@ from .._core.outcomes import OK_NAMES, Outcome, verdict_line
 from .._core.results import result_name
 from .._core.tables import MOST_ROWS, aligned
 from .._files.formats.tiff import Choice
-from .._files.frames import open_stack, read_whole
+from .._files.frames import read_whole
+from .._files.movie import open_movie
 from .._files.resumable import Resumable
 from .._files.saved import to_json
 from .._sources.models.family import Family
 from ..plots._rendering import Rendering
 from . import messages, options
 from .progress import progress
-from .streaming import Part, StreamedOutputs, resumable_table
+from .streaming import Part, StreamedOutputs, resumable_table, skipped_notes
 
 PSFS = {"gaussian": families.gaussian, "astigmatic": families.astigmatic}
 
@@ -124,13 +125,16 @@ class _SpotOutputs(StreamedOutputs):
     def finish(self, outcome: Outcome, reading: str, notes: list[str]) -> None:
         """Save the rendering, and print the first rows or end the JSON."""
         if self.rendering:
-            figure = options.new_figure(10, 9.5)
-            self.rendering.draw(figure)
-            options.save_figure(self.arguments.render, figure, None)
+            with self.pictures.writing(self.arguments.render):
+                figure = options.new_figure(10, 9.5)
+                self.rendering.draw(figure)
+                options.save_figure(self.arguments.render, figure, None)
         doubts = [f"{self.doubtful} of {self.total} spots are doubtful."] if self.doubtful else []
         if self.arguments.json:
             about = {"location_unit": "px", "read_as": reading, "notes": notes + doubts}
-            self.end_json(messages.verdict_fields(outcome, (), "spots") | about)
+            skipped = [{"frame": number, "reason": why} for number, why in self.refused.items()]
+            verdict = messages.verdict_fields(outcome, (), "spots")
+            self.end_json(verdict | about | {"skipped": skipped})
             return
         print(*messages.preamble(reading, notes), "", sep="\n")
         if self.total:
@@ -160,9 +164,9 @@ def run(arguments: argparse.Namespace) -> int:
     finder = SpotFinder(family, gain, offset, read_noise, None, excess, arguments.saturation)
     beads = {} if arguments.psf in PSFS else {"psf": Path(arguments.psf)}
     with contextlib.ExitStack() as closing:
-        stack = closing.enter_context(open_stack(arguments.file, choice))
+        movie = closing.enter_context(open_movie(arguments.file, choice))
+        stack, first = movie.stack, movie.typical
         wanted = _wanted(arguments.frames, stack.length)
-        first = stack.read(wanted[0])
         finder.check_camera(first.shape)
         table = closing.enter_context(resumable_table(arguments, **beads))
         outputs = _SpotOutputs(arguments, family, first.shape, table)
@@ -182,12 +186,13 @@ def run(arguments: argparse.Namespace) -> int:
         bar = {"unit": "frame", "disable": arguments.quiet or len(wanted) == 1}
         for index, frame, spots in tqdm(found, total=len(wanted), initial=table.done, **bar):
             if isinstance(spots, ValueError):
-                part = {"frame": index + 1, "refusal": str(spots)}
+                part = {"frame": index + 1, "refusal": movie.damage.get(index, str(spots))}
             else:
                 name = result_name(spots.result)
                 part = {"frame": index + 1, "result": name, "spots": Rows.packed(spots)}
                 if plot:
-                    _save_plot(plot, frame, spots)
+                    with outputs.pictures.writing(plot):
+                        _save_plot(plot, frame, spots)
                 plot = None
             outputs.record(part)
         failures, refused = outputs.failures, outputs.refused
@@ -205,11 +210,7 @@ def run(arguments: argparse.Namespace) -> int:
             f"{finder.defects.sum()} pixels were left out of every frame. They are hot or dead, "
             "alone or in lines, or hold a time stamp."
         )
-    if refused:
-        notes.append(
-            f"{len(refused)} frame(s) were skipped: {messages.listed(list(refused))}. "
-            f"{next(iter(refused.values()))}"
-        )
+    notes += skipped_notes(refused)
     worst = max(
         failures,
         key=lambda name: len(failures[name]),
@@ -219,4 +220,5 @@ def run(arguments: argparse.Namespace) -> int:
         f"{len(wanted)} frame(s) of {' x '.join(map(str, first.shape))} pixels, {first.dtype}."
     )
     outputs.finish(Outcome[worst], reading, notes)
+    outputs.pictures.raise_if_any()
     return 1 if failures or refused else 0

@@ -6,24 +6,67 @@ that memory does not grow with the file.
 
 import abc
 import argparse
+import collections
 import json
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from .._core.text import csv_bytes
-from .._files.resumable import Resumable
+from .._files import fingerprints
+from .._files.resumable import Part, Resumable
+from . import messages
+from .options import FailedOutputs
+from .progress import progress
 
-Part = dict[str, Any]
-"""What one trace or frame leaves in the journal. It must be plain JSON."""
+__all__ = ["Part", "StreamedOutputs", "resumable_table", "skipped_notes"]
 
+# The most reasons for skipping frames that get a note each. Chosen by judgement.
+MOST_REASONS = 10
+MIGRATED_NOTE = (
+    "Note: the journal has format 1, which can check only parts of an input. If an input has "
+    "changed since that run, start again without --resume."
+)
 # These arguments do not change the table's rows, so a run may resume with others.
 _NOT_SETTINGS = ("out", "plot", "render", "json", "quiet", "resume", "run", "cache")
 
 
-def resumable_table(arguments: argparse.Namespace, **inputs: Any) -> Resumable:
-    """The table of --out. A run goes on only from one with the same inputs and settings."""
+def resumable_table(
+    arguments: argparse.Namespace,
+    hash_input: Callable[[Path, fingerprints.ShowProgress], str] = fingerprints.of_frames,
+    **inputs: Any,
+) -> Resumable:
+    """The table of --out. A run goes on only from one with the same inputs and settings.
+
+    Args:
+        arguments: the command's. Each path among them is an input, unless it names an output.
+        hash_input: gives the hash of an input's whole content.
+        inputs: further paths, by the names of the arguments that hold them as text.
+    """
     asked = {name: value for name, value in vars(arguments).items() if name not in _NOT_SETTINGS}
-    return Resumable(arguments.out, asked | inputs, arguments.resume)
+    asked |= inputs
+    hashes = {}
+    for name, value in asked.items():
+        if arguments.out and isinstance(value, Path):
+            with progress(f"Taking the checksum of {value.name}") as show:
+                hashes[name] = hash_input(value, show)
+    return Resumable(arguments.out, asked, hashes, arguments.resume)
+
+
+def skipped_notes(reasons: dict[int, str]) -> list[str]:
+    """Notes that name the skipped frames, given the reason for each by its number."""
+    by_reason = collections.defaultdict(list)
+    for number, reason in reasons.items():
+        by_reason[reason].append(number)
+    groups = list(by_reason.items())
+    if len(groups) > MOST_REASONS:
+        others = sorted(number for _, numbers in groups[MOST_REASONS:] for number in numbers)
+        groups[MOST_REASONS:] = [("--json gives the reason for each.", others)]
+    return [
+        f"{len(numbers)} frame(s) were skipped: {messages.listed(numbers)}. {reason}"
+        for reason, numbers in groups
+    ]
 
 
 class StreamedOutputs(abc.ABC):
@@ -33,12 +76,14 @@ class StreamedOutputs(abc.ABC):
 
     Attributes:
         total: the number of rows so far.
+        pictures: holds back the error of a picture until the rows are safe.
     """
 
     def __init__(self, arguments: argparse.Namespace, table: Resumable) -> None:
         self.arguments = arguments
         self.table = table
         self.total = 0
+        self.pictures = FailedOutputs()
         self._has_begun = False
 
     @abc.abstractmethod
@@ -47,6 +92,8 @@ class StreamedOutputs(abc.ABC):
 
     def replay(self) -> None:
         """Add the parts that an interrupted run had finished."""
+        if self.table.was_migrated:
+            print(MIGRATED_NOTE, file=sys.stderr)
         for part in self.table.finished():
             self.add(part)
 

@@ -12,6 +12,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
 Input = TypeVar("Input")
@@ -55,10 +56,20 @@ def in_order(tasks: Iterable[Callable[[], Answer]], most_in_flight: int) -> Iter
         tasks: a lazy iterable. Taking an item starts a task, and calling the item waits for that
             task's answer.
         most_in_flight: the most tasks that have been started and not yet waited for.
+
+    If a task cannot be started, the answers of the earlier ones are yielded before the error.
     """
     in_flight: collections.deque[Callable[[], Answer]] = collections.deque()
-    for wait in tasks:
-        in_flight.append(wait)
+    unstarted = iter(tasks)
+    while True:
+        try:
+            in_flight.append(next(unstarted))
+        except StopIteration:
+            break
+        except Exception:
+            for wait in in_flight:
+                yield wait()
+            raise
         if len(in_flight) >= most_in_flight:
             yield in_flight.popleft()()
     while in_flight:
@@ -96,6 +107,7 @@ def map_in_processes(
 
     The function must not use JAX, which does not survive a fork. `count` is the number of inputs.
     If they are too little work to pay for starting processes, all are solved in this one.
+    A worker that is killed raises a ChildProcessError.
     """
     remaining = iter(inputs)
     seconds_each = 0.0
@@ -114,14 +126,19 @@ def map_in_processes(
     batches = iter(lambda: list(itertools.islice(remaining, batch_size)), [])
     context = multiprocessing.get_context(method)
     pool = concurrent.futures.ProcessPoolExecutor(cores(), context, _start_worker, (function,))
-    with warnings.catch_warnings():
-        # Python and JAX warn of a fork in a process that has threads, though the workers use none
-        # of them. All workers are forked for the first task, so an empty one is sent here.
-        warnings.filterwarnings("ignore", message=".*fork")
-        pool.submit(_solve_batch, [])
-    with contextlib.closing(_map_on_pool(pool, cores(), _solve_batch, batches)) as solved:
-        for answers in solved:
-            yield from answers
+    try:
+        with warnings.catch_warnings():
+            # Python and JAX warn of a fork in a process that has threads, though the workers use
+            # none of them. All workers are forked for the first task, so an empty one is sent here.
+            warnings.filterwarnings("ignore", message=".*fork")
+            pool.submit(_solve_batch, [])
+        with contextlib.closing(_map_on_pool(pool, cores(), _solve_batch, batches)) as solved:
+            for answers in solved:
+                yield from answers
+    except BrokenProcessPool as error:
+        raise ChildProcessError(
+            "A worker process was killed, perhaps because memory ran short."
+        ) from error
 
 
 def _start_worker(function: Callable[[Any], Any]) -> None:

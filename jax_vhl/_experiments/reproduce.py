@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plots
-from .._core.atomic import atomic_write
+from .._core.atomic import atomic_write, check_folder_writable, check_writable
 from . import paper
 from .paper import PANELS, SEPARATIONS, Protocol
 
@@ -124,12 +124,24 @@ def _noise_figure(table: np.ndarray, protocol: Protocol) -> Figure:
     return figure
 
 
+def _prepare_folders(folder: Path, trials: Path, figures: Sequence[int]) -> None:
+    """Make the folders, and refuse before the work any output that cannot be written."""
+    try:
+        trials.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"Cannot write {trials}: {error.strerror}.") from error
+    check_folder_writable(trials, trials)
+    for number in figures:
+        for suffix in ("csv", "png"):
+            check_writable(folder / f"{FIGURES[number]}.{suffix}")
+
+
 def reproduce(
     folder: Path, protocol: Protocol, figures: Sequence[int], panels: Sequence[str], progress: bool
 ) -> list[Path]:
     """Write NAME.png and NAME.csv for each figure. Trials are kept in trials/, and resumed."""
     trials = folder / "trials"
-    trials.mkdir(parents=True, exist_ok=True)
+    _prepare_folders(folder, trials, figures)
     written = []
     for number in figures:
         path = folder / f"{FIGURES[number]}.csv"

@@ -1,6 +1,7 @@
 """Files of every released format version must keep opening. Add new ones; never rewrite these."""
 
 import csv
+import json
 import shutil
 from pathlib import Path
 
@@ -119,3 +120,34 @@ def test_a_journal_of_version_1_resumes(run):
     assert table.startswith(finished)
     found = [float(row["location"]) for row in csv.DictReader(table.splitlines())]
     assert_allclose(found, 12 + np.arange(40) / 4, atol=0.1)
+
+
+def test_a_journal_of_version_1_is_converted_and_then_checked_in_full(run, monkeypatch):
+    for name in ("traces.npy", "pulse.npy", "first.csv.journal"):
+        shutil.copy(VERSION_4 / name, name)
+    _, *parts = Path("first.csv.journal").read_text().splitlines()
+    words = "echoes traces.npy --channels rows --pulse pulse.npy --first --out first.csv --resume"
+
+    def interrupt(table, part):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jax_vhl._files.resumable.Resumable.record", interrupt)
+    assert "has format 1" in run(words)[2]
+    header, *kept = Path("first.csv.journal").read_text().splitlines()
+    assert json.loads(header)["jax_vhl_journal_format"] == 2
+    assert kept == parts
+    assert run(words)[0] == 130
+    traces = np.load("traces.npy")
+    traces[0, 0] += 1
+    np.save("traces.npy", traces)
+    assert "differs in: file" in run(words)[2]
+
+
+@pytest.mark.slow
+def test_a_journal_of_version_1_resumes_a_folder_of_frames(run):
+    shutil.copytree(VERSION_4 / "frames", "frames")
+    shutil.copy(VERSION_4 / "spots.csv.journal", ".")
+    _, printed, errors = run("spots frames --gain 1 --json --out spots.csv --resume")
+    assert "has format 1" in errors
+    found = [spot["location"] for spot in json.loads(printed)["sources"]]
+    assert_allclose(found, [[12 + k, 25] for k in range(4)], atol=0.15)

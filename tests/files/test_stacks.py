@@ -8,8 +8,10 @@ import pytest
 import tifffile
 from numpy.testing import assert_array_equal
 
+from jax_vhl._files import fingerprints
 from jax_vhl._files.formats.tiff import Choice
-from jax_vhl._files.frames import open_stack
+from jax_vhl._files.frames import SUFFIXES, files_of, open_stack
+from jax_vhl._files.movie import open_movie
 
 
 def stack_of(*shape):
@@ -108,6 +110,7 @@ def test_a_folder_is_read_in_counting_order_and_a_split_stack_once(tmp_path):
         )
     assert_array_equal(read(folder), data)
     assert_array_equal(read(folder / "0.ome.tif"), data)
+    assert [each.name for each in files_of(folder / "0.ome.tif")] == ["0.ome.tif", "1.ome.tif"]
     (folder / "1.ome.tif").unlink()
     with pytest.raises(ValueError, match="missing"):
         read(folder)
@@ -169,3 +172,70 @@ def test_an_empty_stack_is_refused(run):
     assert status == 2
     assert "no frames" in errors
     assert not output
+
+
+def salvaged(path):
+    """The frames of a damaged stack that can be read, by index, and what is wrong with the rest."""
+    with open_movie(path, Choice()) as movie:
+        frames = [movie.stack.read(k) for k in range(movie.stack.length)]
+    assert all(np.isnan(frames[k]).all() for k in movie.damage)
+    return {k: frame for k, frame in enumerate(frames) if k not in movie.damage}, movie.damage
+
+
+@pytest.mark.parametrize("page", [0, 5])
+def test_a_damaged_page_costs_only_its_frame(tmp_path, page):
+    data, path = stack_of(9), tmp_path / "stack.tif"
+    tifffile.imwrite(path, data, compression="zlib")
+    with tifffile.TiffFile(path) as tiff, path.open("r+b") as file:
+        file.seek(tiff.pages[page].dataoffsets[0] + 20)
+        file.write(bytes(40))
+    frames, damage = salvaged(path)
+    assert list(damage) == [page]
+    assert_array_equal(list(frames.values()), np.delete(data, page, 0))
+
+
+@pytest.mark.parametrize(
+    "settings", [None, {}, {"imagej": True}, {"compression": "zlib"}, {"truncate": True}]
+)
+def test_a_cut_off_movie_gives_its_whole_frames_and_shows_the_loss(tmp_path, settings):
+    data, path = stack_of(40), tmp_path / "cut.npy"
+    if settings is None:
+        np.save(path, data)
+    else:
+        tifffile.imwrite(path := tmp_path / "cut.tif", data, **settings)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    frames, damage = salvaged(path)
+    assert len(frames) >= 18
+    assert_array_equal(list(frames.values()), data[: len(frames)])
+    assert "cut off" in damage[len(frames)]
+
+
+def test_bad_files_in_a_folder_keep_their_places(tmp_path):
+    data = stack_of(8)
+    for k, frame in enumerate(data):
+        tifffile.imwrite(tmp_path / f"{k}.tif", frame[:9] if k == 0 else frame)
+    (tmp_path / "3.tif").write_bytes((tmp_path / "3.tif").read_bytes()[:400])
+    (tmp_path / "7.tif").write_bytes(b"II*\0 and nothing more")
+    frames, damage = salvaged(tmp_path)
+    assert list(frames) == [1, 2, 4, 5, 6]
+    assert_array_equal(list(frames.values()), data[list(frames)])
+    assert "(9, 16)" in damage[0]
+    assert "3.tif" in damage[3]
+    assert "7.tif" in damage[7]
+
+
+@pytest.mark.parametrize("suffix", [*SUFFIXES, ".TIF"])
+def test_a_checksum_covers_every_byte_and_the_order_of_a_folder(tmp_path, suffix):
+    def checksum():
+        return fingerprints.of_frames(tmp_path, lambda words: None)
+
+    path = tmp_path / f"1{suffix}"
+    path.write_bytes(bytes(2**21))
+    (tmp_path / f"2{suffix}").write_bytes(b"another")
+    before = checksum()
+    (tmp_path / "table.csv.journal").write_text("An output may lie among the frames.")
+    assert checksum() == before
+    path.write_bytes(bytes(2**21 - 1) + b"\1")
+    changed = checksum()
+    path.rename(tmp_path / f"3{suffix}")
+    assert len({before, changed, checksum()}) == 3

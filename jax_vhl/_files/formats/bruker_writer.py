@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.atomic import check_folder_writable
 from .bruker import BLOCK_BYTES, QUADRATURE, Experiment, folder_of, is_bruker
 
 # What the filled experiment replaces, and the spectra that were processed from it.
@@ -28,16 +29,29 @@ ABOUT = "jax_vhl_completion.json"
 
 
 def check_new_folder(folder: Path, source: Path) -> None:
-    """Before the work, so that none is lost to a mistyped path."""
+    """Refuse, before the work, a folder that `write_experiment` could not write."""
     if not is_bruker(source):
         raise ValueError("Only a Bruker experiment can be written as one. End --out in .npz.")
+    target = Path(os.path.realpath(folder))
     with folder_of(source) as own:
-        if folder.resolve().is_relative_to(own.resolve()):
+        if target.is_relative_to(own.resolve()):
             raise ValueError(f"{folder} lies in the input, which is never changed. Choose another.")
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    if os.path.lexists(target) and (not target.is_dir() or any(target.iterdir())):
         raise ValueError(f"{folder} exists, and is never overwritten. Choose a new name.")
-    if not folder.parent.is_dir() or not os.access(folder.parent, os.W_OK):
-        raise ValueError(f"Cannot write {folder}: it must lie in a folder that is writable.")
+    check_folder_writable(target if target.is_dir() else target.parent, folder)
+
+
+def _move_into(new: Path, folder: Path) -> None:
+    """Move an experiment into a folder that exists, and that may be a mount point or in use.
+
+    The decays go last, so that the folder is not an experiment until it is whole.
+    """
+    entries = sorted(new.iterdir(), key=lambda entry: entry.name == "ser")
+    for entry in entries:
+        if os.path.lexists(folder / entry.name):
+            raise FileExistsError(f"{folder / entry.name} exists, and is never overwritten.")
+    for entry in entries:
+        entry.replace(folder / entry.name)
 
 
 def _set(path: Path, **values: Any) -> None:
@@ -55,13 +69,17 @@ def _write_decays(path: Path, decays: np.ndarray, points: int, dtype: np.dtype) 
     values = np.ascontiguousarray(decays.reshape(-1, decays.shape[-1]), complex).view(float)
     stored = points + -points % (BLOCK_BYTES // dtype.itemsize)
     values = np.pad(values, ((0, 0), (0, stored - values.shape[1])))
-    (values if dtype.kind == "f" else np.round(values)).astype(dtype).tofile(path)
+    if dtype.kind != "f":
+        values = np.round(values)
+    path.write_bytes(values.astype(dtype).tobytes())
 
 
 def write_experiment(
     folder: Path, source: Path, experiment: Experiment, decays: np.ndarray, about: dict[str, Any]
 ) -> None:
-    """A copy of `source` with all these decays, whole or not at all."""
+    """Write a copy of `source` with all these decays, into a new folder or an empty one."""
+    folder = folder.resolve()
+    exists = folder.is_dir()
     acquired = experiment.acquired or {}
     stored = decays / 2.0 ** acquired.get("NC", 0)
     is_float = acquired.get("DTYPA") == 2 or np.abs([stored.real, stored.imag]).max() >= 2**31 - 1
@@ -69,7 +87,9 @@ def write_experiment(
     rows = decays.size // decays.shape[-1]
     with (
         folder_of(source) as own,
-        tempfile.TemporaryDirectory(".partial", ".", folder.parent) as scratch,
+        tempfile.TemporaryDirectory(
+            ".partial", ".", folder if exists else folder.parent
+        ) as scratch,
     ):
         new = Path(scratch) / "new"
         # File by file, since an archive's folders are often read-only.
@@ -86,7 +106,10 @@ def write_experiment(
         for file in new.glob("pdata/*/proc2*"):
             _set(file, TDeff=0)
         (new / ABOUT).write_text(json.dumps(about))
-        new.replace(folder)
+        if exists:
+            _move_into(new, folder)
+        else:
+            new.replace(folder)
 
 
 def write_simulated(

@@ -20,16 +20,32 @@ MOST_CHANNELS = 4
 _BROKEN = re.compile(r"invalid page offset|corrupt|truncated|invalid offset", re.IGNORECASE)
 
 
+class CutOff(Refusal):
+    """A stack that ends early. With `Choice.may_be_cut`, its first frames can be read."""
+
+
 class Choice(NamedTuple):
-    """Each counts from 1. The channel may be "all", which makes frames of the channels."""
+    """Which frames of a file to read.
+
+    Attributes:
+        channel, plane, position: each counts from 1. The channel may be "all", which makes frames
+            of the channels.
+        may_be_cut: whether the user has said which frames to read, so that an early end is no
+            error.
+        allows_damage: whether to open a stack that is cut off, or a folder with a bad file. Reading
+            a frame that is lost then raises a ValueError.
+    """
 
     channel: int | str | None = None
     plane: int | None = None
     position: int | None = None
-    may_be_cut: bool = False  # whether the user has said which frames to read
+    may_be_cut: bool = False
+    allows_damage: bool = False
 
 
 class Stack(NamedTuple):
+    """Frames that stay on the disk until `read` is given the index of one."""
+
     length: int
     read: Callable[[int], np.ndarray]
     files: tuple[str, ...] = ()  # the names of all that hold a part of it
@@ -154,7 +170,7 @@ def _of_series(tiff: Any, series: Any, choice: Choice, path: Path) -> Stack:
     else:
         is_whole, files = offset + series.nbytes <= size, ()
     if not is_whole and not choice.may_be_cut:
-        raise Refusal(
+        raise CutOff(
             f"{path} is cut off, or another file of its stack is missing. --frames 1:K reads the "
             "first K frames."
         )
@@ -180,13 +196,15 @@ def _of_series(tiff: Any, series: Any, choice: Choice, path: Path) -> Stack:
 
 
 def joined(stacks: list[Stack]) -> Stack:
+    """One stack of the frames of several, in order."""
     ends = np.cumsum([stack.length for stack in stacks])
 
     def read(frame: int) -> np.ndarray:
         part = int(np.searchsorted(ends, frame, "right"))
         return stacks[part].read(int(frame - ends[part] + stacks[part].length))
 
-    return stacks[0] if len(stacks) == 1 else Stack(int(ends[-1]), read)
+    files = tuple(name for stack in stacks for name in stack.files)
+    return stacks[0] if len(stacks) == 1 else Stack(int(ends[-1]), read, files)
 
 
 def _whole_frames(tiff: Any, path: Path, declared: int) -> Stack:
@@ -205,8 +223,21 @@ def _whole_frames(tiff: Any, path: Path, declared: int) -> Stack:
     return Stack(count, lambda frame: raw_block(path, offset, first.shape, dtype, frame))
 
 
+def linked_files(path: Path) -> list[Path]:
+    """The other files in which an OME or Micro-Manager stack goes on."""
+    tifffile = require("tifffile", "tiff")
+    with parsing(path), _complaints(), tifffile.TiffFile(path) as tiff:
+        if not (tiff.is_ome or tiff.is_micromanager):
+            return []
+        _check_declared(tiff, path)
+        pages = (page for series in tiff.series for page in series.pages if page is not None)
+        names = {page.parent.filehandle.path for page in pages}
+        return sorted(map(Path, names - {tiff.filehandle.path}))
+
+
 @contextlib.contextmanager
 def open_tiff(path: Path, choice: Choice) -> Iterator[Stack]:
+    """Open the chosen frames of a TIFF file, and of any others in which its stack goes on."""
     tifffile = require("tifffile", "tiff")
     with contextlib.ExitStack() as closing:
         with parsing(path), _complaints() as heard:
@@ -218,7 +249,7 @@ def open_tiff(path: Path, choice: Choice) -> Iterator[Stack]:
             declared, first = _declared_images(tiff), tiff.pages.first
             is_short = sum(each.size for each in found) < declared * first.size and not tiff.is_ome
             if (is_short or any(map(_BROKEN.search, heard))) and not choice.may_be_cut:
-                raise Refusal(
+                raise CutOff(
                     f"{path} is cut off: it ends before its last frames. --frames 1:K reads the "
                     "first K."
                 )
