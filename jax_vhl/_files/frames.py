@@ -76,14 +76,24 @@ def _lost_frame(reason: str) -> Stack:
     return Stack(1, read)
 
 
-def _ends_in_a_lost_frame(stack: Stack) -> bool:
+def _showing_the_cut(stack: Stack, path: Path) -> Stack:
+    """Make a cut-off stack end in a lost frame, and give the cut as the reason for each such."""
+    reason = f"{path} is cut off or damaged, and may have held more frames."
+
+    def read(frame: int) -> np.ndarray:
+        try:
+            return stack.read(frame)
+        except ValueError as error:
+            raise Refusal(reason) from error
+
     if not stack.length:
-        return False
+        return _lost_frame(reason)
+    explained = stack._replace(read=read)
     try:
         stack.read(stack.length - 1)
     except ValueError:
-        return True
-    return False
+        return explained
+    return joined([explained, _lost_frame(reason)])
 
 
 @contextlib.contextmanager
@@ -96,9 +106,7 @@ def _open_file(path: Path, choice: Choice) -> Iterator[Stack]:
             if not choice.allows_damage:
                 raise
             stack = closing.enter_context(_open_by_format(path, choice._replace(may_be_cut=True)))
-            if not _ends_in_a_lost_frame(stack):
-                reason = f"{path} is cut off here, so any later frames of it are missing too."
-                stack = joined([stack, _lost_frame(reason)])
+            stack = _showing_the_cut(stack, path)
         yield stack
 
 
