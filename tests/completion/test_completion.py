@@ -200,3 +200,29 @@ def test_a_bad_schedule_is_not_ok(places, result):
     assert (
         vhl.result_name(vhl.complete(columns(0)[1], np.isin(np.arange(N), places)).result) == result
     )
+
+
+@pytest.mark.slow
+def test_a_fill_goes_into_the_working_folder_or_a_link_and_outlives_a_failed_save(
+    run, monkeypatch, tmp_path
+):
+    write_bruker(Path("7"), decays("States"), "States", SCHEDULE)
+    Path("here").mkdir()
+    Path("there").mkdir()
+    Path("link").symlink_to("there")
+    monkeypatch.chdir("here")
+    assert run("complete ../7 --out .")[0] == 0
+    assert run("complete ../7 --out ../link")[0] == 0
+    assert Path("ser").read_bytes() == Path("../there/ser").read_bytes()
+
+    def full(*arguments):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("jax_vhl._cli.completion.write_experiment", full)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    status, _, errors = run("complete ../7 --out ../new")
+    (spare,) = tmp_path.glob("jax_vhl_*/filled.npz")
+    assert status == 2
+    assert str(spare) in errors
+    with np.load(spare) as saved:
+        assert_array_equal(saved["observed"], MASK)
