@@ -168,7 +168,7 @@ def run(arguments: argparse.Namespace) -> int:
         stack, first = movie.stack, movie.typical
         wanted = _wanted(arguments.frames, stack.length)
         finder.check_camera(first.shape)
-        table = closing.enter_context(resumable_table(arguments, **beads))
+        table = closing.enter_context(resumable_table(arguments, inputs=beads))
         outputs = _SpotOutputs(arguments, family, first.shape, table)
         outputs.replay()
         # The plot shows the first frame that is not refused, which an earlier run may have drawn.

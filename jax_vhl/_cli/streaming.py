@@ -35,7 +35,7 @@ _NOT_SETTINGS = ("out", "plot", "render", "json", "quiet", "resume", "run", "cac
 def resumable_table(
     arguments: argparse.Namespace,
     hash_input: Callable[[Path, fingerprints.ShowProgress], str] = fingerprints.of_frames,
-    **inputs: Any,
+    inputs: dict[str, Path] | None = None,
 ) -> Resumable:
     """The table of --out. A run goes on only from one with the same inputs and settings.
 
@@ -45,7 +45,7 @@ def resumable_table(
         inputs: further paths, by the names of the arguments that hold them as text.
     """
     asked = {name: value for name, value in vars(arguments).items() if name not in _NOT_SETTINGS}
-    asked |= inputs
+    asked |= inputs or {}
     hashes = {}
     for name, value in asked.items():
         if arguments.out and isinstance(value, Path):
