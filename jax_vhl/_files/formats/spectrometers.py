@@ -62,8 +62,9 @@ def _the_experiment(path: Path, files: list[PurePosixPath]) -> PurePosixPath:
     found = sorted(each for each in folders | single_files if folders.isdisjoint(each.parents))
     if not found:
         raise ValueError(
-            f"{path} holds no NMR experiment: no Bruker acqus beside a fid or a ser, no Varian "
-            "procpar, no Spinsolve acqu.par, and no .jdx, .dx or .jdf file. "
+            f"{path} is a {'folder' if path.is_dir() else 'zip'} that holds no NMR experiment: "
+            "no Bruker acqus beside a fid or a ser, no Varian procpar, no Spinsolve acqu.par, and "
+            "no .jdx, .dx or .jdf file. "
             f"{'Name' if path.is_dir() else 'Unpack it, and name'} the file that you mean."
         )
     if len(found) > 1:
