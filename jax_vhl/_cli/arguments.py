@@ -26,7 +26,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="jax-vhl",
         description="Blind super-resolution of point sources.",
-        epilog="Exit status: 0 recovered, 1 ran but the answer is not ok, 2 bad input.",
+        epilog="Exit status: 0 ok, 1 ran but the answer is not ok, 2 bad input or an error.",
     )
     top.add_argument("--version", action="version", version=f"jax-vhl {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
@@ -139,7 +139,7 @@ def _add_echoes(commands: Any) -> None:
     add("--rank", type=values.rank, metavar="R", help="report only the R strongest echoes")
     add("--band", type=values.span, metavar="LOW:HIGH", help="the frequencies to keep")
     add("--basis", help="how echoes differ, such as legendre:3; default: in phase and loss")
-    add("--noise-std", type=float, metavar="SIGMA", help="default: that of the quietest stretch")
+    add("--noise-std", type=float, metavar="SIGMA", help="default: measured before the first path")
     add("--first", action="store_true", help="one row for each trace: its first path")
     add("--resume", action="store_true", help="go on with an --out that was interrupted")
     _add_range(add)

@@ -76,6 +76,17 @@ def test_a_first_path_within_the_leakage_of_the_next_is_timed():
         assert_first_path(vhl.find_echoes(trace, pulse=PULSE), 30, 0.3)
 
 
+def test_a_learnt_pulse_does_not_take_in_the_first_path():
+    rng = np.random.default_rng(0)
+    verdicts = []
+    for first in 30 + rng.random(12):
+        delays = first + np.array([0, 3.5, 9, 17, 30])
+        found = vhl.find_echoes(channel(rng, delays, [0.4, 1, 0.6, 0.3, 0.15], noise=0.01))
+        verdicts.append(verdict(found))
+        assert abs(found.first - (first + 6)) < 1.5 or verdict(found) != "converged"
+    assert verdicts.count("converged") >= 8
+
+
 def test_the_error_bar_allows_for_a_path_that_is_not_resolved():
     rng = np.random.default_rng(0)
     traces = [channel(rng, [60, 60 + rng.uniform(0.3, 2.5), 66]) for _ in range(40)]

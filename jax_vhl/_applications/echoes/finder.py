@@ -142,7 +142,8 @@ class EchoFinder:
         if in_gate.sum() < LEAST_SAMPLES:
             raise ValueError(
                 f"The gate leaves {in_gate.sum()} samples, and {LEAST_SAMPLES} are needed. "
-                f"The trace runs from {times[0]:.6g} to {times[-1]:.6g}."
+                f"The trace runs from {times[0]:.6g} to {times[-1]:.6g}, in the unit of its "
+                "spacing. On the command line, give the gate a unit, as in 10ns:80ns."
             )
 
         valid = in_gate & (np.abs(trace) < OVERRANGE)
@@ -199,7 +200,7 @@ class EchoFinder:
         if known is None:
             guess = first_guess(without_drift(y, used), used)
             detector = detector_for(guess.pulse, LEARNT_MISMATCH)
-            fit = search_with_learnt_pulse(detector, may_correct=not guess.is_from_edge)
+            fit = search_with_learnt_pulse(detector, may_correct=not guess.is_from_crowd)
         else:
             detector, fit = search_with_known_pulse(detector_for(known.pulse, known.mismatch))
         return FittedTrace(detector, fit, scale)

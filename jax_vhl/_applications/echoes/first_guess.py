@@ -21,7 +21,7 @@ UNIPOLAR_UNDERSHOOT = 0.1
 # The envelope's noise floor, as a multiple of its median. Chosen by judgement.
 FLOOR_RATIO = 1.5
 # The number of the envelope's highest peaks that are examined. Chosen by judgement.
-EXAMINED_PEAKS = 24
+EXAMINED_PEAKS = 64
 # The most of those that become candidates for the pulse. Chosen by judgement.
 MOST_CANDIDATES = 8
 # A candidate is at least this fraction of the highest peak's height. Chosen by judgement.
@@ -61,10 +61,10 @@ class _EchoSpan(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """A first guess of the pulse, and whether it was made from the first arrival's leading edge."""
+    """A first guess of the pulse, and whether the trace's strong echoes overlap each other."""
 
     pulse: Pulse
-    is_from_edge: bool = False
+    is_from_crowd: bool = False
 
 
 def first_guess(trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) -> Guess:
@@ -72,7 +72,8 @@ def first_guess(trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) 
 
     The strongest may be a blend of overlapping echoes. A single echo has the same shape as others
     in the trace, and a blend has not. So the choice is the strongest of those candidates that
-    correlate best with another one. If it has no twin and is a blend all the same, as in a
+    correlate best with another one. Twins that stand alone are preferred to one that runs into a
+    neighbour. If the choice has no twin and is a blend all the same, as in a
     crowded channel, the pulse is made from the first arrival's leading edge.
     """
     if not trace.any():
@@ -80,18 +81,32 @@ def first_guess(trace: Inexact[np.ndarray, " n"], used: Bool[np.ndarray, " n"]) 
         return Guess(given_pulse(np.array([1.0, -1.0], trace.dtype)))
     envelope = _envelope(trace)
     spans = _candidates(envelope, used)
-    cuts = [_tapered(trace, span) for span in spans]
-    correlation = _best_correlations([samples for samples, _ in cuts], spans)
-    # The candidates are in descending height, so the first that qualifies is the strongest.
-    best = int(np.argmax(correlation >= correlation.max() - CORRELATION_TOLERANCE))
-    arrival = (
-        _first_arrival(trace, used, envelope) if correlation[best] < TWIN_CORRELATION else None
-    )
-    if arrival and _is_blend(envelope, spans[best], arrival):
+    best, has_twin = _most_typical(trace, spans)
+    is_from_crowd = False
+    if _runs_into_another(envelope, best):
+        alone = [span for span in spans if not _runs_into_another(envelope, span)]
+        if alone and (choice := _most_typical(trace, alone))[1]:
+            best, has_twin = choice
+            is_from_crowd = True
+
+    arrival = None if has_twin else _first_arrival(trace, used, envelope)
+    if arrival and _is_blend(envelope, best, arrival):
         pulse = _mirrored_edge(trace, arrival, interpolated_peak(envelope, arrival.peak))
-        return Guess(pulse, is_from_edge=True)
-    samples, first = cuts[best]
-    return Guess(pulse_from_samples(samples, first, interpolated_peak(envelope, spans[best].peak)))
+        return Guess(pulse, is_from_crowd=True)
+    samples, first = _tapered(trace, best)
+    pulse = pulse_from_samples(samples, first, interpolated_peak(envelope, best.peak))
+    return Guess(pulse, is_from_crowd)
+
+
+def _most_typical(
+    trace: Inexact[np.ndarray, " n"], spans: list[_EchoSpan]
+) -> tuple[_EchoSpan, bool]:
+    """The strongest of the echoes that correlate best with another, and whether it has a twin."""
+    spans = spans[:MOST_CANDIDATES]
+    correlation = _best_correlations([_tapered(trace, span)[0] for span in spans], spans)
+    # The spans are in descending height, so the first that qualifies is the strongest.
+    best = int(np.argmax(correlation >= correlation.max() - CORRELATION_TOLERANCE))
+    return spans[best], bool(correlation[best] >= TWIN_CORRELATION)
 
 
 def _first_arrival(
@@ -109,13 +124,17 @@ def _first_arrival(
     return _span(envelope, peaks[0], floor) if len(peaks) else None
 
 
-def _is_blend(envelope: Float[np.ndarray, " n"], span: _EchoSpan, arrival: _EchoSpan) -> bool:
-    """Whether an echo runs into another, or rises more slowly than the first arrival does."""
+def _runs_into_another(envelope: Float[np.ndarray, " n"], span: _EchoSpan) -> bool:
+    """Whether the envelope is still high just outside an echo's span."""
     just_before = envelope[max(span.start - SHORTEST_TAPER, 0) : span.start + 1]
     just_after = envelope[span.stop - 1 : span.stop + SHORTEST_TAPER]
-    if max(just_before.max(), just_after.max()) > RISE_START * envelope[span.peak]:
-        return True
-    return _rise(envelope, span) > BLEND_RISE * _rise(envelope, arrival)
+    return bool(max(just_before.max(), just_after.max()) > RISE_START * envelope[span.peak])
+
+
+def _is_blend(envelope: Float[np.ndarray, " n"], span: _EchoSpan, arrival: _EchoSpan) -> bool:
+    """Whether an echo runs into another, or rises more slowly than the first arrival does."""
+    is_slow = _rise(envelope, span) > BLEND_RISE * _rise(envelope, arrival)
+    return is_slow or _runs_into_another(envelope, span)
 
 
 def _rise(envelope: Float[np.ndarray, " n"], span: _EchoSpan) -> float:
@@ -164,7 +183,7 @@ def _candidates(envelope: Float[np.ndarray, " n"], used: Bool[np.ndarray, " n"])
         return is_inside and bool(used[span.start - 1 : span.stop + 1].all())
 
     candidates = [span for span in spans if is_whole(span) and envelope[span.peak] > least_height]
-    return candidates[:MOST_CANDIDATES] or spans[:1]
+    return candidates or spans[:1]
 
 
 def _span(envelope: Float[np.ndarray, " n"], peak: int, floor: float) -> _EchoSpan:

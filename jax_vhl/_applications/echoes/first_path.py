@@ -28,6 +28,10 @@ EDGE_MISMATCH_RATIO = 2
 ONSET_MARGIN = 0.25
 # The most echoes that are added at the onset. Chosen by judgement.
 MOST_ADDED = 2
+# A lobe before a pulse's peak is suspect from this fraction of its height. Chosen by judgement.
+LEAST_PRECURSOR = 0.15
+# It must also exceed every lobe behind the peak by this factor. Chosen by judgement.
+PRECURSOR_ASYMMETRY = 1.25
 
 
 def reconciled_with_onset(detector: EchoDetector, fit: EchoFit) -> EchoFit:
@@ -61,6 +65,20 @@ def judge_first_path(detector: EchoDetector, fit: EchoFit) -> Outcome:
     if _is_in_lead_in(detector, fit)[0] and not _is_shown_by_lead_in(detector, fit, 0):
         return Outcome.first_path_unsure
     return Outcome.converged
+
+
+def has_precursor(fit: EchoFit) -> bool:
+    """Whether the earliest echo's envelope has a lobe before its peak that none behind it matches.
+
+    A pulse's own lobes are symmetric, or follow it. So if the pulse was learnt, such a lobe may be
+    an earlier path that it has taken in.
+    """
+    envelope = np.abs(np.fft.ifft(fit.spectra[0]))
+    inner = envelope[1:-1] / envelope.max()
+    lobes = inner * (envelope[1:-1] > np.maximum(envelope[:-2], envelope[2:]))
+    peak = inner.argmax()
+    before, behind = lobes[:peak].max(initial=0), lobes[peak + 1 :].max(initial=0)
+    return bool(before > max(LEAST_PRECURSOR, PRECURSOR_ASYMMETRY * behind))
 
 
 def starts_at_onset(detector: EchoDetector, fit: EchoFit) -> bool:

@@ -13,6 +13,7 @@ from .detector import (
     LEARNT_MISMATCH,
     EchoDetector,
 )
+from .first_path import has_precursor, reconciled_with_onset
 from .model import TINY, EchoFit
 from .noise import EchoNoiseFloor, variance_outside_band
 
@@ -88,12 +89,20 @@ def search_with_learnt_pulse(detector: EchoDetector, may_correct: bool) -> EchoF
     if not fit.count or not may_correct:
         return fit
 
-    fit = _refined(detector, detector.with_free_pulse(fit))
+    # A first path within the leakage of the next echo must be fitted before the pulse is, which
+    # would otherwise take it in as a precursor.
+    with_guess = reconciled_with_onset(detector, fit)
+    if not with_guess.count:
+        return with_guess
+    fit = _refined(detector, detector.with_free_pulse(with_guess))
     # Drop the echoes that only made up for errors in the first guess. The corrected pulse is
     # trusted for this as far as a given one.
     detector.mismatch = GIVEN_MISMATCH
     fit = _refined(detector, prune(detector, fit))
     detector.mismatch = mismatch
+    if fit.count and has_precursor(fit) and not has_precursor(with_guess):
+        detector.corrections = detector.corrections[:0]  # They took in an earlier path after all.
+        return with_guess
     return fit
 
 
