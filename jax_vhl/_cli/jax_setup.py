@@ -1,6 +1,7 @@
 """The settings under which a command runs JAX."""
 
 import contextlib
+import gc
 from collections.abc import Iterator
 
 import jax
@@ -12,6 +13,8 @@ from .cache import kept_compilations
 def configured_jax(keep_compilations: bool) -> Iterator[None]:
     """Turn on double precision, and raise XLA's lack of memory as a MemoryError."""
     jax.config.update("jax_enable_x64", True)
+    # Tracing makes many objects, and each full collection would also walk all that JAX imported.
+    gc.freeze()
     try:
         with kept_compilations() if keep_compilations else contextlib.nullcontext():
             yield
@@ -19,3 +22,5 @@ def configured_jax(keep_compilations: bool) -> Iterator[None]:
         if "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower():
             raise MemoryError(str(error)) from error
         raise
+    finally:
+        gc.unfreeze()

@@ -19,6 +19,7 @@ from .._core.results import result_name
 from .._core.tables import MOST_ROWS, aligned
 from .._files.formats.tiff import Choice
 from .._files.frames import open_stack, read_whole
+from .._files.limits import check_entries
 from .._files.resumable import Resumable
 from .._files.saved import to_json
 from .._sources.models.family import Family
@@ -42,7 +43,26 @@ def _family(arguments: argparse.Namespace) -> Family:
     if not arguments.z_step or arguments.sigma:
         raise ValueError("A stack of beads needs --z-step, such as 50nm, and takes no --sigma.")
     with progress("Averaging the beads"):
-        return families.from_stack(read_whole(Path(arguments.psf)), arguments.z_step)
+        return families.from_stack(
+            _read_beads(Path(arguments.psf), arguments.channel), arguments.z_step
+        )
+
+
+def _read_beads(path: Path, channel: int | str | None) -> np.ndarray:
+    """Read a z-stack of beads. If it has several colours, take the same one as from the movie."""
+    try:
+        return read_whole(path)
+    except ValueError as error:
+        if channel is None or "--channel" not in str(error):
+            raise
+    if channel == "all":
+        raise ValueError(
+            f"{path} has beads in several channels, and each has its own point spread function. "
+            "Run one channel at a time."
+        )
+    with open_stack(path, Choice(channel)) as stack:
+        check_entries((stack.length, *stack.read(0).shape), str(path))
+        return np.array([stack.read(plane) for plane in range(stack.length)])
 
 
 def _wanted(span: tuple[str | None, str | None] | None, count: int) -> range:

@@ -27,6 +27,16 @@ _SCATTERING_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
+# A program of hundreds of small loops over windows of an image takes these as well. They
+# leave its speed as it is, and more than halve the work of compiling it: LLVM optimises less, and
+# in one module, and a sum is not rewritten as a tree of several. Tuned; judged by
+# benchmarks/startup.py (spots) and benchmarks/microscopy.py (stacks).
+_WINDOWED_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 # A program runs on one thread if no argument has more entries than this, since waking a second
 # would cost more than it saves. Tuned; judged by benchmarks/speed.py (sizes).
 _MOST_ENTRIES_FOR_ONE_THREAD = 2**14
@@ -82,11 +92,15 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def _compiler_options(is_small: bool, scatters: bool, glue: bool) -> dict[str, Any] | None:
+def _compiler_options(
+    is_small: bool, scatters: bool, glue: bool, windowed: bool
+) -> dict[str, Any] | None:
     """The options for one program, leaving out any that this jaxlib does not have."""
     if jax.default_backend() != "cpu":
         return None
     options = dict(_SCATTERING_OPTIONS if scatters else _CPU_OPTIONS)
+    if windowed:
+        options |= _WINDOWED_OPTIONS
     if is_small:
         options["xla_cpu_multi_thread_eigen"] = False
     if glue:
@@ -94,7 +108,9 @@ def _compiler_options(is_small: bool, scatters: bool, glue: bool) -> dict[str, A
     return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
-def program(*static: int, scatters: bool = False, glue: bool = False) -> Callable[[F], F]:
+def program(
+    *static: int, scatters: bool = False, glue: bool = False, windowed: bool = False
+) -> Callable[[F], F]:
     """A decorator like `jax.jit`, which adds our compiler options to an outermost call.
 
     JAX allows options only on a call that is outside every transformation. Inside one, this is a
@@ -105,6 +121,7 @@ def program(*static: int, scatters: bool = False, glue: bool = False) -> Callabl
         scatters: whether much of the program's work is scatter operations.
         glue: whether the program does little arithmetic of its own, as one that only prepares a
             call to the C++ kernel. It is then optimised less, and compiles sooner.
+        windowed: whether the program is many small loops over windows of an image.
     """
 
     def decorate(function: F) -> F:
@@ -112,7 +129,7 @@ def program(*static: int, scatters: bool = False, glue: bool = False) -> Callabl
 
         @functools.cache
         def outermost(is_small: bool) -> Callable[..., Any]:
-            options = _compiler_options(is_small, scatters, glue)
+            options = _compiler_options(is_small, scatters, glue, windowed)
             return jax.jit(function, static_argnums=static, compiler_options=options)
 
         @functools.wraps(function)

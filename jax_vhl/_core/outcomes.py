@@ -70,10 +70,7 @@ class Outcome(enum.Enum):
     )
     unexplained = "Most of the signal is left as structure that the sources do not explain."
     too_many_sources = "There are more sources than there is room for."
-    incomplete = (
-        "The count is incomplete: the residual holds a peak that is stronger than the weakest "
-        "source found."
-    )
+    incomplete = "The count is incomplete: the residual holds peaks too strong to leave out."
     too_crowded = (
         "The sources are too dense to count: most have a neighbour within their own width, or the "
         "residual is more like a crowd of them than like noise. Each may be a blend."
@@ -199,7 +196,7 @@ ADVICE = {
         "merged_sources": "Keep the trusted spots, or switch fewer emitters on.",
         "weak_source": "Keep the trusted spots.",
         "too_many_sources": "Raise max_spots if you gave it, or switch fewer emitters on.",
-        "incomplete": "Check the point spread function and the gain.",
+        "incomplete": "Check the focus, the range of σ and the gain.",
         "too_crowded": "Switch fewer emitters on.",
         "misshapen": "Keep the trusted spots, and check the focus.",
         "ridge_or_edge": "Keep the trusted spots, or subtract the stack's median.",

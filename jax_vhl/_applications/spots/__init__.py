@@ -8,6 +8,7 @@ In NumPy, around the search:
 - `find`: the public `find_spots` and `Spots`.
 - `camera`, `noise`, `defects`: the usable pixels, and the variance of each.
 - `localiser`, `calibration`: run the search, and learn the noise and the PSF from what it finds.
+- `clusters`, `verdict`: whether each spot can be trusted, and whether the frame's table can be used.
 - `stacks`, `table`: many frames, and the table of their localisations.
 
 In JAX, as one compiled program:
@@ -16,7 +17,7 @@ In JAX, as one compiled program:
 - `shapes`, `model`, `fit`: the PSF, the image of all the spots, and the maximum-likelihood fit.
 - `start`: the first background, and the hot and dead pixels.
 - `candidates`, `significance`: where to add spots, and which to keep.
-- `diagnostics`, `verdict`: whether each spot can be trusted.
+- `diagnostics`, `prominence`: how well each fitted spot looks like one.
 - `slots`, `filtering`: array helpers.
 
 These terms are used throughout:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._core.chance import CLEARLY
-from .model import POSITION, SHAPE
+from .model import PHOTONS, POSITION, SHAPE
 from .search import Localisations
 
 # A spot is isolated if its nearest neighbour is this many widths away. Tuned; judged by
@@ -45,6 +45,11 @@ SPARSE_SPREAD_FACTOR = 1.5
 CROWDED_SPREAD_FACTOR = 0.5
 # In a sparse frame, the window is sized for this quantile of the spots' σ. Chosen by judgement.
 WIDEST_QUANTILE = 0.9
+# The width is learnt again only if it has changed by over this share. Derived: a change of σ by a
+# share ε is a shape error of about ε, so this keeps well within `MIN_SHAPE_ERROR`.
+MIN_WIDTH_CHANGE = 0.025
+# It is also learnt again if split spots hold over this share of the light. Chosen by judgement.
+MAX_SPLIT_SHARE = 0.1
 
 # Real optics have rings and shoulders that a few parameters cannot follow. The shape error that is
 # allowed is this multiple of the one that isolated spots show. Tuned; judged by
@@ -88,6 +93,7 @@ class WidthEstimate(NamedTuple):
 
     mean: Float[np.ndarray, " q"]
     std: Float[np.ndarray, " q"]  # as a prior should have it
+    mean_error: Float[np.ndarray, " q"]  # the standard error of `mean`
     widest: float  # the σ that the window must hold
     has_enough_spots: bool
 
@@ -145,7 +151,32 @@ def estimate_widths(
     else:
         std = default_prior_std(mean)
     widest = np.quantile(sigma.max(1), WIDEST_QUANTILE) if is_sparse else mean.max()
-    return WidthEstimate(mean, std, widest, has_enough_spots)
+    lower, upper = np.quantile(sigma, ONE_SIGMA_QUANTILES, axis=0)
+    scatter = np.maximum((upper - lower) / 2, np.sqrt(np.median(variance, 0)))
+    mean_error = MEDIAN_ERROR_FACTOR * scatter / len(sigma) ** 0.5
+    return WidthEstimate(mean, std, mean_error, widest, has_enough_spots)
+
+
+def has_width_changed(
+    found: Localisations,
+    is_part: Bool[np.ndarray, " r"],
+    prior_mean: Float[np.ndarray, " q"],
+    prior_std: Float[np.ndarray, " q"],
+) -> bool:
+    """Return whether a frame's spots contradict the prior on σ under which they were fitted.
+
+    Spots that have become much wider are split into parts, which `is_part` marks.
+    A smaller change, or one to narrower spots, shows in the σ of the isolated spots.
+    """
+    photons = found.spots[:, PHOTONS]
+    if photons[is_part].sum() > MAX_SPLIT_SHARE * photons.sum():
+        return True
+    widths = estimate_widths(found, prior_mean, prior_std)
+    if widths is None:
+        return False
+    harmless = np.maximum(MIN_WIDTH_CHANGE * prior_mean, prior_std / SPARSE_SPREAD_FACTOR)
+    change = np.abs(widths.mean - prior_mean)
+    return bool((change > np.maximum(harmless, CLEARLY * widths.mean_error)).any())
 
 
 def _learnt_prior_std(

@@ -54,7 +54,10 @@ def fixed_defects(
 ) -> Bool[np.ndarray, "rows columns"]:
     """Return the pixels to leave out of every frame, from the median of k frames of a stack."""
     median_frame = np.median(frames, 0)
-    noise = estimate_noise(frames[0], usable[0], None)
+    # The noise is that of a frame of median brightness. The first may be dark, or a flash.
+    brightness = [frame[pixels].mean() for frame, pixels in zip(frames, usable, strict=True)]
+    typical = np.argsort(brightness)[len(frames) // 2]
+    noise = estimate_noise(frames[typical], usable[typical], None)
     variance = noise.dark_variance + noise.slope * (median_frame - noise.zero) / noise.unit
     noise_std = noise.unit * np.sqrt(np.maximum(variance, noise.min_variance))
     typical_std = np.median(noise_std)

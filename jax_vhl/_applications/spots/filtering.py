@@ -1,10 +1,8 @@
 """Separable filters on an image that is zero beyond its edges.
 
-They are written as sums and maxima of shifted slices, which XLA fuses well. An optimisation barrier
+A correlation is written as a sum of shifted slices, which XLA fuses well. An optimisation barrier
 after each axis stops XLA from computing the first pass again for every tap of the second.
 """
-
-import functools
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,9 +18,9 @@ def shifted_copies(image: Float[Array, "a b"], axis: int, radius: int) -> list[F
 
 def maximum_filter(image: Float[Array, "a b"], radius: int) -> Float[Array, "a b"]:
     """Return the maximum over the square of side 2·radius + 1 about each pixel."""
-    for axis in range(2):
-        copies = shifted_copies(image, axis, radius)
-        image = lax.optimization_barrier(functools.reduce(jnp.maximum, copies))
+    side = 2 * radius + 1
+    for window in ((side, 1), (1, side)):
+        image = lax.reduce_window(image, -jnp.inf, lax.max, window, (1, 1), "SAME")
     return image
 
 

@@ -1,5 +1,6 @@
 """`find_spots`: from a camera's counts to the spots that the user sees."""
 
+import copy
 import functools
 from typing import Any
 
@@ -11,7 +12,7 @@ from ... import families
 from ..._core.checks import check_count, check_number
 from ..._core.compilation import is_traced, is_tracing, own_promotion
 from ..._core.display import Printable, Report, verdict_column, with_error
-from ..._core.results import OK_NAMES, Result, names_of, repeated, result_name, results_at
+from ..._core.results import OK_NAMES, Result, repeated, result_name, results_at
 from ..._sources.models.family import Family
 from .camera import checked_map, usable_pixels
 from .localiser import Localiser
@@ -19,6 +20,7 @@ from .model import PHOTONS, POSITION, SHAPE
 from .noise import MIN_POISSON_VARIANCE, Image, Mask, NoiseModel, poisson_noise
 from .search import Localisations
 from .shapes import WIDEST_WINDOW
+from .verdict import frame_result, is_in_frame, spot_results
 
 # The least number of rows and of columns in a frame. Chosen by judgement, as about one window.
 MIN_SIDE = 8
@@ -30,6 +32,9 @@ MIN_GAIN = 1e-300
 # A frame is refused if its total lies this many standard deviations below the offset. A dark frame
 # may lie a little below by chance. Chosen by judgement.
 BELOW_OFFSET_DEVIATIONS = 5
+# A frame's width is passed on to other frames if it has this many spots. Chosen by judgement, so
+# that one or two defocused spots do not decide their median.
+MIN_SPOTS_FOR_WIDTH = 5
 
 
 class Spots(Printable):
@@ -71,7 +76,7 @@ class Spots(Printable):
 
     @property
     def ok(self) -> bool:
-        """Whether the answer as a whole can be trusted. If not, `result` says why."""
+        """Whether the trusted spots can be used as the frame's table. If not, `result` says why."""
         return result_name(self.result) in OK_NAMES
 
     def _report(self) -> Report:
@@ -208,15 +213,41 @@ class SpotFinder:
         if np.ptp(photons[usable]) == 0:
             return self._no_spots(photons, usable)
         self.localiser, found = self.localiser.learn(photons, usable, given_noise, self.max_spots)
-        return self._as_spots(found)
+        return self._as_spots(self.localiser, found, self.localiser.split_parts(photons, found))
 
     @own_promotion
     def __call__(self, frame: ArrayLike) -> Spots:
-        """Return the spots of a frame, with the settings that were learnt."""
+        """Return the spots of a frame, with the settings that were learnt.
+
+        If its spots have another width, that is learnt for this frame alone. The finder is not
+        changed, so the answer does not depend on which frames came before.
+        """
         photons, usable, _ = self.photons(frame)
         if np.ptp(photons[usable]) == 0:
             return self._no_spots(photons, usable)
-        return self._as_spots(self.localiser(photons, usable, self.max_spots))
+        return self._as_spots(*self._search(photons, usable))
+
+    @own_promotion
+    def focused_on(self, frame: ArrayLike) -> "SpotFinder":
+        """Return a finder with this frame's width, or this one if the frame cannot show a width."""
+        photons, usable, _ = self.photons(frame)
+        if np.ptp(photons[usable]) == 0:
+            return self
+        focused = copy.copy(self)
+        focused.localiser, found, _ = self._search(photons, usable)
+        return focused if len(found.spots) >= MIN_SPOTS_FOR_WIDTH else self
+
+    def _search(
+        self, photons: Image, usable: Mask
+    ) -> tuple[Localiser, Localisations, Bool[np.ndarray, " r"]]:
+        """Return the settings that suit a frame, its spots, and which are parts of wider ones."""
+        localiser = self.localiser
+        found = localiser(photons, usable, self.max_spots)
+        is_part = localiser.split_parts(photons, found)
+        if localiser.is_outdated(found, is_part):
+            localiser, found = localiser.learn_width(photons, usable, self.max_spots)
+            is_part = localiser.split_parts(photons, found)
+        return localiser, found, is_part
 
     def _no_spots(self, photons: Image, usable: Mask) -> Spots:
         """Return the answer for a constant frame, which has no noise to set a threshold by."""
@@ -238,23 +269,25 @@ class SpotFinder:
             notes=self.notes,
         )
 
-    def _as_spots(self, found: Localisations) -> Spots:
+    def _as_spots(
+        self, localiser: Localiser, found: Localisations, is_part: Bool[np.ndarray, " r"]
+    ) -> Spots:
         """Return the brightest `max_spots` of the spots inside the frame, sorted by row."""
         # A spot outside the frame is fitted, so that it disturbs no other, but is not reported.
         position = found.spots[:, POSITION]
-        far_edges = np.array(found.light.shape) - 0.5
-        inside = np.flatnonzero(((position >= -0.5) & (position <= far_edges)).all(1))
+        inside = np.flatnonzero(is_in_frame(found))
         brightest = inside[np.argsort(-found.spots[inside, PHOTONS])[: self.max_spots]]
         reported = brightest[np.argsort(position[brightest, 0])]
 
-        if self.localiser.is_psf_wrong and len(reported):
+        if localiser.is_psf_wrong and len(reported):
             result = Result.wrong_psf
             results = repeated(Result.wrong_psf, len(reported))
         else:
-            result = found.result
-            results = results_at(found.results, reported)
+            all_results = spot_results(found, is_part, localiser.shape_error)
+            result = frame_result(found, np.asarray(result_name(all_results)), self.max_spots)
+            results = results_at(all_results, reported)
 
-        family = self.localiser.family
+        family = localiser.family
         spots = found.spots[reported]
         errors = np.sqrt(found.variance[reported])
         parameter_ranges = np.asarray(family.high) - np.asarray(family.low)
@@ -270,7 +303,7 @@ class SpotFinder:
             background=found.background,
             fit=found.background + found.light,
             used=found.used,
-            trusted=np.isin(names_of(results), OK_NAMES),
+            trusted=np.isin(result_name(results), OK_NAMES),
             results=results,
             misfit=misfit[reported].astype(float),
             notes=self.notes,

@@ -8,12 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._sources.models.family import Family
 from . import calibration
 from .candidates import MatchedFilters
-from .model import PHOTONS, SpotProblem
+from .clusters import parts_of_wider_spots
+from .model import PHOTONS, SHAPE, SpotProblem
 from .noise import Image, Mask, NoiseModel, estimate_noise, variance_mismatch
 from .search import Localisations, locate
 from .shapes import GaussianPSF, PSFModel, gaussian_window_side, psf_model, separable_terms
@@ -120,16 +121,16 @@ class Localiser:
             shape_error=_single(self.shape_error),
         )
         n_slots = self._slots_for(frame.size, max_spots)
-        limit = np.int32(max_spots or n_slots)
-        found = jax.device_get(locate(n_slots, problem, self.filters, limit))
+        found = jax.device_get(locate(n_slots, problem, self.filters))
 
         active = slice(int(found.n_spots))
         units = np.ones(found.spots.shape[1])
         units[PHOTONS] = noise.unit
+        statistics = jax.tree.map(lambda values: values[active], found.statistics)
         return found._replace(
             spots=found.spots[active] * units,
-            variance=found.variance[active] * units**2,
-            distance=found.distance[active],
+            statistics=statistics._replace(variance=statistics.variance * units**2),
+            missed_photons=found.missed_photons * np.float64(noise.unit),
             diagnostics=jax.tree.map(lambda values: values[active], found.diagnostics),
             background=found.background * np.float64(noise.unit) + noise.zero,
             light=found.light * np.float64(noise.unit),
@@ -161,8 +162,9 @@ class Localiser:
             fit = found.background + found.light
             pixels = calibration.pixels_for_noise(found)
             if given_noise is not None:
-                noise_ratio = variance_mismatch(frame, pixels, fit, given_noise)
-                keeps_given_noise = keeps_given_noise and noise_ratio is None
+                # Once the gain has been set aside, the user is told, whatever a later pass finds.
+                noise_ratio = variance_mismatch(frame, pixels, fit, given_noise) or noise_ratio
+                keeps_given_noise = noise_ratio is None
 
             previous_noise = noise
             if keeps_given_noise:
@@ -190,10 +192,67 @@ class Localiser:
         learnt = dataclasses.replace(current, noise_ratio=noise_ratio, is_psf_wrong=is_psf_wrong)
         return learnt, found
 
-    def _with_widths_of(self, found: Localisations) -> "Localiser":
+    def split_parts(self, frame: Image, found: Localisations) -> Bool[np.ndarray, " r"]:
+        """Return the spots that may be parts of one wider spot.
+
+        Only a round Gaussian's σ is held by a tight prior, so only such a spot gets split.
+        """
+        if not isinstance(self.psf, GaussianPSF) or len(self.prior_mean) > 1:
+            return np.zeros(len(found.spots), bool)
+        assert self.noise is not None
+        measured_error = self.shape_error / calibration.SHAPE_ERROR_FACTOR
+        return parts_of_wider_spots(frame, found, self.noise, measured_error)
+
+    def is_outdated(self, found: Localisations, is_part: Bool[np.ndarray, " r"]) -> bool:
+        """Return whether the spots that were found no longer have the width that was learnt."""
+        if not isinstance(self.psf, GaussianPSF) or not len(found.spots):
+            return False
+        if self._psf_holding(np.median(found.spots[:, SHAPE].max(1))) is not self.psf:
+            return True
+        return calibration.has_width_changed(found, is_part, self.prior_mean, self.prior_std)
+
+    def learn_width(
+        self, frame: Image, usable: Mask, max_spots: int | None
+    ) -> tuple["Localiser", Localisations]:
+        """Learn the width and the shape error afresh from this frame, and keep the noise model.
+
+        The first search has the loose default prior, under which no spot is split. If the frame has
+        too few spots to show how much their widths differ, that is taken to be as before.
+        """
+        relative_std = self.prior_std / self.prior_mean
+        current = dataclasses.replace(
+            self,
+            prior_std=calibration.default_prior_std(self.prior_mean),
+            shape_error=calibration.MAX_SHAPE_ERROR,
+        )
+        for _ in range(MAX_PASSES):
+            found = current(frame, usable, max_spots)
+            previous = current
+            current = dataclasses.replace(
+                previous._with_widths_of(found, relative_std),
+                noise=self.noise,
+                noise_ratio=self.noise_ratio,
+                shape_error=calibration.estimate_shape_error(found, previous.shape_error),
+            )
+            if current._has_psf_close_to(previous):
+                break
+        return current, found
+
+    def _psf_holding(self, sigma: float) -> PSFModel:
+        """Return the present model of a Gaussian if its window holds this σ, or else the widest."""
+        if gaussian_window_side(WINDOW_TOLERANCE * sigma) > self.psf.side:
+            widest = psf_model(self.family)
+            if widest.side > self.psf.side:
+                return widest
+        return self.psf
+
+    def _with_widths_of(
+        self, found: Localisations, relative_std: Float[np.ndarray, " q"] | None = None
+    ) -> "Localiser":
         """Return the localiser whose prior, window and filters suit the spots that were found.
 
         Only a Gaussian's prior is learnt. The caller must set the noise and the shape error again.
+        `relative_std` is the prior's spread over its mean, for a frame too sparse to show that.
         """
         if not isinstance(self.psf, GaussianPSF):
             has_enough_spots = len(found.spots) >= calibration.MIN_CALIBRATION_SPOTS
@@ -202,11 +261,12 @@ class Localiser:
         if widths is None:
             return self
 
-        psf: PSFModel = self.psf
-        if gaussian_window_side(WINDOW_TOLERANCE * widths.widest) > psf.side:
-            psf = psf_model(self.family)
+        psf = self._psf_holding(widths.widest)
         mean = np.clip(widths.mean, np.asarray(psf.low), np.asarray(psf.high))
-        localiser = _with_prior(self.family, psf, mean, widths.std)
+        std = widths.std
+        if relative_std is not None and not widths.has_enough_spots:
+            std = np.hypot(relative_std * mean, widths.mean_error)
+        localiser = _with_prior(self.family, psf, mean, std)
         return dataclasses.replace(localiser, is_learnt=widths.has_enough_spots)
 
     def _has_psf_close_to(self, previous: "Localiser") -> bool:
@@ -251,9 +311,9 @@ def _noise_inflation(found: Localisations, searched: NoiseModel, estimated: Nois
 
 
 def _inflated(estimated: NoiseModel, factor: float) -> NoiseModel:
-    """Multiply the variances of an estimated model, whose dark variance is 1, by `factor`."""
+    """Multiply the variances of an estimated model by `factor`."""
     return estimated._replace(
-        dark_variance=factor,
+        dark_variance=factor * estimated.dark_variance,
         slope=factor * estimated.slope,
         min_variance=factor * estimated.min_variance,
     )

@@ -106,12 +106,12 @@ def _spline_basis(length: int, padding: int) -> Float[np.ndarray, "padded_length
 
     U·Vᴴ is the orthonormal matrix nearest to the B-splines', so each column stays local.
     """
-    from scipy.interpolate import BSpline
-
-    degree = 3
     intervals = max(1, round(length / KNOT_SPACING))
-    knots = np.arange(-degree, intervals + degree + 1) * length / intervals
-    b_splines = BSpline.design_matrix(np.arange(length) + 0.5, knots, degree).toarray()
+    # The distance from each pixel to each B-spline's middle knot, in intervals.
+    x = np.abs(
+        (np.arange(length)[:, None] + 0.5) * intervals / length - np.arange(-1, intervals + 2)
+    )
+    b_splines = (np.maximum(2 - x, 0) ** 3 - 4 * np.maximum(1 - x, 0) ** 3) / 6
     U, _, Vh = np.linalg.svd(b_splines, full_matrices=False)
     return np.pad(U @ Vh, ((padding, padding), (0, 0))).astype(np.float32)
 
@@ -208,6 +208,7 @@ def jacobian_transpose_product(
     return map_slots(fit.n_spots, product, fit.spots, tables)
 
 
+@jax.jit  # It is then traced only once, though the search also asks for its outputs' shapes.
 def linearise(problem: SpotProblem, fit: SpotFit) -> Linearisation:
     """Evaluate the model, the pixels' weights and each spot's Fisher information at `fit`."""
     tables = map_slots(fit.n_spots, functools.partial(tabulate, problem), fit.spots)

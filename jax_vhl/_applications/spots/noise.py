@@ -4,12 +4,13 @@ The frame's own noise is measured by a second difference along both axes. That h
 removes nearly all of the background and of the spots, even where they are crowded.
 """
 
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._core.chance import CLEARLY
+from ..._core.chance import CLEARLY, gamma_quantile
 
 Image = Float[np.ndarray, "rows columns"]
 Mask = Bool[np.ndarray, "rows columns"]
@@ -118,8 +119,6 @@ def variance_mismatch(frame: Image, used: Mask, fit: Image, given: NoiseModel) -
     The ratio is measured in each block of the high-passed residual. A sharp edge in the background
     raises it in a few blocks, so most blocks must agree. None means that `given` is accepted.
     """
-    from scipy.special import gammaincinv
-
     squares = _high_pass_squares(np.where(used, frame - fit, np.nan))
     variance = _filter(given.dark_variance + given.slope * fit, VARIANCE_TAPS)
     weights = np.isfinite(squares) / np.maximum(variance, given.min_variance)
@@ -132,7 +131,8 @@ def variance_mismatch(frame: Image, used: Mask, fit: Image, given: NoiseModel) -
 
     # Each quantile, over its value under the given model, is an estimate of the true ratio.
     gamma_shape = BLOCK_SIDE**2 / PIXELS_PER_GAMMA_SHAPE
-    null_quantiles = gammaincinv(gamma_shape, BLOCK_QUANTILES) / gamma_shape
+    deviations = map(NormalDist().inv_cdf, BLOCK_QUANTILES)
+    null_quantiles = [gamma_quantile(gamma_shape, z) / gamma_shape for z in deviations]
     lower, median, upper = np.quantile(ratios, BLOCK_QUANTILES) / null_quantiles
     tolerance = GAIN_TOLERANCE * np.exp(CLEARLY / (gamma_shape * len(ratios)) ** 0.5)
     is_contradicted = lower > tolerance or upper < 1 / tolerance

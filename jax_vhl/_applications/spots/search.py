@@ -18,10 +18,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.compilation import program
-from ..._core.results import Result
 from ..._core.transforms import select, zeros_from
 from ..._sources.detector import rule
 from .candidates import MatchedFilters, candidate_peaks, scan_residual, significant_peaks
@@ -29,9 +28,9 @@ from .diagnostics import SpotDiagnostics, diagnose
 from .fit import SpotStoppingRule, refine
 from .model import POSITION, SHAPE, SpotFit, SpotProblem, linearise
 from .moves import merge_into_neighbours, remove_and_add
+from .shapes import GaussianPSF
 from .significance import SpotStatistics, detection_threshold, spot_statistics
 from .start import initial_background, mask_hot_and_dead_pixels
-from .verdict import spot_verdicts
 
 # When a fit ends while the search is growing. The tolerance is in χ². Tuned; judged by
 # benchmarks/microscopy.py (crowded, stacks).
@@ -59,15 +58,25 @@ class Localisations(NamedTuple):
 
     spots: Float[Any, "slots m"]
     n_spots: Int[Any, ""]
-    variance: Float[Any, "slots m"]  # of each unknown
-    distance: Float[Any, " slots"]  # to the nearest neighbour, in widths
+    statistics: SpotStatistics
     diagnostics: SpotDiagnostics
-    results: Result  # each spot's verdict
-    result: Result  # the frame's verdict
     background: Float[Any, "rows columns"]
     light: Float[Any, "rows columns"]  # of the spots, without the background
     used: Bool[Any, "rows columns"]  # the pixels that were fitted
     score_variance: Float[Any, ""]  # as in `SpotScan`
+    missed_photons: Float[Any, ""]  # in the significant peaks that are left in the residual
+    ran_out_of_slots: Bool[Any, ""]
+    ran_out_of_rounds: Bool[Any, ""]
+
+    @property
+    def variance(self) -> Float[Any, "slots m"]:
+        """The variance of each unknown."""
+        return self.statistics.variance
+
+    @property
+    def distance(self) -> Float[Any, " slots"]:
+        """The distance to the nearest neighbour, in widths."""
+        return self.statistics.distance
 
 
 class _SpotSearchState(NamedTuple):
@@ -81,7 +90,7 @@ class _SpotSearchState(NamedTuple):
     # The rest describe the last round's fit, which is `fit` once the search is done.
     statistics: SpotStatistics
     light: Float[Array, "a b"]  # the image of the spots, without the background
-    missed_energy: Float[Array, ""]  # of the residual's highest significant peak, or 0
+    missed_photons: Float[Array, ""]  # in the residual's significant peaks
     score_variance: Float[Array, ""]
 
 
@@ -108,7 +117,7 @@ def _initial_state(
             lambda: spot_statistics(problem, fit, linearise(problem, fit), threshold)
         ),
         light=0 * problem.values,
-        missed_energy=jnp.float32(0),
+        missed_photons=jnp.float32(0),
         score_variance=jnp.float32(0),
     )
 
@@ -116,11 +125,10 @@ def _initial_state(
 def _is_diffuse(problem: SpotProblem, fit: SpotFit) -> Bool[Array, " slots"]:
     """Return the spots that are as wide as the PSF allows. Such light belongs to the background.
 
-    This holds only for a PSF with one compact peak, whose shape parameters are widths.
+    This holds only for a Gaussian. Another PSF's parameters need not be widths.
     """
-    # A PSF with several lobes has a larger `peak_radius`.
-    is_compact = problem.psf.peak_radius == 1
-    return (fit.spots[:, SHAPE] >= problem.psf.high).all(1) & is_compact
+    is_gaussian = isinstance(problem.psf, GaussianPSF)
+    return (fit.spots[:, SHAPE] >= problem.psf.high).all(1) & is_gaussian
 
 
 def _search_round(
@@ -177,22 +185,19 @@ def _search_round(
         has_restarted=state.has_restarted | restarts,
         statistics=statistics,
         light=linearisation.light,
-        missed_energy=jnp.where(is_missed, scan.energy, 0).max(),
+        missed_photons=jnp.where(is_missed, scan.photons, 0).sum(),
         score_variance=scan.score_variance,
     )
 
 
-@program(0, scatters=True)
-def locate(
-    n_slots: int, problem: SpotProblem, filters: MatchedFilters, max_spots: ArrayLike
-) -> Localisations:
-    """Find, fit and judge the spots of one frame.
+@program(0, scatters=True, windowed=True)
+def locate(n_slots: int, problem: SpotProblem, filters: MatchedFilters) -> Localisations:
+    """Find and fit the spots of one frame, and measure how well each one fits.
 
     Args:
         n_slots: the most spots that there is room for, a multiple of `slots.CHUNK`. It is static.
         problem: the frame, whose images are not yet padded.
         filters: the matched filters that propose spots.
-        max_spots: more spots than this in the frame give `too_many_sources`. All are returned.
     """
     threshold = detection_threshold(math.prod(problem.values.shape))
     problem = problem.padded()
@@ -206,28 +211,16 @@ def locate(
     )
 
     fit, statistics = state.fit, state.statistics
-    diagnostics = diagnose(problem, fit, state.light, statistics.width)
-    result, results = spot_verdicts(
-        problem,
-        fit,
-        statistics,
-        diagnostics,
-        threshold=threshold,
-        max_spots=max_spots,
-        missed_energy=state.missed_energy,
-        ran_out_of_slots=state.n_significant > FULL_SHARE * n_slots,
-        ran_out_of_rounds=state.rounds > MAX_ROUNDS,
-    )
     return Localisations(
         spots=fit.spots.at[:, POSITION].add(-problem.padding),
         n_spots=fit.n_spots,
-        variance=statistics.variance,
-        distance=statistics.distance,
-        diagnostics=diagnostics,
-        results=results,
-        result=result,
+        statistics=statistics,
+        diagnostics=diagnose(problem, fit, state.light, statistics.width),
         background=problem.crop(problem.spline_image(fit.background)),
         light=problem.crop(state.light),
         used=problem.crop(problem.usable) > 0,
         score_variance=state.score_variance,
+        missed_photons=state.missed_photons,
+        ran_out_of_slots=state.n_significant > FULL_SHARE * n_slots,
+        ran_out_of_rounds=state.rounds > MAX_ROUNDS,
     )

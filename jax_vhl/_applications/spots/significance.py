@@ -5,6 +5,7 @@ together with its few nearest neighbours, and the other spots and the background
 """
 
 import functools
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -75,9 +76,7 @@ def detection_threshold(n_pixels: int) -> float:
 
     It is the square of a one-sided normal quantile, with Bonferroni's correction for the trials.
     """
-    from scipy.special import ndtri
-
-    return float(ndtri(FALSE_ALARM_RATE / (TRIALS_PER_PIXEL * n_pixels)) ** 2)
+    return NormalDist().inv_cdf(FALSE_ALARM_RATE / (TRIALS_PER_PIXEL * n_pixels)) ** 2
 
 
 def _nearest_neighbours(problem: SpotProblem, fit: SpotFit) -> Int[Array, "slots k"]:
@@ -154,6 +153,7 @@ def _width(problem: SpotProblem, table: Array) -> Float[Array, ""]:
     return image.sum() / jnp.sqrt(2 * (image**2).sum())
 
 
+@functools.partial(jax.jit, static_argnums=3)  # It is then traced only once, as `linearise` is.
 def spot_statistics(
     problem: SpotProblem, fit: SpotFit, linearisation: Linearisation, threshold: float
 ) -> SpotStatistics:

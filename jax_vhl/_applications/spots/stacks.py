@@ -1,7 +1,8 @@
 """The spots of a stack: what its frames share is learnt once, and threads share the frames."""
 
 import contextlib
-from collections.abc import Generator
+import functools
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from ..._core.workers import cores, map_in_threads
 from ..._files.formats.tiff import Stack
 from .defects import fixed_defects
 from .find import SpotFinder, Spots
+
+Solver = Callable[[np.ndarray], Spots]
 
 # The most frames that are tried for learning the spots' width and the noise. Half are the stack's
 # first frames, and half are spread over it. Chosen by judgement.
@@ -19,6 +22,10 @@ LEAST_COMPARED_FRAMES = 3
 MOST_COMPARED_FRAMES = 15
 # The most pixels in those frames together, which bounds the memory. Chosen by judgement.
 MOST_COMPARED_PIXELS = 2**24
+# A stack is cut into sections of this many frames. Each frame starts from the width of its section's
+# middle frame, so that after a drift few must learn their own. Chosen by judgement: it adds one
+# search to this many.
+SECTION_FRAMES = 100
 
 
 def _find_defects(finder: SpotFinder, stack: Stack) -> None:
@@ -31,7 +38,7 @@ def _find_defects(finder: SpotFinder, stack: Stack) -> None:
     for index in np.unique(np.linspace(0, stack.length - 1, count).astype(int)):
         with contextlib.suppress(ValueError):  # A bad frame is reported when its turn comes.
             photons, usable, _ = finder.photons(stack.read(int(index)))
-            if photons.shape == shape:
+            if photons.shape == shape and np.ptp(photons[usable]) > 0:
                 frames.append(photons.astype(np.float32))
                 usable_pixels.append(usable)
     if len(frames) >= LEAST_COMPARED_FRAMES:
@@ -46,13 +53,31 @@ def learn_stack(finder: SpotFinder, stack: Stack) -> None:
     _find_defects(finder, stack)
     first = range(min(stack.length, MOST_LEARNT_FRAMES // 2))
     spread = np.linspace(0, stack.length - 1, MOST_LEARNT_FRAMES // 2).astype(int).tolist()
+    untaught = best = finder.localiser
+    most_trusted = -1
     for index in dict.fromkeys([*first, *spread]):
+        finder.localiser = untaught
         try:
-            finder.learn(stack.read(index))
+            spots = finder.learn(stack.read(index))
         except ValueError:  # A bad frame is reported when its turn comes.
             continue
         if finder.localiser.is_learnt:
             return
+        # If no frame has enough spots, the one with the most serves. The last may be dark.
+        n_trusted = int(np.sum(spots.trusted))
+        if finder.localiser.noise and n_trusted > most_trusted:
+            best, most_trusted = finder.localiser, n_trusted
+    finder.localiser = best
+
+
+def _section_finder(finder: SpotFinder, stack: Stack, section: int) -> SpotFinder:
+    """Return the finder for one section of the stack. It depends on no other section."""
+    first = section * SECTION_FRAMES
+    middle = (first + min(first + SECTION_FRAMES, stack.length)) // 2
+    try:
+        return finder.focused_on(stack.read(middle))
+    except ValueError:  # A bad frame is reported when its turn comes.
+        return finder
 
 
 def localised(
@@ -60,15 +85,19 @@ def localised(
 ) -> Generator[tuple[int, np.ndarray, Spots | ValueError], None, None]:
     """Yield, in order, each frame's index, the frame, and its spots or why it was refused."""
     # While the noise is still unknown, each frame changes the finder, so they must take turns.
-    solve = finder if finder.localiser.noise else finder.learn
-    threads = cores() + 1 if solve is finder else 1
+    is_taught = finder.localiser.noise is not None
+    threads = cores() + 1 if is_taught else 1
 
-    def attempt(numbered: tuple[int, np.ndarray]) -> tuple[int, np.ndarray, Spots | ValueError]:
-        index, frame = numbered
+    @functools.lru_cache(maxsize=1)
+    def solver(section: int) -> Solver:
+        return _section_finder(finder, stack, section) if is_taught else finder.learn
+
+    def attempt(task: tuple[int, np.ndarray, Solver]) -> tuple[int, np.ndarray, Spots | ValueError]:
+        index, frame, solve = task
         try:
             return index, frame, solve(frame)
         except ValueError as error:
             return index, frame, error
 
-    frames = ((index, stack.read(index)) for index in wanted)
-    yield from map_in_threads(attempt, frames, threads)
+    tasks = ((index, stack.read(index), solver(index // SECTION_FRAMES)) for index in wanted)
+    yield from map_in_threads(attempt, tasks, threads)

@@ -1,69 +1,122 @@
-"""The `Result` of a frame, and that of each of its spots."""
+"""The `Result` of each spot of a frame, and that of the frame.
+
+A frame is ok when its table can be used: the trusted spots hold most of its light, it is not too
+crowded to count, and it holds no artefact. So a few doubtful or missed spots do not spoil it.
+"""
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Bool, Float
 
-from ..._core.results import Result
+from ..._core.results import Result, as_results, outcome_of, results_at
 from ..._sources.detector import rule
-from ..._sources.verdict.rules import conclude, source_cases
-from .diagnostics import SpotDiagnostics
-from .model import POSITION, SpotFit, SpotProblem
-from .significance import SpotStatistics
+from ..._sources.verdict.rules import source_cases
+from .calibration import MAX_SHAPE_ERROR
+from .model import PHOTONS, POSITION
+from .search import Localisations
+from .significance import detection_threshold
+
+# A frame is incomplete if the peaks that are left in its residual hold over this share of its
+# spots' light. Chosen by judgement; benchmarks/movies.py measures the effect.
+MAX_MISSED_SHARE = 0.1
+# Those peaks and the doubtful spots together may hold this share. Chosen by judgement; measured
+# likewise.
+MAX_LEFT_OUT_SHARE = 0.2
+# Things that do not look like spots may hold this share. Chosen by judgement; measured by
+# benchmarks/movies.py and benchmarks/microscopy.py (artefacts).
+MAX_ARTEFACT_SHARE = 0.05
+# An edge or a hot column gives many faint spots, so these are also counted. They may be this share
+# of all spots. Chosen by judgement, as twice the share of real spots that are doubted in a crowd.
+MAX_RIDGE_SHARE = 0.04
+# But fewer than this many make no ridge. Chosen by judgement.
+MIN_RIDGE_SPOTS = 3
+# In these shares, a spot counts with at most this many times the median spot's light, so that a
+# bright fiducial bead cannot hide the loss of many molecules. Chosen by judgement.
+MAX_RELATIVE_LIGHT = 3
 
 
-def _is_in_frame(problem: SpotProblem, fit: SpotFit) -> Bool[Array, " slots"]:
-    """Return whether each spot's centre lies on a pixel of the frame, and not on the padding."""
-    positions = fit.spots[:, POSITION]
-    near_edge = problem.padding - 0.5
-    far_edges = np.array(problem.values.shape) - problem.padding - 0.5
-    return ((positions >= near_edge) & (positions <= far_edges)).all(1)
+def is_in_frame(found: Localisations) -> Bool[np.ndarray, " r"]:
+    """Return whether each spot's centre lies on a pixel of the frame."""
+    position = found.spots[:, POSITION]
+    far_edges = np.array(found.light.shape) - 0.5
+    return ((position >= -0.5) & (position <= far_edges)).all(1)
 
 
-def spot_verdicts(
-    problem: SpotProblem,
-    fit: SpotFit,
-    statistics: SpotStatistics,
-    diagnostics: SpotDiagnostics,
-    *,
-    threshold: float,
-    max_spots: ArrayLike,
-    missed_energy: Float[Array, ""],
-    ran_out_of_slots: Bool[Array, ""],
-    ran_out_of_rounds: Bool[Array, ""],
-) -> tuple[Result, Result]:
-    """Return the frame's result, and each slot's. In each list below, the first failure is named.
+def _is_strong(found: Localisations) -> Bool[np.ndarray, " r"]:
+    """Return whether each spot has more energy than noise reaches anywhere in the frame."""
+    return found.statistics.energy > detection_threshold(found.light.size)
 
-    A spot outside the frame is not reported, so its own failures do not count against the frame.
+
+def spot_results(
+    found: Localisations, is_part: Bool[np.ndarray, " r"], shape_error: float
+) -> Result:
+    """Return each spot's result, which names the first test that it fails.
 
     Args:
-        problem, fit, statistics, diagnostics: the frame, and the search's last fit of it.
-        threshold: the energy that noise alone may reach somewhere in the frame.
-        max_spots: the most spots that the caller wants.
-        missed_energy: that of the highest significant peak that is left in the residual, or 0.
-        ran_out_of_slots, ran_out_of_rounds: whether the search reached either of its limits.
+        found: the outcome of the search.
+        is_part: whether each spot may be a part of one wider spot.
+        shape_error: the relative error that the PSF is allowed.
     """
-    is_reported = fit.active & _is_in_frame(problem, fit)
-    is_strong = statistics.energy > threshold
+    statistics, diagnostics = found.statistics, found.diagnostics
+    is_strong = _is_strong(found)
     # A spot is localised if the standard error of each coordinate is under half its width.
     half_width = statistics.width[:, None] / 2
     is_localised = (statistics.variance[:, POSITION] < half_width**2).all(1)
+    nearest = statistics.neighbours[:, 0]
 
-    spot_failures = [
-        (ran_out_of_rounds, Result.max_steps),
+    cases = [
+        (found.ran_out_of_rounds, Result.max_steps),
+        (is_part, Result.merged_sources),
         (~diagnostics.is_prominent & is_strong, Result.ridge_or_edge),
-        (~diagnostics.fits_psf(problem.shape_error), Result.misshapen),
-        *source_cases(
-            ~is_strong,
-            statistics.neighbours[:, 0],
-            statistics.distance,
-            statistics.is_resolved,
-            is_localised,
-        ),
+        (~diagnostics.fits_psf(shape_error), Result.misshapen),
+        *source_cases(~is_strong, nearest, found.distance, statistics.is_resolved, is_localised),
+        (True, Result.converged),
     ]
-    # These say that spots may be missing. They cast no doubt on those that were found.
-    count_failures: list[tuple[ArrayLike, Result]] = [
-        ((is_reported.sum() > max_spots) | ran_out_of_slots, Result.too_many_sources),
-        (~rule.is_complete(missed_energy, statistics.energy, fit.active), Result.incomplete),
-        (rule.is_too_crowded(statistics.distance, fit.active), Result.too_crowded),
-    ]
-    return conclude(spot_failures, count_failures, is_reported)
+    holds = np.array([np.broadcast_to(condition, len(nearest)) for condition, _ in cases])
+    return results_at(as_results([outcome_of(result) for _, result in cases]), holds.argmax(0))
+
+
+def _light_shares(
+    photons: Float[np.ndarray, " r"], missed_photons: float
+) -> tuple[Float[np.ndarray, " r"], float]:
+    """Return each spot's share of all the spots' light, and the share of those that were missed."""
+    if not len(photons):
+        return photons, float(missed_photons > 0)
+    capped = np.minimum(photons, MAX_RELATIVE_LIGHT * np.median(photons))
+    total = capped.sum() + missed_photons
+    return capped / total, missed_photons / total
+
+
+def frame_result(found: Localisations, names: np.ndarray, max_spots: int | None) -> Result:
+    """Return the frame's result, given the name of each spot's. The first failure is named.
+
+    A spot outside the frame is not reported, so its own failures do not count against the frame.
+    """
+    is_reported = is_in_frame(found)
+    names = names[is_reported]
+    shares, missed_share = _light_shares(
+        found.spots[is_reported, PHOTONS], float(found.missed_photons)
+    )
+    if found.ran_out_of_rounds:
+        return Result.max_steps
+    if found.ran_out_of_slots or (max_spots is not None and len(names) > max_spots):
+        return Result.too_many_sources
+    if missed_share > MAX_MISSED_SHARE:
+        return Result.incomplete
+    if rule.is_too_crowded(found.distance, np.ones(len(found.spots), bool)):
+        return Result.too_crowded
+
+    is_ridge, is_misshapen = names == "ridge_or_edge", names == "misshapen"
+    has_artefacts = shares[is_ridge | is_misshapen].sum() > MAX_ARTEFACT_SHARE
+    has_many_ridge_spots = is_ridge.sum() >= max(MAX_RIDGE_SHARE * len(names), MIN_RIDGE_SPOTS)
+    if has_many_ridge_spots or (has_artefacts and is_ridge.any()):
+        return Result.ridge_or_edge
+    # No error in the PSF explains a cosmic ray or a group of hot pixels, so one of them is enough.
+    is_foreign = ~found.diagnostics.fits_psf(MAX_SHAPE_ERROR) & _is_strong(found)
+    if has_artefacts or (is_foreign & is_reported).any():
+        return Result.misshapen
+
+    is_doubtful = names != "converged"
+    if missed_share + shares[is_doubtful].sum() > MAX_LEFT_OUT_SHARE:
+        commonest = max(np.unique(names[is_doubtful]), key=lambda name: shares[names == name].sum())
+        return getattr(Result, commonest)
+    return Result.converged
