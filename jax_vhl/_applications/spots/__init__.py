@@ -8,7 +8,7 @@ In NumPy, around the search:
 - `find`: the public `find_spots` and `Spots`.
 - `camera`, `noise`, `defects`: the usable pixels, and the variance of each.
 - `localiser`, `calibration`: run the search, and learn the noise and the PSF from what it finds.
-- `clusters`, `verdict`: whether each spot can be trusted, and whether the frame's table can be used.
+- `clusters`, `verdict`: whether each spot can be trusted, and whether the frame is ok.
 - `stacks`, `table`: many frames, and the table of their localisations.
 
 In JAX, as one compiled program:

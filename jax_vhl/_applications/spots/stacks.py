@@ -22,8 +22,8 @@ LEAST_COMPARED_FRAMES = 3
 MOST_COMPARED_FRAMES = 15
 # The most pixels in those frames together, which bounds the memory. Chosen by judgement.
 MOST_COMPARED_PIXELS = 2**24
-# A stack is cut into sections of this many frames. Each frame starts from the width of its section's
-# middle frame, so that after a drift few must learn their own. Chosen by judgement: it adds one
+# A stack is cut into sections of this many frames. Each frame starts from the width in the middle
+# of its section, so that after a drift few must learn their own. Chosen by judgement: it adds one
 # search to this many.
 SECTION_FRAMES = 100
 

@@ -16,19 +16,27 @@ from .search import Localisations
 from .significance import detection_threshold
 
 # A frame is incomplete if the peaks that are left in its residual hold over this share of its
-# spots' light. Chosen by judgement; benchmarks/movies.py measures the effect.
-MAX_MISSED_SHARE = 0.1
-# Those peaks and the doubtful spots together may hold this share. Chosen by judgement; measured
-# likewise.
+# spots' light. Such a peak shows about a quarter of a defocused spot's light, so this is the loss
+# of about one emitter in four. Tuned; judged by benchmarks/movies.py.
+MAX_MISSED_SHARE = 0.07
+# Those peaks and the doubtful spots together may hold this share. Chosen by judgement.
 MAX_LEFT_OUT_SHARE = 0.2
-# Things that do not look like spots may hold this share. Chosen by judgement; measured by
-# benchmarks/movies.py and benchmarks/microscopy.py (artefacts).
+# Something that does not look like a spot is an artefact if its energy is this many times the
+# detection threshold. An uneven background gives fainter ones, which are merely doubtful. Tuned;
+# judged by benchmarks/movies.py.
+ARTEFACT_FACTOR = 3
+# Artefacts may hold this share of the light. Tuned; judged by benchmarks/movies.py and
+# benchmarks/microscopy.py (artefacts).
 MAX_ARTEFACT_SHARE = 0.05
-# An edge or a hot column gives many faint spots, so these are also counted. They may be this share
-# of all spots. Chosen by judgement, as twice the share of real spots that are doubted in a crowd.
+# An edge holds little of a large frame's light, so the artefacts on ridges are also counted. They
+# may be this share of all spots. Chosen by judgement, as twice the share of real spots that are
+# doubted in a crowd.
 MAX_RIDGE_SHARE = 0.04
-# But fewer than this many make no ridge. Chosen by judgement.
-MIN_RIDGE_SPOTS = 3
+# But fewer than this many make no edge, and no line. Chosen by judgement.
+MIN_RIDGE_SPOTS = 5
+# A row or a column is warm if it has that many more spots on ridges than this many times the mean.
+# Derived: by chance, under one row in 10,000 then does.
+LINE_CONTRAST = 4
 # In these shares, a spot counts with at most this many times the median spot's light, so that a
 # bright fiducial bead cannot hide the loss of many molecules. Chosen by judgement.
 MAX_RELATIVE_LIGHT = 3
@@ -41,9 +49,9 @@ def is_in_frame(found: Localisations) -> Bool[np.ndarray, " r"]:
     return ((position >= -0.5) & (position <= far_edges)).all(1)
 
 
-def _is_strong(found: Localisations) -> Bool[np.ndarray, " r"]:
-    """Return whether each spot has more energy than noise reaches anywhere in the frame."""
-    return found.statistics.energy > detection_threshold(found.light.size)
+def _is_strong(found: Localisations, factor: float = 1) -> Bool[np.ndarray, " r"]:
+    """Return whether each spot has `factor` times the energy that noise reaches in the frame."""
+    return found.statistics.energy > factor * detection_threshold(found.light.size)
 
 
 def spot_results(
@@ -86,6 +94,15 @@ def _light_shares(
     return capped / total, missed_photons / total
 
 
+def _has_line(positions: Float[np.ndarray, "k 2"], shape: tuple[int, ...]) -> bool:
+    """Return whether more of these spots share one row or one column than chance allows."""
+    for coordinates, length in zip(positions.T, shape, strict=True):
+        counts = np.bincount(np.round(coordinates).astype(int), minlength=length)
+        if counts.max() >= MIN_RIDGE_SPOTS + int(LINE_CONTRAST * counts.mean()):
+            return True
+    return False
+
+
 def frame_result(found: Localisations, names: np.ndarray, max_spots: int | None) -> Result:
     """Return the frame's result, given the name of each spot's. The first failure is named.
 
@@ -105,14 +122,19 @@ def frame_result(found: Localisations, names: np.ndarray, max_spots: int | None)
     if rule.is_too_crowded(found.distance, np.ones(len(found.spots), bool)):
         return Result.too_crowded
 
-    is_ridge, is_misshapen = names == "ridge_or_edge", names == "misshapen"
-    has_artefacts = shares[is_ridge | is_misshapen].sum() > MAX_ARTEFACT_SHARE
-    has_many_ridge_spots = is_ridge.sum() >= max(MAX_RIDGE_SHARE * len(names), MIN_RIDGE_SPOTS)
-    if has_many_ridge_spots or (has_artefacts and is_ridge.any()):
+    is_clear = _is_strong(found, ARTEFACT_FACTOR)[is_reported]
+    is_ridge = names == "ridge_or_edge"
+    ridge_share = shares[is_ridge & is_clear].sum()
+    misshapen_share = shares[(names == "misshapen") & is_clear].sum()
+    if ridge_share + misshapen_share > MAX_ARTEFACT_SHARE:
+        return Result.ridge_or_edge if ridge_share > misshapen_share else Result.misshapen
+    has_edge = (is_ridge & is_clear).sum() >= max(MAX_RIDGE_SHARE * len(names), MIN_RIDGE_SPOTS)
+    if has_edge or _has_line(found.spots[is_reported, POSITION][is_ridge], found.light.shape):
         return Result.ridge_or_edge
-    # No error in the PSF explains a cosmic ray or a group of hot pixels, so one of them is enough.
-    is_foreign = ~found.diagnostics.fits_psf(MAX_SHAPE_ERROR) & _is_strong(found)
-    if has_artefacts or (is_foreign & is_reported).any():
+    # No error in the PSF explains a cosmic ray or a group of hot pixels, so one of them is enough
+    # if it is half as bright as a usual spot.
+    is_foreign = ~found.diagnostics.fits_psf(MAX_SHAPE_ERROR)[is_reported] & is_clear
+    if is_foreign.any() and shares[is_foreign].sum() > np.median(shares) / 2:
         return Result.misshapen
 
     is_doubtful = names != "converged"
