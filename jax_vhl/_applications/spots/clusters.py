@@ -13,12 +13,16 @@ from .model import PHOTONS, POSITION, SHAPE
 from .noise import Image, NoiseModel
 from .search import Localisations
 
-# Two spots belong to one cluster if they lie within this many widths. Chosen by judgement, as the
-# distance at which they blur together.
-LINK_DISTANCE = 1.0
+# Two spots belong to one cluster if they lie within this many widths. Each distance is tried. The
+# short one keeps a real neighbour out of a cluster, and the long one joins the parts of a dim spot,
+# which lie far apart. Chosen by judgement.
+LINK_DISTANCES = (1.0, 1.4, 2.0)
 # A cluster is tested if one spot in its place would have up to this many times the σ of its parts.
 # Chosen by judgement: a wider one is a crowd, or a glow.
-MAX_WIDENING = 2.5
+MAX_WIDENING = 3.5
+# To save time, a cluster is not tested if its elongation is over this. Derived: two equal spots
+# have it when they lie 2.3 σ apart, where a dip begins to show between them.
+MAX_ELONGATION = 0.4
 # The pixels within this many σ of the widest such spot are compared. Chosen by judgement.
 WINDOW_SIGMAS = 2.5
 # The Gauss–Newton steps that fit the wider spot. It starts from the cluster's moments, which are
@@ -34,13 +38,13 @@ WIDER_UNKNOWNS = 4
 TINY_INFORMATION = 1e-9
 
 
-def _cluster_labels(found: Localisations) -> Int[np.ndarray, " r"]:
+def _cluster_labels(found: Localisations, link_distance: float) -> Int[np.ndarray, " r"]:
     """Number the clusters from 0, and return each spot's. A lone spot is a cluster of one."""
     positions = found.spots[:, POSITION]
     spot, rank = np.nonzero(found.statistics.neighbours >= 0)
     neighbour = found.statistics.neighbours[spot, rank]
     distance = np.linalg.norm(positions[spot] - positions[neighbour], axis=1)
-    is_linked = distance < LINK_DISTANCE * found.statistics.width[spot]
+    is_linked = distance < link_distance * found.statistics.width[spot]
     spot, neighbour = spot[is_linked], neighbour[is_linked]
 
     labels = np.arange(len(positions))
@@ -61,6 +65,19 @@ def _merged(
     squared_offsets = ((spots[:, POSITION] - centroids[labels]) ** 2).sum(1)
     second_moments = spots[:, SHAPE.start] ** 2 + squared_offsets / 2
     return np.c_[photons, centroids, np.sqrt(np.bincount(labels, shares * second_moments))]
+
+
+def _elongation(
+    spots: Float[np.ndarray, "r 4"],
+    labels: Int[np.ndarray, " r"],
+    merged: Float[np.ndarray, "clusters 4"],
+) -> Float[np.ndarray, " clusters"]:
+    """Return (a − b)/(a + b), for the second moments a and b along each cluster's own axes."""
+    shares = spots[:, PHOTONS] / merged[labels, PHOTONS]
+    down, along = (spots[:, POSITION] - merged[labels, POSITION]).T
+    upright = np.bincount(labels, shares * (down**2 - along**2))
+    diagonal = np.bincount(labels, shares * 2 * down * along)
+    return np.hypot(upright, diagonal) / (2 * merged[:, SHAPE.start] ** 2)
 
 
 def _light_and_jacobian(
@@ -108,18 +125,31 @@ def parts_of_wider_spots(
     parts can also follow rings and shoulders that one Gaussian cannot, so they must gain more than
     a relative error of `shape_error` in the PSF would give them.
     """
-    n_spots = len(found.spots)
-    if not (found.distance < LINK_DISTANCE).any():
-        return np.zeros(n_spots, bool)
+    is_part = np.zeros(len(found.spots), bool)
+    for link_distance in LINK_DISTANCES:
+        if (found.distance < link_distance).any():
+            labels = _cluster_labels(found, link_distance)
+            is_part |= _test_clusters(frame, found, noise, shape_error, labels)
+    return is_part
+
+
+def _test_clusters(
+    frame: Image,
+    found: Localisations,
+    noise: NoiseModel,
+    shape_error: float,
+    labels: Int[np.ndarray, " r"],
+) -> Bool[np.ndarray, " r"]:
+    """Do the test of `parts_of_wider_spots` on the clusters that `labels` gives."""
     spots = found.spots.copy()
     spots[:, PHOTONS] /= noise.unit
-    labels = _cluster_labels(found)
     n_parts = np.bincount(labels)
     merged = _merged(spots, labels)
     widest = MAX_WIDENING * np.median(spots[:, SHAPE])
-    tested = np.flatnonzero((n_parts > 1) & (merged[:, SHAPE.start] < widest))
+    is_round = _elongation(spots, labels, merged) < MAX_ELONGATION
+    tested = np.flatnonzero((n_parts > 1) & (merged[:, SHAPE.start] < widest) & is_round)
     if not len(tested):
-        return np.zeros(n_spots, bool)
+        return np.zeros(len(spots), bool)
 
     # Cut a window about each cluster. Its pixels beyond the frame get no weight.
     radius = int(np.ceil(WINDOW_SIGMAS * merged[tested, SHAPE].max()))
