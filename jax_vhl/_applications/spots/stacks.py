@@ -64,7 +64,7 @@ def learn_stack(finder: SpotFinder, stack: Stack) -> None:
         if finder.localiser.is_learnt:
             return
         # If no frame has enough spots, the one with the most serves. The last may be dark.
-        n_trusted = int(np.sum(spots.trusted))
+        n_trusted = int(np.asarray(spots.trusted).sum())
         if finder.localiser.noise and n_trusted > most_trusted:
             best, most_trusted = finder.localiser, n_trusted
     finder.localiser = best

@@ -4,6 +4,8 @@ A frame is ok when its table can be used: the trusted spots hold most of its lig
 crowded to count, and it holds no artefact. So a few doubtful or missed spots do not spoil it.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -51,7 +53,7 @@ def is_in_frame(found: Localisations) -> Bool[np.ndarray, " r"]:
 
 def _is_strong(found: Localisations, factor: float = 1) -> Bool[np.ndarray, " r"]:
     """Return whether each spot has `factor` times the energy that noise reaches in the frame."""
-    return found.statistics.energy > factor * detection_threshold(found.light.size)
+    return np.asarray(found.statistics.energy) > factor * detection_threshold(found.light.size)
 
 
 def spot_results(
@@ -71,12 +73,14 @@ def spot_results(
     is_localised = (statistics.variance[:, POSITION] < half_width**2).all(1)
     nearest = statistics.neighbours[:, 0]
 
+    # The shared rules are written for JAX's arrays, but use only operators that NumPy's have too.
+    is_weak: Any = ~is_strong
     cases = [
         (found.ran_out_of_rounds, Result.max_steps),
         (is_part, Result.merged_sources),
         (~diagnostics.is_prominent & is_strong, Result.ridge_or_edge),
         (~diagnostics.fits_psf(shape_error), Result.misshapen),
-        *source_cases(~is_strong, nearest, found.distance, statistics.is_resolved, is_localised),
+        *source_cases(is_weak, nearest, found.distance, statistics.is_resolved, is_localised),
         (True, Result.converged),
     ]
     holds = np.array([np.broadcast_to(condition, len(nearest)) for condition, _ in cases])
@@ -119,7 +123,8 @@ def frame_result(found: Localisations, names: np.ndarray, max_spots: int | None)
         return Result.too_many_sources
     if missed_share > MAX_MISSED_SHARE:
         return Result.incomplete
-    if rule.is_too_crowded(found.distance, np.ones(len(found.spots), bool)):
+    is_active: Any = np.ones(len(found.spots), bool)
+    if rule.is_too_crowded(found.distance, is_active):
         return Result.too_crowded
 
     is_clear = _is_strong(found, ARTEFACT_FACTOR)[is_reported]
