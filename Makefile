@@ -54,7 +54,7 @@ check-versions: $(VENV)/.dev
 	bash .ci/check-versions $(abspath $(BIN))
 
 BENCHMARKS = speed direct users busy training scale recovery accuracy counting crowds shared trust models positions \
-	instruments first_paths lines microscopy completion rules startup pictures
+	instruments first_paths lines microscopy movies completion rules startup pictures
 benchmarks: $(VENV)/.dev
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 

@@ -7,7 +7,7 @@ import typing as _typing
 
 from ._core.lazy import load_export as _load_export
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "ANM",

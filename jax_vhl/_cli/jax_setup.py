@@ -14,7 +14,8 @@ def configured_jax(keep_compilations: bool) -> Iterator[None]:
     """Turn on double precision, and raise XLA's lack of memory as a MemoryError."""
     jax.config.update("jax_enable_x64", True)
     # Tracing makes many objects, and each full collection would also walk all that JAX imported.
-    gc.freeze()
+    if not gc.get_freeze_count():
+        gc.freeze()
     try:
         with kept_compilations() if keep_compilations else contextlib.nullcontext():
             yield
@@ -25,5 +26,3 @@ def configured_jax(keep_compilations: bool) -> Iterator[None]:
                 shortage.add_note(note)
             raise shortage from error
         raise
-    finally:
-        gc.unfreeze()
