@@ -226,7 +226,9 @@ def test_quick_reproduction(run, tmp_path):
     for name in ("phase_transition", "sample_count", "convergence", "noise"):
         assert_is_a_picture(f"{name}.png")
         tables[name] = list(csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines()))
-    assert len(tables["phase_transition"]) == 14
+    methods = ["vhl", "anm", "pgd-printed", "pgd", "direct", "auto", "oracle", "gaussian"]
+    panels = [(row["solver"], row["separation"]) for row in tables["phase_transition"]]
+    assert panels == [(method, separation) for method in methods for separation in "01"]
     automatic = [row for row in tables["phase_transition"] if row["solver"] == "auto"]
     assert {(row["successes"], row["trials"]) for row in automatic} == {("4", "4")}
     successes = {int(row["n"]): int(row["successes"]) for row in tables["sample_count"]}
