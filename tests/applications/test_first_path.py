@@ -87,6 +87,35 @@ def test_a_learnt_pulse_does_not_take_in_the_first_path():
     assert verdicts.count("converged") >= 8
 
 
+def test_a_first_path_that_leaves_a_shoulder_on_the_learnt_pulse_is_seldom_passed_over():
+    rng = np.random.default_rng(1)
+    errors = []
+    for _ in range(200):
+        first = 30 + rng.random()
+        delays = first + np.array([0, rng.uniform(3, 5), 9, 17, 30])
+        found = vhl.find_echoes(channel(rng, delays, [0.4, 1, 0.6, 0.3, 0.15], noise=0.01))
+        if verdict(found) == "converged":
+            errors.append(abs(found.first - (first + 6)))
+    assert len(errors) >= 170
+    assert np.mean(np.array(errors) > 2) < 0.03
+
+
+@pytest.mark.parametrize("noise", [0.001, 0.03])
+@pytest.mark.parametrize(
+    "envelope",
+    [
+        pytest.param(lambda t: np.exp(-(t**2) / 8), id="gaussian"),
+        pytest.param(lambda t: 1 / (1 + t**2 / 4), id="lorentzian"),
+        pytest.param(lambda t: np.exp(-np.abs(t) / 3), id="exponential"),
+    ],
+)
+def test_noise_and_long_tails_are_not_taken_for_a_shoulder(envelope, noise):
+    rng = np.random.default_rng(0)
+    for delay in 50 + rng.random(8):
+        trace = envelope(np.arange(160) - delay) + noise * ref.complex_normal(rng, 160)
+        assert_first_path(vhl.find_echoes(trace), delay, 1)
+
+
 def test_the_error_bar_allows_for_a_path_that_is_not_resolved():
     rng = np.random.default_rng(0)
     traces = [channel(rng, [60, 60 + rng.uniform(0.3, 2.5), 66]) for _ in range(40)]

@@ -10,7 +10,13 @@ import numpy as np
 
 from ..._core.outcomes import Outcome, first_fault
 from .detector import EchoDetector
-from .first_path import gap_could_hide_a_path, has_precursor, judge_first_path, starts_at_onset
+from .first_path import (
+    gap_could_hide_a_path,
+    has_precursor,
+    has_shoulder,
+    judge_first_path,
+    starts_at_onset,
+)
 from .model import EchoFit
 from .peaks import interpolated_peak
 from .timing import time_first_path
@@ -122,7 +128,7 @@ def analyse(
         peak = trace.gate.start + peaks[first]
         # The tail of an echo before the start can pass for a glitch, and is then not used.
         is_cut_off = delays.min() < delays[first] or not detector.used[0]
-        is_in_pulse = not has_reference and has_precursor(fit)
+        is_in_pulse = not has_reference and (has_precursor(fit) or has_shoulder(detector, fit))
         if (
             is_cut_off
             or is_in_pulse

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.outcomes import Outcome
 from ..fitting import refine
-from .detector import FINAL_STEPS, FINAL_TOLERANCE, LEAST_SEPARATION, EchoDetector
+from .detector import FINAL_STEPS, FINAL_TOLERANCE, LEARNT_MISMATCH, LEAST_SEPARATION, EchoDetector
 from .model import TINY, EchoFit
 from .onset import LOUD_LEAD_IN, NOISE_SWING, stretch_powers
 
@@ -32,6 +32,12 @@ MOST_ADDED = 2
 LEAST_PRECURSOR = 0.15
 # It must also exceed every lobe behind the peak by this factor. Chosen by judgement.
 PRECURSOR_ASYMMETRY = 1.25
+# The error that is allowed for in each sample of a learnt pulse's envelope, in standard deviations
+# of the noise. Derived: a shoulder is measured on three samples, so noise alone must then reach
+# over three of its standard deviations to make one.
+ENVELOPE_SIGMAS = 2
+# A shoulder is looked for above this fraction of the pulse's height. Chosen by judgement.
+LOWEST_SHOULDER = 0.1
 
 
 def reconciled_with_onset(detector: EchoDetector, fit: EchoFit) -> EchoFit:
@@ -79,6 +85,41 @@ def has_precursor(fit: EchoFit) -> bool:
     peak = inner.argmax()
     before, behind = lobes[:peak].max(initial=0), lobes[peak + 1 :].max(initial=0)
     return bool(before > max(LEAST_PRECURSOR, PRECURSOR_ASYMMETRY * behind))
+
+
+def has_shoulder(detector: EchoDetector, fit: EchoFit) -> bool:
+    """Whether a learnt pulse's envelope rises in two steps, and does not fall likewise.
+
+    A path that is too close before a stronger one to make a lobe of its own leaves such a shoulder.
+    The main lobe of a usual pulse has none, since the logarithm of its envelope is concave. Echoes
+    that stand alone and confirm the pulse's shape remove the doubt.
+    """
+    if detector.mismatch < LEARNT_MISMATCH:
+        return False
+    envelopes = np.abs(np.fft.ifft(fit.spectra))
+    envelope = envelopes[0] / envelopes[0].max()
+    # The pulse was learnt from the strongest echo, and has its noise.
+    error = ENVELOPE_SIGMAS * math.sqrt(detector.noise.variance) / envelopes.max()
+    peak = int(envelope.argmax())
+    before = _departure_from_log_concavity(envelope[peak::-1], error)
+    behind = _departure_from_log_concavity(envelope[peak:], 0)
+    return before > PRECURSOR_ASYMMETRY * behind
+
+
+def _departure_from_log_concavity(flank: Float[np.ndarray, " m"], error: float) -> float:
+    """How far the logarithm of one flank of a main lobe lies below its chords, at the most.
+
+    The flank starts at the peak, whose height is 1. Each sample is given the benefit of `error`.
+    """
+    has_ended = (np.diff(flank) > 0) | (flank[1:] - error < LOWEST_SHOULDER)
+    length = 1 + int(np.r_[has_ended, True].argmax())
+    lowest = np.log(np.maximum(flank[:length] - error, TINY))
+    highest = np.log(flank[:length] + error)
+    departure = 0.0
+    for reach in range(1, (length + 1) // 2):
+        middles_of_chords = (lowest[: -2 * reach] + lowest[2 * reach :]) / 2
+        departure = max(departure, float((middles_of_chords - highest[reach:-reach]).max()))
+    return departure
 
 
 def starts_at_onset(detector: EchoDetector, fit: EchoFit) -> bool:
